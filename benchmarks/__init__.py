@@ -1,0 +1,1 @@
+"""Problems, reference solvers and checks against which jaxflopt is measured."""
