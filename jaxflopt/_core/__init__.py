@@ -1,0 +1,1 @@
+"""The mathematics that the methods share, as pure functions of flat arrays."""

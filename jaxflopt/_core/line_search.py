@@ -1,0 +1,53 @@
+"""Fletcher's 1972 line search, as a judgement on one trial at a time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_FLAT_ENOUGH = 0.9
+_MOST_GROWTH = 10.0
+_RETREAT_FROM_NONFINITE = 0.1
+
+
+class Search(NamedTuple):
+    """A search along one direction. Lengths are multiples of that direction."""
+
+    step: Array  # from the base point to the next trial
+    travelled: Array  # from the origin of the search to the base point
+    value: Array  # at the base point
+    slope: Array  # at the base point
+    first_slope: Array  # at the origin
+
+
+def begin(value: Array, slope: Array, step: Array) -> Search:
+    return Search(step, jnp.zeros_like(step), value, slope, slope)
+
+
+def cubic_fraction(
+    step: Array, value: Array, slope: Array, end_value: Array, end_slope: Array
+) -> Array:
+    """The fraction of a failed step at which the cubic through both its ends is least."""
+    z = 3 * (value - end_value) / step + slope + end_slope
+    size = jnp.maximum(jnp.abs(z), jnp.abs(end_slope))  # keeps the squares from overflowing
+    root = size * jnp.sqrt((z / size) ** 2 - (slope / size) * (end_slope / size))
+    fraction = 1 - (end_slope + root - z) / (2 * root + end_slope - slope)
+    return jnp.where((fraction > 0) & (fraction < 1), fraction, _RETREAT_FROM_NONFINITE)
+
+
+def judge(search: Search, value: Array, slope: Array) -> tuple[Search, Array, Array]:
+    """Weigh a trial: the search to go on with, whether its base moved, and whether it is over."""
+    lower = (value < search.value) & jnp.isfinite(value) & jnp.isfinite(slope)
+    accepted = lower & (jnp.abs(slope) <= _FLAT_ENOUGH * jnp.abs(search.first_slope))
+    moved = accepted | (lower & (slope <= 0))
+
+    secant = jnp.where(search.slope < slope, slope / (search.slope - slope), _MOST_GROWTH)
+    onward = jnp.minimum(secant, _MOST_GROWTH)
+    back = cubic_fraction(search.step, search.value, search.slope, value, slope)
+    search = search._replace(
+        step=search.step * jnp.where(moved, onward, back),
+        travelled=search.travelled + jnp.where(moved, search.step, 0),
+        value=jnp.where(moved, value, search.value),
+        slope=jnp.where(moved, slope, search.slope),
+    )
+    return search, moved, accepted

@@ -1,0 +1,132 @@
+"""The test that a point must pass for ``success``. It is the same in any units.
+
+With multipliers in hand, three things must be small:
+
+- the *residual*: how much the Lagrangian falls, to first order, if each variable moves by its own
+  size, or as far as its bound;
+- the *gap*: the slack of the errors and constraints, weighted by their multipliers;
+- the violation of each constraint, against how much that constraint varies.
+
+The first two are measured against the value. A constant added to the errors must not make the test
+easier, nor a value of 0 make it impossible, so that scale is held between a small fraction of the
+errors' variation and the whole of it. At a smooth minimum the errors do not vary to first order;
+there a *probe*, a second gradient taken close by, supplies the curvature.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxflopt._core.arrays import irregular, largest, quotient
+from jaxflopt._problem import Linear, Problem
+
+RESIDUAL_POWER = 0.8  # the value is second order in the residual, which may thus be larger
+_CURVATURE_SHARE = 0.1
+
+
+class Standard(NamedTuple):
+    """How strict the test is."""
+
+    accuracy: Array | float  # of the value, relative
+    floor: float  # a value below this fraction of the errors' variation counts as 0
+
+    @classmethod
+    def for_precision(cls, eps: float, tol: ArrayLike) -> "Standard":
+        """What a function computed to ``eps`` can be held to: in float64, 1e-7 and 1e-4."""
+        return cls(jnp.maximum(tol, eps ** (4 / 9)), eps**0.25)
+
+    @property
+    def distance(self) -> Array:
+        """Of a probe, relative: so far that the jump at a kink cannot pass for curvature."""
+        return jnp.clip(40 * jnp.power(self.accuracy, RESIDUAL_POWER), 1e-4, 0.03)
+
+    def sizes(self, x: Array, typical: Array) -> Array:
+        """The size of each variable here, which its typical size keeps away from 0."""
+        return jnp.maximum(jnp.abs(x), self.floor**0.5 * typical)
+
+    def feasible(self, constraints: Array, variations: Array) -> Array:
+        return jnp.all(constraints <= self.accuracy * self.floor**0.5 * variations)
+
+
+class Balance(NamedTuple):
+    """The optimality conditions at one point, for one choice of multipliers."""
+
+    value: Array
+    gradient: Array  # of the Lagrangian, without the bounds
+    terms: Array  # the magnitudes that cancel in each of its components
+    gap: Array
+
+
+def lagrangian_gradient(
+    objective: Linear, constraints: Linear, multipliers: tuple[Array, Array]
+) -> Array:
+    return multipliers[0] @ objective.jacobian + multipliers[1] @ constraints.jacobian
+
+
+def balance(objective: Linear, constraints: Linear, multipliers: tuple[Array, Array]) -> Balance:
+    of_errors, of_constraints = multipliers
+    value = jnp.max(objective.values)
+    slack = jnp.where(of_errors > 0, value - objective.values, 0)
+    return Balance(
+        value=value,
+        gradient=lagrangian_gradient(objective, constraints, multipliers),
+        terms=of_errors @ jnp.abs(objective.jacobian)
+        + of_constraints @ jnp.abs(constraints.jacobian),
+        gap=of_errors @ slack + of_constraints @ jnp.abs(constraints.values),
+    )
+
+
+def rounding(problem: Problem, x: Array, balance: Balance) -> Array:
+    """A change of the value that rounding alone could explain."""
+    return 4 * problem.eps * (jnp.abs(balance.value) + balance.terms @ jnp.abs(x))
+
+
+def descent(problem: Problem, x: Array, typical: Array, gradient: Array) -> Array:
+    """What each variable can gain, to first order, by moving its own size or to its bound."""
+    reach = jnp.maximum(jnp.abs(x), typical)
+    if problem.bounded:
+        room = jnp.where(gradient > 0, x - problem.lower, problem.upper - x)
+        reach = jnp.clip(room, 0, reach)
+    return jnp.abs(gradient) * reach
+
+
+def closeness(problem: Problem, x: Array, balance: Balance) -> Array:
+    """How near the maximum an error must be to count as tied with it."""
+    return 10 * (balance.gap + 100 * rounding(problem, x, balance))
+
+
+def probe(problem: Problem, x: Array, distances: Array) -> Array:
+    """A point close to ``x``, within the bounds, in no special direction."""
+    move = distances.astype(x.dtype) * irregular(len(x), x.dtype)
+    if problem.bounded:
+        move = jnp.where((x + move < problem.lower) | (x + move > problem.upper), -move, move)
+    return problem.clip(x + move)
+
+
+def judge(
+    problem: Problem, standard: Standard, x: Array, typical: Array, balance: Balance, change: Array
+) -> tuple[Array, Array]:
+    """The scaled residual, and whether it and the gap pass.
+
+    ``change`` is that of the Lagrangian's gradient from ``x`` to its probe, or 0 without one.
+    """
+    sizes = standard.sizes(x, typical)
+    bends = _CURVATURE_SHARE * jnp.abs(jnp.where(jnp.isfinite(change), change, 0))
+    bends /= standard.distance
+    slope, bend = balance.terms @ sizes, bends @ sizes
+    scale = jnp.maximum(
+        jnp.minimum(jnp.abs(balance.value), slope + bend),
+        standard.floor * (slope + standard.floor * bend),
+    )
+    noise = rounding(problem, x, balance)
+    gains = descent(problem, x, typical, balance.gradient)
+    curves = bends * jnp.maximum(jnp.abs(x), typical)
+    # Against this curvature, a slope below the root can gain no more than rounding hides.
+    gains = jnp.maximum(gains - jnp.sqrt(noise) * jnp.sqrt(curves), 0)
+    residual = jnp.sum(quotient(gains, scale + curves))
+    tight = balance.gap <= standard.accuracy * scale + noise
+    finite = jnp.isfinite(scale + largest(gains))
+    residual = jnp.where(finite, residual, jnp.inf).astype(x.dtype)
+    return residual, tight & (residual <= standard.accuracy**RESIDUAL_POWER)

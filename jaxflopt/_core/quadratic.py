@@ -1,0 +1,253 @@
+"""The quadratic programme behind every step and every certificate of optimality:
+
+    minimise    |z|^2 / 2 + t + price v
+    subject to  offset_i + normal_i . z <= t    for the errors,
+                offset_i + normal_i . z <= v    for the constraints, with v >= 0,
+                offset_i + normal_i . z <= 0    for the bounds.
+
+Since v gives way, it always has a solution. The method is Goldfarb and Idnani's: start at the
+minimum for the worst error alone, and bring in one violated row at a time, dropping any whose
+multiplier reaches zero on the way. The active rows stay linearly independent, so repeated rows
+and dense grids need no special care.
+
+One square matrix, the *frame*, replaces the usual triangular factors. Its row for an active slot
+changes that slot's constraint by one and no other; its other rows are an orthonormal basis of the
+moves that change none. Every change to it has low rank, and nothing calls LAPACK.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxflopt._core.arrays import either, integer, pick, put, switch, when
+
+_FREE = -1
+_PREFERENCE = 1e6  # for the rows that were active last time, which mostly are again
+
+
+class Rows(NamedTuple):
+    """One group of linear inequalities. An offset of -inf switches its row off."""
+
+    offsets: Array
+    normals: Array
+    slop: Array  # a violation this small is rounding
+    favoured: Array
+
+
+class Answer(NamedTuple):
+    z: Array
+    level: Array  # t
+    violation: Array  # v
+    multipliers: tuple[Array, Array, Array]  # for the errors, constraints and bounds
+    rows: Array  # the row in each slot, counted through the groups; -1 if none
+    responses: Array  # for each slot, the least change of z that raises its row by 1
+
+
+class _Programme(NamedTuple):
+    """All the rows, as offsets + normals @ u <= 0 in u = (z, t, v)."""
+
+    offsets: Array
+    normals: Array
+    slop: Array
+    priority: Array
+    lengths: Array
+    cost: Array  # the linear part of the objective
+    curved: np.ndarray  # 1 for z, 0 for t and v
+
+
+class _Pivoting(NamedTuple):
+    u: Array
+    frame: Array
+    slots: Array  # the row active in each slot, or _FREE
+    multipliers: Array  # by slot
+    entering: Array  # the violated row on its way in, or _FREE when there is none
+    pending: Array  # the multiplier that it has gathered
+    count: Array
+
+
+def bound_rows(room: Array, factor: Array, favoured: Array | None = None) -> Rows:
+    """The bounds on a step ``factor @ z``, from ``Problem.room``."""
+    normals = jnp.concatenate([-factor, factor])[: len(room)]
+    favoured = jnp.zeros(len(room), bool) if favoured is None else favoured
+    return Rows(-room, normals, jnp.zeros_like(room), favoured)
+
+
+def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer:
+    """Solve the programme above. Only ``errors`` may not be empty."""
+    size = errors.normals.shape[1]
+    programme = _assemble(errors, constraints, bounds, price)
+    state = _start(programme, errors, price)
+    if len(programme.offsets) > 2:  # else the start is the answer
+        state = jax.lax.while_loop(
+            lambda state: state.count < _most_pivots(programme),
+            lambda state: _iterate(programme, state),
+            state,
+        )
+        state = _polish(programme, state)
+    by_slot = jnp.maximum(state.multipliers, 0)
+    rows = jnp.arange(len(programme.offsets))[:, None]
+    by_row = jnp.sum(jnp.where(rows == state.slots[None], by_slot[None], 0), axis=1)
+    ends = np.cumsum([len(group.offsets) for group in (errors, constraints, bounds)])
+    of_errors, of_constraints, of_bounds, _ = jnp.split(by_row, ends)
+    z, level, violation = state.u[:size], state.u[size], jnp.maximum(state.u[size + 1], 0)
+    multipliers = (of_errors, of_constraints, of_bounds)
+    return Answer(z, level, violation, multipliers, state.slots, state.frame[:, :size])
+
+
+def _assemble(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> _Programme:
+    size, dtype = errors.normals.shape[1], errors.normals.dtype
+    zero = jnp.zeros(1, dtype)
+    floor = Rows(zero, jnp.zeros((1, size), dtype), zero, jnp.zeros(1, bool))  # v >= 0
+    groups = (errors, constraints, bounds, floor)
+    rows = Rows(*(jnp.concatenate(parts) for parts in zip(*groups, strict=True)))
+    levels = np.array([[-1, 0], [0, -1], [0, 0], [0, -1]], dtype)
+    levels = np.repeat(levels, [len(group.offsets) for group in groups], axis=0)
+    lengths = jnp.sqrt(jnp.sum(rows.normals**2, axis=1))
+    return _Programme(
+        offsets=rows.offsets,
+        normals=jnp.concatenate([rows.normals, levels], axis=1),
+        slop=rows.slop,
+        priority=jnp.where(rows.favoured, _PREFERENCE, 1).astype(dtype)
+        / (lengths + jnp.finfo(dtype).tiny ** 0.5),
+        lengths=lengths,
+        cost=jnp.concatenate([jnp.zeros(size, dtype), jnp.ones(1, dtype), price[None]]),
+        curved=np.array([1] * size + [0, 0], dtype),
+    )
+
+
+def _start(programme: _Programme, errors: Rows, price: Array) -> _Pivoting:
+    """The minimum with two active rows: the worst error, which fixes t, and v >= 0."""
+    worst = integer(jnp.argmax(errors.offsets))
+    normal = pick(errors.normals, worst)
+    size, dtype = len(normal), normal.dtype
+    t_axis = np.eye(size + 2, dtype=dtype)[size]
+    frame = np.diag(2 * programme.curved - 1) + jnp.outer(jnp.pad(normal, (0, 2)), t_axis)
+    level = pick(errors.offsets, worst) - normal @ normal
+    slots = np.array([_FREE] * (size + 1) + [len(programme.offsets) - 1], np.int32)
+    return _Pivoting(
+        u=jnp.pad(-normal, (0, 2)) + level * t_axis,
+        frame=frame,
+        slots=jnp.where(t_axis > 0, worst, slots),
+        multipliers=programme.cost,
+        entering=integer(_FREE),
+        pending=jnp.zeros_like(price),
+        count=integer(0),
+    )
+
+
+def _most_pivots(programme: _Programme) -> int:
+    """A guard against cycling on rounding errors. Setting the count to it ends the loop."""
+    return 30 * len(programme.cost) + 50
+
+
+def _iterate(programme: _Programme, state: _Pivoting) -> _Pivoting:
+    state = when(state.entering == _FREE, lambda s: _choose(programme, _snap(programme, s)), state)
+    return either(
+        state.entering == _FREE,
+        lambda state: state._replace(count=_most_pivots(programme)),
+        lambda state: _pivot(programme, state),
+        state,
+    )
+
+
+def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
+    """Pick the most violated row to enter next."""
+    z = state.u * programme.curved
+    rounding = 16 * jnp.finfo(z.dtype).eps * jnp.sqrt(z @ z) * programme.lengths
+    excess = programme.offsets + programme.normals @ state.u - programme.slop - rounding
+    score = jnp.where(excess > 0, excess * programme.priority, 0)
+    row = integer(jnp.argmax(score))
+    violated = (pick(score, row) > 0) & jnp.all(state.slots != row)
+    return state._replace(
+        entering=jnp.where(violated, row, _FREE), pending=jnp.zeros_like(state.pending)
+    )
+
+
+def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
+    """Move until the entering row is met or an active multiplier reaches zero."""
+    normal = pick(programme.normals, state.entering)
+    excess = pick(programme.offsets, state.entering) + normal @ state.u
+    active = state.slots != _FREE
+    coordinates = state.frame @ normal
+    free, tied = jnp.where(active, 0, coordinates), jnp.where(active, coordinates, 0)
+    direction = free @ state.frame
+
+    to_meet = jnp.where(free @ free > 0, jnp.maximum(excess, 0) / (free @ free), jnp.inf)
+    to_release = jnp.where(tied > 0, jnp.maximum(state.multipliers, 0) / tied, jnp.inf)
+    leaving = integer(jnp.argmin(to_release))
+    length = jnp.minimum(to_meet, pick(to_release, leaving))
+    stuck = ~jnp.isfinite(length)
+    length = jnp.where(stuck, 0, length)
+    state = state._replace(
+        u=state.u - length * direction,
+        multipliers=state.multipliers - length * tied,
+        pending=state.pending + length,
+    )
+
+    # The last row that holds t, or v, cannot just leave: the entering row takes its place.
+    shares_level = pick(programme.normals[:, -2:], state.slots) @ normal[-2:] * active
+    holds_level = (pick(shares_level, leaving) > 0) & (jnp.sum(shares_level) == 1)
+    released = (to_meet > length) & ~holds_level
+    exchanges = [
+        lambda state: _add(state, free, tied, direction),
+        lambda state: _replace(state, leaving, coordinates),
+        lambda state: _release(state, leaving, programme.curved),
+    ]
+    state = switch(jnp.where(to_meet <= length, 0, jnp.where(released, 2, 1)), exchanges, state)
+    return state._replace(count=jnp.where(stuck, _most_pivots(programme), state.count + 1))
+
+
+def _occupy(state: _Pivoting, slot: Array, frame: Array, row: Array) -> _Pivoting:
+    return state._replace(
+        frame=put(frame, slot, row),
+        slots=put(state.slots, slot, state.entering),
+        multipliers=put(state.multipliers, slot, state.pending),
+        entering=integer(_FREE),
+    )
+
+
+def _add(state: _Pivoting, free: Array, tied: Array, direction: Array) -> _Pivoting:
+    """Reflect the free rows so that one alone sees the entering row, and give it that slot."""
+    slot = integer(jnp.argmax(jnp.abs(free)))
+    length = jnp.copysign(jnp.sqrt(free @ free), pick(free, slot))
+    mirror = (direction + length * pick(state.frame, slot)) / (length * (length + pick(free, slot)))
+    row = direction / (free @ free)
+    return _occupy(state, slot, state.frame - jnp.outer(free, mirror) - jnp.outer(tied, row), row)
+
+
+def _replace(state: _Pivoting, slot: Array, coordinates: Array) -> _Pivoting:
+    """Exchange the row in ``slot`` for the entering one, as the simplex method does."""
+    row = pick(state.frame, slot) / pick(coordinates, slot)
+    return _occupy(state, slot, state.frame - jnp.outer(coordinates, row), row)
+
+
+def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
+    """Free ``slot``: its row joins the orthonormal basis, and the active rows lose their part."""
+    row = pick(state.frame, slot)
+    row = row / jnp.sqrt(row @ (row * curved))
+    overlap = jnp.where(state.slots != _FREE, state.frame @ (row * curved), 0)
+    return state._replace(
+        frame=put(state.frame - jnp.outer(overlap, row), slot, row),
+        slots=put(state.slots, slot, _FREE),
+        multipliers=put(state.multipliers, slot, 0),
+    )
+
+
+def _snap(programme: _Programme, state: _Pivoting) -> _Pivoting:
+    """Put u back on the active rows, from which rounding moves it."""
+    drift = pick(programme.offsets, state.slots) + pick(programme.normals, state.slots) @ state.u
+    return state._replace(u=state.u - jnp.where(state.slots != _FREE, drift, 0) @ state.frame)
+
+
+def _polish(programme: _Programme, state: _Pivoting) -> _Pivoting:
+    """One step of iterative refinement on the stationarity conditions."""
+    active = state.slots != _FREE
+    pull = jnp.where(active, state.multipliers, 0) @ pick(programme.normals, state.slots)
+    residual = state.frame @ (state.u * programme.curved + programme.cost + pull)
+    return state._replace(
+        u=state.u - jnp.where(active, 0, residual) @ state.frame,
+        multipliers=jnp.where(active, state.multipliers - residual, 0),
+    )

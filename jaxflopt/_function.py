@@ -1,0 +1,183 @@
+"""A user's function, traced once into a pure function of one flat vector."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jax import Array
+
+LIBRARY_SIZE = 4096  # elements, from which XLA on a CPU gives a reduction to a library
+
+_MOST_CHUNKS = 64
+_JACOBIAN_BATCH_ELEMENTS = 2**25  # of one intermediate array, over the passes made together
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, those in loops and inner calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def widest(jaxpr: Any) -> int:
+    """The number of elements in the largest array that a jaxpr touches."""
+    variables = (v for eqn in equations(jaxpr) for v in (*eqn.invars, *eqn.outvars))
+    return max((getattr(variable.aval, "size", 1) for variable in variables), default=1)
+
+
+class Modes(NamedTuple):
+    """How a function may be differentiated."""
+
+    forward: bool
+    reverse: bool
+    batched: bool  # several passes at once, which an outside simulator may not allow
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["constants", "args", "points"],
+    meta_fields=["jaxpr", "modes"],
+)
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """The leaves are all that the function depends on besides x, so derivatives can reach them.
+
+    A sampled function has ``points``; its jaxpr then gives the errors at one of them.
+    """
+
+    jaxpr: Any
+    modes: Modes
+    constants: list[Array]  # what the function closes over
+    args: list[Array]
+    points: list[Array]
+
+    @classmethod
+    def trace(
+        cls, function: Callable[..., Array], x: Array, args: list[Array], points: list[Array]
+    ) -> "Function":
+        """Trace ``function(x, args, point)``, which must return one flat array."""
+        point = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in points]
+        closed = jax.make_jaxpr(function)(x, args, point)
+        traced = cls(closed.jaxpr, Modes(True, True, True), list(closed.consts), args, points)
+        return dataclasses.replace(traced, modes=traced._find_modes(x))
+
+    @property
+    def size_per_point(self) -> int:
+        return self.jaxpr.outvars[0].aval.size
+
+    @property
+    def size(self) -> int:
+        return self.size_per_point * (len(self.points[0]) if self.points else 1)
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.issubdtype(self.jaxpr.outvars[0].aval.dtype, jnp.complexfloating)
+
+    def at(self, x: Array, point: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, self.constants, x, *self.args, *point)[0]
+
+    def __call__(self, x: Array) -> Array:
+        return self._over_points(lambda point: self.at(x, point)).ravel()
+
+    def passes(self, size: int) -> int:
+        """The derivative passes in one Jacobian with ``size`` columns."""
+        rows = self.size_per_point * (2 if self.is_complex else 1)
+        return size if self._goes_forward(size, rows) else rows
+
+    def linearise(self, x: Array) -> tuple[Array, Array]:
+        """The values and the Jacobian."""
+        values, jacobian = self._over_points(lambda point: self.linearise_at(x, point))
+        return values.ravel(), jacobian.reshape(self.size, len(x))
+
+    def linearise_at(self, x: Array, point: list[Array]) -> tuple[Array, Array]:
+        size = self.size_per_point
+        if self._goes_forward(len(x), size * (2 if self.is_complex else 1)):
+            values, push = jax.linearize(lambda x: self.at(x, point), x)
+            return values, self._over_passes(push, jnp.eye(len(x), dtype=x.dtype)).T
+        values, pull = jax.vjp(lambda x: self.at(x, point), x)
+        seeds = jnp.eye(size, dtype=values.dtype)
+        jacobian = self._over_passes(lambda seed: pull(seed)[0], seeds)
+        if self.is_complex:
+            jacobian = jacobian + 1j * self._over_passes(lambda seed: pull(-1j * seed)[0], seeds)
+        return values, jacobian
+
+    def only_at(self, x: Array, wanted: Array) -> Callable[[Array], Array]:
+        """The linear model at ``x`` of a sampled function, which evaluates only the ``wanted``
+        points, a chunk at a time. The errors at the others are 0."""
+        count, dtype = len(wanted), self.jaxpr.outvars[0].aval.dtype
+        chunk = -(-count // _MOST_CHUNKS)
+        (order,) = jnp.nonzero(wanted, size=chunk * -(-count // chunk), fill_value=count)
+
+        def fill(index: Array, model: tuple[Array, Array]) -> tuple[Array, Array]:
+            chosen = jax.lax.dynamic_slice_in_dim(order, index * chunk, chunk)
+            points = [leaf.at[chosen].get(mode="clip") for leaf in self.points]
+            parts = dataclasses.replace(self, points=points)._over_points(
+                functools.partial(self.linearise_at, x)
+            )
+            return jax.tree.map(lambda a, part: a.at[chosen].set(part, mode="drop"), model, parts)
+
+        shape = (count, self.size_per_point)
+        blank = (jnp.zeros(shape, dtype), jnp.zeros((*shape, len(x)), dtype))
+        values, jacobian = jax.lax.fori_loop(0, -(-jnp.sum(wanted) // chunk), fill, blank)
+        return lambda near: (values + jacobian @ (near - x)).ravel()
+
+    def _goes_forward(self, columns: int, rows: int) -> bool:
+        return self.modes.forward and (columns <= rows or not self.modes.reverse)
+
+    def _over_points(self, function: Callable[[list[Array]], Any]) -> Any:
+        if not self.points:
+            return function([])
+        if self.modes.batched:
+            return jax.vmap(function)(self.points)
+        return jax.lax.map(function, self.points)
+
+    def _over_passes(self, function: Callable[[Array], Array], seeds: Array) -> Array:
+        width = widest(self.jaxpr)
+        # Batching would turn a small matrix-vector product into a call to a library.
+        multiplies = any(eqn.primitive.name == "dot_general" for eqn in equations(self.jaxpr))
+        if not self.modes.batched or (multiplies and not self.points and width < LIBRARY_SIZE):
+            return jax.lax.map(function, seeds)
+        together = max(1, _JACOBIAN_BATCH_ELEMENTS // width)
+        if together >= len(seeds):
+            return jax.vmap(function)(seeds)
+        return jax.lax.map(function, seeds, batch_size=together)
+
+    def _find_modes(self, x: Array) -> Modes:
+        names = {equation.primitive.name for equation in equations(self.jaxpr)}
+        has_rule = any("custom_vjp" in name or "hi_primitive" in name for name in names)
+        calls_out = any("callback" in name or "ffi" in name for name in names)
+        if not (has_rule or calls_out or names & {"while", "custom_jvp_call"}):
+            return Modes(forward=True, reverse=True, batched=True)
+
+        point = [leaf[0] for leaf in self.points]
+
+        def forward(x: Array) -> Any:
+            return jax.jvp(lambda x: self.at(x, point), (x,), (x,))
+
+        def reverse(x: Array) -> Any:
+            values, pull = jax.vjp(lambda x: self.at(x, point), x)
+            return pull(values)
+
+        can_reverse = traces(reverse, x)
+        if not can_reverse:
+            jax.eval_shape(forward, x)  # with no mode left, JAX's own error says why
+        derivative = reverse if can_reverse else forward
+        return Modes(
+            forward=not can_reverse or (not has_rule and traces(forward, x)),
+            reverse=can_reverse,
+            batched=not calls_out and traces(jax.vmap(derivative), x[None]),
+        )
+
+
+def traces(function: Callable[..., Any], *args: Any) -> bool:
+    """Whether JAX has the rules that ``function`` needs."""
+    try:
+        jax.eval_shape(function, *args)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
