@@ -1,0 +1,1 @@
+"""The limited-memory path: the method of multipliers, which needs only gradients."""

@@ -1,0 +1,321 @@
+"""The cycles of the method of multipliers: minimise, take the new multipliers, stiffen."""
+
+import enum
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxflopt._core import optimality, scaling
+from jaxflopt._core.arrays import all_finite, integer, irregular, largest, select, switch, when
+from jaxflopt._core.optimality import Balance
+from jaxflopt._methods import common
+from jaxflopt._methods.common import Best, Limits, Multipliers, Result, Snapshot, stop_if
+from jaxflopt._methods.large import inner, scales
+from jaxflopt._methods.large.lagrangian import Lagrangian
+from jaxflopt._methods.settings import LimitedMemory
+from jaxflopt._problem import Problem
+from jaxflopt._status import Reason
+
+_HISTORY_ROWS = 16
+_STIFFENING = 5.0
+_ENOUGH_SHRINKING = 0.25  # of the gap or the violation in a cycle, or else the penalty stiffens
+_MOST_FRUITLESS = 8
+_MOST_IDLE = 100
+
+
+class Stage(enum.IntEnum):
+    OPEN = 0  # the first point of a cycle
+    MINIMISE = 1
+    VERIFY = 2  # a probe near the cycle's minimiser, for the optimality test
+
+
+class Point(NamedTuple):
+    seen: Best
+    value: Array  # of the augmented Lagrangian
+    weights: tuple[Array, Array]  # its derivatives by the rows
+    balance: Balance
+    infeasibility: Array  # how far the constraints' multipliers moved, in the constraints' units
+
+
+class Cycle(NamedTuple):
+    index: Array
+    first_evals: Array
+    iterations: Array
+    idle: Array  # steps since the value or the residual last fell
+    least_descent: Array
+    unit: Array  # of the objective, as the inner minimiser sees it
+
+
+class Progress(NamedTuple):
+    """How the last cycle ended."""
+
+    gap: Array
+    infeasibility: Array
+    least_defect: Array  # of the optimality conditions, over all cycles
+    fruitless: Array  # cycles since that fell
+    feasible: Array  # whether any point had been
+
+
+class State(NamedTuple):
+    stage: Array
+    reason: Array
+    evals: Array
+    iterations: Array
+    scales: scales.Scales
+    lagrangian: Lagrangian
+    inner: Any
+    point: Point
+    cycle: Cycle
+    progress: Progress
+    best: Best
+    optimality: Array
+    history: Array
+
+
+class Large:
+    """``LimitedMemory``, as a ``common.Algorithm``."""
+
+    def __init__(self, problem: Problem, limits: Limits, method: LimitedMemory) -> None:
+        self.problem, self.limits, self.method = problem, limits, method
+        self.standard = optimality.Standard.for_precision(problem.eps, limits.tol)
+        self.inner: inner.Inner = (
+            inner.ProjectedLbfgs(method.memory)
+            if method.optimizer is None
+            else inner.AnyOptax(method.optimizer)
+        )
+
+    def start(self, x0: Array, memory: Array | None) -> State:
+        problem, x, count = self.problem, self.problem.clip(x0), integer(0)
+        zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
+        sizes, best = scales.estimate(problem, x), Best.none(problem, x)
+        rows = problem.num_rows if problem.p is None else 1
+        weights = (jnp.full(rows, 1 / rows, x.dtype), jnp.zeros_like(sizes.units))
+        balance = Balance(zero, jnp.zeros_like(x), jnp.zeros_like(x), zero)
+        return State(
+            stage=integer(Stage.OPEN),
+            reason=integer(Reason.RUNNING),
+            evals=integer(scales.cost(problem)),
+            iterations=count,
+            scales=sizes,
+            lagrangian=Lagrangian(weights, (one, jnp.ones_like(sizes.units))),
+            inner=self.inner.start(x / sizes.typical),
+            point=Point(best, zero, weights, balance, zero),
+            cycle=Cycle(count - 1, count, count, count, inf, one),
+            progress=Progress(inf, inf, inf, count, best.feasible),
+            best=best,
+            optimality=inf,
+            history=common.empty_history(_HISTORY_ROWS, x),
+        )
+
+    def _box(self, state: State) -> inner.Box:
+        typical = state.scales.typical
+        return inner.Box(self.problem.lower / typical, self.problem.upper / typical)
+
+    def _unscaled(self, state: State, u: Array) -> Array:
+        """A variable on its scaled bound is put exactly on the true one."""
+        problem, box, x = self.problem, self._box(state), u * state.scales.typical
+        if problem.bounded:
+            x = jnp.where(
+                u <= box.lower, problem.lower, jnp.where(u >= box.upper, problem.upper, x)
+            )
+        return problem.clip(x)
+
+    def _rows(self, x: Array) -> tuple[Array, Array]:
+        """The objective's rows and then the constraints', and the errors."""
+        problem, errors = self.problem, self.problem.errors(x)
+        constraints = problem.constraint_rows(*problem.constraints(x))
+        return jnp.concatenate([problem.objective_rows(errors), constraints]), errors
+
+    def step(self, state: State) -> State:
+        problem, standard, (typical, units) = self.problem, self.standard, state.scales
+        verifying, here = state.stage == Stage.VERIFY, state.point.seen.x
+        probe = optimality.probe(problem, here, standard.distance * standard.sizes(here, typical))
+        x = self._unscaled(state, self.inner.trial(state.inner, self._box(state)))
+        x = jnp.where(verifying, probe, x)
+
+        both, pull, errors = problem.pullback(self._rows, x)
+        rows, constraints = jnp.split(both, [len(both) - len(units)])
+        value, weights = state.lagrangian(rows, constraints)
+        weights = select(verifying, state.point.weights, weights)
+        top = jnp.max(rows)
+        balance = state.point.balance._replace(
+            value=top,
+            gradient=pull(jnp.concatenate(weights)),
+            gap=weights[0] @ (top - rows) + weights[1] @ jnp.abs(constraints),
+        )
+        seen = Best.at(problem, x, errors, constraints, standard.feasible(constraints, units))
+        moves = (weights[1] - state.lagrangian.multipliers[1]) / state.lagrangian.stiffness[1]
+        trial = Point(seen, value, weights, balance, largest(moves / units))
+
+        state = state._replace(
+            evals=state.evals + problem.gradient_cost, best=state.best.offer(seen)
+        )
+        state = when(state.stage == Stage.OPEN, partial(self._open, trial, pull), state)
+        stages = [
+            partial(self._stiffness, trial, rows),
+            partial(self._minimise, trial),
+            partial(self._verify, trial),
+        ]
+        state = switch(state.stage, stages, state)
+        spent = state.evals + 2 * problem.gradient_cost > self.limits.max_evals
+        return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
+
+    def _open(self, trial: Point, pull: Callable[[Array], Array], state: State) -> State:
+        """Estimate what cancels in the gradient, by a pass with its terms' signs scrambled."""
+        weights = jnp.concatenate(trial.weights)
+        terms = jnp.abs(pull(weights * irregular(len(weights), weights.dtype)))
+        terms = jnp.maximum(terms, jnp.abs(trial.balance.gradient))
+        unit = largest(terms * state.scales.typical)
+        finite = all_finite(trial.value, terms)
+        reason = jnp.where(state.cycle.index < 0, Reason.NONFINITE, Reason.STALLED)
+        return state._replace(
+            stage=jnp.where(state.cycle.index < 0, Stage.OPEN, Stage.MINIMISE),
+            reason=stop_if(~finite, reason, state.reason),
+            evals=state.evals + self.problem.gradient_cost,
+            point=trial._replace(balance=trial.balance._replace(terms=terms)),
+            cycle=state.cycle._replace(
+                iterations=0, idle=0, least_descent=jnp.inf, unit=jnp.where(unit > 0, unit, 1)
+            ),
+        )
+
+    def _stiffness(self, trial: Point, rows: Array, state: State) -> State:
+        """The first stiffness lets about half of the errors take part, as p = 2 would."""
+        typical, units = state.scales
+        variation = jnp.linalg.norm(state.point.balance.terms * typical)
+        variation = jnp.where(variation > 0, variation, 1)
+        spread = jnp.where(scaling.spread(rows) > 0, scaling.spread(rows), variation)
+        stiffness = (4 / (len(rows) * spread), 10 * variation / units**2)
+        return state._replace(
+            lagrangian=state.lagrangian._replace(stiffness=stiffness),
+            cycle=state.cycle._replace(index=0),
+        )
+
+    def _minimise(self, trial: Point, state: State) -> State:
+        problem, cycle, typical = self.problem, state.cycle, state.scales.typical
+        trial = trial._replace(balance=trial.balance._replace(terms=state.point.balance.terms))
+        x, balance = trial.seen.x, trial.balance
+        rounding = optimality.rounding(problem, x, balance)
+
+        def objective(u: Array) -> Array:
+            both, _ = self._rows(self._unscaled(state, u))
+            count = len(trial.weights[0])
+            return state.lagrangian(both[:count], both[count:])[0] / cycle.unit
+
+        sample = inner.Sample(
+            *(a / cycle.unit for a in (trial.value, balance.gradient * typical, rounding))
+        )
+        step = self.inner.advance(state.inner, self._box(state), sample, objective)
+        descent = jnp.sum(optimality.descent(problem, x, typical, balance.gradient))
+        better = (trial.value < state.point.value - rounding) | (
+            descent < 0.9 * cycle.least_descent
+        )
+        cycle = cycle._replace(
+            iterations=cycle.iterations + step.moved,
+            idle=jnp.where(step.moved & better, 0, cycle.idle + 1),
+            least_descent=jnp.where(
+                step.moved & better, jnp.minimum(descent, cycle.least_descent), cycle.least_descent
+            ),
+        )
+        # The cycle's own error is about the gap, so a closer minimiser would be wasted.
+        scale = jnp.minimum(
+            jnp.abs(balance.value), balance.terms @ jnp.maximum(jnp.abs(x), typical)
+        )
+        enough = jnp.maximum(
+            balance.gap, 0.1 * self.standard.accuracy**optimality.RESIDUAL_POWER * scale
+        )
+        away = step.moved & common.has_run_away(x, typical)
+        over = (
+            (step.moved & (descent <= enough) & (cycle.iterations > 1))
+            | step.stuck
+            | (cycle.idle >= _MOST_IDLE)
+            | (cycle.iterations >= self.method.max_iter)
+            | away
+        )
+        return state._replace(
+            stage=jnp.where(over, Stage.VERIFY, Stage.MINIMISE),
+            reason=stop_if(away & trial.seen.feasible, Reason.UNBOUNDED, state.reason),
+            evals=state.evals + step.evals * problem.gradient_cost,
+            iterations=state.iterations + step.moved,
+            inner=step.state,
+            point=select(step.moved, trial, state.point),
+            cycle=cycle,
+        )
+
+    def _verify(self, probe: Point, state: State) -> State:
+        problem, point, cycle, last = self.problem, state.point, state.cycle, state.progress
+        x, balance, typical = point.seen.x, point.balance, state.scales.typical
+        change = probe.balance.gradient - balance.gradient
+        residual, passed = optimality.judge(problem, self.standard, x, typical, balance, change)
+        passed &= point.seen.feasible
+
+        descent = jnp.sum(optimality.descent(problem, x, typical, balance.gradient))
+        defect = jnp.where(state.best.feasible, descent + balance.gap, state.best.violation)
+        fruitful = (defect < 0.9 * last.least_defect) | (state.best.feasible != last.feasible)
+        progress = Progress(
+            balance.gap,
+            point.infeasibility,
+            jnp.where(fruitful, defect, last.least_defect),
+            jnp.where(fruitful, 0, last.fruitless + 1),
+            state.best.feasible,
+        )
+        # Stiffening helps only if the gap, not the minimiser, is what holds the run back.
+        solved = descent <= 10 * balance.gap
+        slow = (
+            solved & (balance.gap > _ENOUGH_SHRINKING * last.gap),
+            ~point.seen.feasible & (point.infeasibility > _ENOUGH_SHRINKING * last.infeasibility),
+        )
+        stiffness = tuple(
+            jnp.where(slow, _STIFFENING * old, old)
+            for slow, old in zip(slow, state.lagrangian.stiffness, strict=True)
+        )
+        failure = jnp.where(state.best.feasible, Reason.STALLED, Reason.INFEASIBLE)
+        reason = stop_if(passed, Reason.CONVERGED, state.reason)
+        history = common.record(
+            state.history,
+            jnp.minimum(cycle.index, _HISTORY_ROWS - 1),
+            p=2,
+            evaluations=state.evals - cycle.first_evals,
+            kept=jnp.sum(point.weights[0] > 0),
+            objective=point.seen.value,
+            minimiser=x,
+            estimate=x,
+        )
+        return state._replace(
+            stage=Stage.OPEN,
+            reason=stop_if(progress.fruitless >= _MOST_FRUITLESS, failure, reason),
+            lagrangian=Lagrangian(point.weights, stiffness),
+            inner=self.inner.start(x / typical),
+            cycle=cycle._replace(index=cycle.index + 1, first_evals=state.evals),
+            progress=progress,
+            best=select(passed, point.seen, state.best),
+            optimality=residual,
+            history=history,
+        )
+
+    def result(self, state: State) -> Result:
+        problem, point = self.problem, state.point
+        x, weights = point.seen.x, (point.weights[0], problem.net(point.weights[1]))
+        result = Result.untested(problem, state.best, state.reason, state.evals, state.history)
+        found = Multipliers.of(problem, x, weights, point.balance.gradient, False)
+        return result._replace(
+            multipliers=select(all_finite(*found), found, result.multipliers),
+            optimality=state.optimality,
+            sizes=jnp.maximum(jnp.abs(x), state.scales.typical),
+            closeness=optimality.closeness(problem, x, point.balance),
+        )
+
+    def snapshot(self, state: State) -> Snapshot:
+        point = state.point
+        return Snapshot(
+            cycle=jnp.maximum(state.cycle.index, 0),
+            p=jnp.full_like(point.value, 2),
+            iterations=state.iterations,
+            evals=state.evals,
+            kept=jnp.sum(point.weights[0] > 0),
+            objective=point.value,
+            maximum=state.best.value,
+            x=point.seen.x,
+        )

@@ -1,0 +1,72 @@
+"""Fletcher's 1972 quasi-Newton method, one evaluation at a time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxflopt._core import hessian, line_search
+from jaxflopt._core.arrays import all_finite, integer, when
+
+
+class Descent(NamedTuple):
+    x: Array  # the base of the line search, and the lowest point so far
+    factor: Array  # of the inverse Hessian estimate
+    direction: Array
+    whitened: Array  # the direction, which is also minus the gradient at the search's origin
+    first_value: Array  # at that origin
+    search: line_search.Search
+    iterations: Array
+    finished: Array
+
+    @property
+    def trial(self) -> Array:
+        return self.x + self.search.step * self.direction
+
+
+def idle(x: Array, factor: Array) -> Descent:
+    """A descent whose trial is ``x`` itself."""
+    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    search = line_search.begin(zero, zero, zero)
+    return Descent(x, factor, zeros, zeros, zero, search, integer(0), jnp.zeros((), bool))
+
+
+def begin(x: Array, factor: Array, value: Array, gradient: Array, estimate: Array) -> Descent:
+    """Start from ``x``, hoping to fall as far as ``estimate``."""
+    hoped = jnp.where(value > estimate, value - estimate, 1)
+    return _aim(idle(x, factor), value, gradient, hoped)
+
+
+def _aim(descent: Descent, value: Array, gradient: Array, decrease: Array) -> Descent:
+    """A new direction, with a first step that should bring the given decrease again."""
+    whitened = -gradient @ descent.factor
+    slope = -whitened @ whitened
+    step = jnp.minimum(1, -2 * decrease / slope)
+    return descent._replace(
+        direction=descent.factor @ whitened,
+        whitened=whitened,
+        first_value=value,
+        search=line_search.begin(value, slope, step),
+        finished=descent.finished | ~((slope < 0) & (step > 0)),
+    )
+
+
+def advance(descent: Descent, value: Array, gradient: Array, eps: Array) -> Descent:
+    """Go on from the value and gradient at ``descent.trial``."""
+    small = ~jnp.any(jnp.abs(descent.search.step * descent.direction) >= eps)
+    search, moved, accepted = line_search.judge(descent.search, value, gradient @ descent.direction)
+    descent = descent._replace(
+        x=jnp.where(moved, descent.trial, descent.x),
+        search=search,
+        finished=(small & (accepted | ~moved)) | ~jnp.isfinite(search.step),
+    )
+
+    def next_iteration(descent: Descent) -> Descent:
+        step = search.travelled * descent.whitened
+        change = gradient @ descent.factor + descent.whitened
+        factor = hessian.fletcher_switch(descent.factor, step, change)
+        factor = jnp.where(all_finite(factor), factor, descent.factor)
+        descent = descent._replace(factor=factor, iterations=descent.iterations + 1)
+        return _aim(descent, value, gradient, descent.first_value - value)
+
+    return when(accepted & ~small, next_iteration, descent)
