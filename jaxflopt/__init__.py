@@ -1,6 +1,12 @@
 """Minimax and least pth optimisation in JAX."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
 from jaxflopt._api import least_pth, least_pth_objective, minimax, minimize
+from jaxflopt._design.api import design
+from jaxflopt._design.result import DesignResult
+from jaxflopt._design.spec import Spec
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
 from jaxflopt._multistart import MultistartResult, multistart
 from jaxflopt._sampled import sampled
@@ -9,12 +15,15 @@ from jaxflopt._starts import sample_starts
 from jaxflopt._status import Status
 
 __all__ = [
+    "DesignResult",
     "FiaccoMcCormick",
     "Flopt2",
     "LimitedMemory",
     "MultistartResult",
     "Solution",
+    "Spec",
     "Status",
+    "design",
     "least_pth",
     "least_pth_objective",
     "minimax",
@@ -23,3 +32,10 @@ __all__ = [
     "sample_starts",
     "sampled",
 ]
+
+
+def __getattr__(name: str) -> _Any:
+    """``plot`` is imported on first use, since matplotlib is optional."""
+    if name == "plot":
+        return _importlib.import_module("jaxflopt.plot")
+    raise AttributeError(f"module 'jaxflopt' has no attribute {name!r}")

@@ -1,0 +1,225 @@
+"""The loop: solve on a working set, survey the whole bands, and exchange points."""
+
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflopt import _solve
+from jaxflopt._call import read_call
+from jaxflopt._design import working_set
+from jaxflopt._design.corners import Box
+from jaxflopt._design.survey import POINT, Survey, Surveyor, places, rank
+from jaxflopt._design.violation import HALVINGS, Errors
+from jaxflopt._sampled import Sampled
+from jaxflopt._solution import Solution
+from jaxflopt._status import Status
+
+_MOST_ROUNDS = 60
+_MOST_FRUITLESS = 4  # solves in a row that fail and do not improve the design
+_PLAIN_ROUNDS = 4  # before peaks are followed inside the solve, which costs more
+_FEW_CORNERS = 64  # up to which every round surveys them all
+_FLOOR = 1e-4  # a value below this fraction of the violation's spread counts as 0
+_MOST_REMEMBERED = 1000  # variables, for a warm start
+
+
+class Round(NamedTuple):
+    """One row of a design's history."""
+
+    value: float  # the worst violation over the bands, at the corners surveyed
+    working_value: float  # the worst over the working set
+    evaluations: int
+    corners: int  # surveyed
+
+
+class Candidate(NamedTuple):
+    """A design and its surveys."""
+
+    x: Any
+    surveys: list[Survey]
+    violation: float  # of the constraints
+    feasible: bool
+
+    @property
+    def value(self) -> float:
+        return float(np.max([survey.value for survey in self.surveys]))
+
+    @property
+    def finite(self) -> bool:
+        return self.value < np.inf
+
+    @property
+    def order(self) -> tuple[bool, float, float]:
+        shortfall = 0.0 if self.feasible else float(rank(np.array(self.violation)))
+        return not self.finite, shortfall, self.value if self.finite else np.inf
+
+
+class Outcome(NamedTuple):
+    best: Candidate
+    status: Status
+    message: str
+    history: tuple[Round, ...]
+
+
+class Exchange:
+    """One run. ``options`` are the keywords for each solve."""
+
+    def __init__(
+        self, surveyors: list[Surveyor], box: Box, args: Any, options: dict[str, Any]
+    ) -> None:
+        self.surveyors, self.box, self.args, self.options = surveyors, box, args, options
+        self.slots = working_set.num_slots(len(box.widths), box.count > 1)
+        self.sets = [np.zeros(0, POINT) for _ in surveyors]
+        self.corners = np.arange(box.count)
+        self.history: list[Round] = []
+        self.eps = max(surveyor.eps for surveyor in surveyors)
+        self.tol = max(float(options["tol"] or 0), self.eps**0.6)
+
+    def run(self, x0: Any, progress: bool) -> Outcome:
+        unconstrained = self.options["ineq"] is None and self.options["eq"] is None
+        latest = self._survey(x0, self.corners, 0.0 if unconstrained else np.inf, unconstrained)
+        best, start, previous, fruitless = latest, latest, None, 0
+        for _ in range(_MOST_ROUNDS):
+            self._exchange(latest, avoid_nonfinite=not start.finite)
+            solution = self._solve(start.x, previous)
+            latest, closed = self._review(solution)
+            if progress:
+                _show(len(self.history), self.history[-1])
+            if closed and solution.success:
+                return self._outcome(latest, Status.CONVERGED, _CONVERGED)
+
+            improved = self._is_complete() and latest.order < best.order
+            best = latest if improved else best
+            gained = latest.order < start.order and not closed
+            fruitless = 0 if (solution.success and latest.finite) or gained else fruitless + 1
+            if self._is_spent(solution):
+                return self._failure(best, latest, Status.MAX_EVALS, _SPENT)
+            if fruitless >= _MOST_FRUITLESS or (closed and fruitless > 1):
+                if not latest.finite:
+                    return self._failure(best, latest, Status.NONFINITE, _NONFINITE)
+                return self._failure(best, latest, Status(int(solution.status)), solution.message)
+            # After a solve that ran away, go back, now with the points that it exploited.
+            if solution.status == Status.UNBOUNDED or (start.finite and not latest.finite):
+                previous = None
+            else:
+                start, previous = latest, solution
+        return self._failure(best, latest, Status.STALLED, _UNSETTLED)
+
+    def slack(self, candidate: Candidate) -> list[float]:
+        """For each specification, the change of its worst violation that counts as none."""
+        worst = candidate.surveys[int(np.argmax([survey.value for survey in candidate.surveys]))]
+        size, spread = abs(worst.value), worst.spread
+        # A constant in the violation must not loosen the test, nor a value of 0 make it impossible.
+        scale = np.clip(size, _FLOOR * spread, spread if spread > _FLOOR * size else size)
+        return [
+            self.tol * scale + surveyor.rounding(candidate.x, peak, self.box.shifts(peak["corner"]))
+            for surveyor, survey in zip(self.surveyors, candidate.surveys, strict=True)
+            for peak in [survey.peaks[:1]]
+        ]
+
+    def _survey(self, x: Any, corners: np.ndarray, violation: float, feasible: bool) -> Candidate:
+        surveys = [surveyor.survey(x, corners, self.box.shifts) for surveyor in self.surveyors]
+        return Candidate(x, surveys, violation, feasible)
+
+    def _exchange(self, latest: Candidate, avoid_nonfinite: bool) -> None:
+        for place, survey in enumerate(latest.surveys):
+            # A poor start may have poles, whose polished tips say nothing of where to go.
+            peaks = survey.peaks if self.history else survey.peaks[:0]
+            peaks = peaks[
+                np.isfinite(peaks["error"]) if avoid_nonfinite else peaks["error"] != -np.inf
+            ]
+            peaks = peaks if self._follows_peaks() else working_set.fixed(peaks)
+            self.sets[place] = working_set.choose(survey, peaks, self.sets[place], self.slots)
+
+    def _follows_peaks(self) -> bool:
+        """Fixed points settle fast only if the peaks pin x down, and a solve can slip a resonance
+        between them. Then each peak must be found again at each evaluation."""
+        return len(self.history) >= _PLAIN_ROUNDS
+
+    def _solve(self, x: Any, previous: Solution | None) -> Solution:
+        violations = tuple(surveyor.violation for surveyor in self.surveyors)
+        errors = Sampled(
+            Errors(violations, HALVINGS if self._follows_peaks() else 0),
+            tuple(places(points, self.box.shifts(points["corner"])) for points in self.sets),
+        )
+        options = dict(self.options)
+        if options["max_evals"] is not None:
+            options["max_evals"] -= self._evaluations()
+        task, inputs = read_call("minimax", errors, x, self.args, **options)
+        # A blank memory is a cold start that shares its compilation with the warm ones.
+        memory: Any = None
+        size = len(self.box.widths)
+        if options["method"] is None and size <= _MOST_REMEMBERED:
+            memory = np.zeros((size + 1, size), np.result_type(*jax.tree.leaves(x)))
+            if previous is not None and previous._memory is not None:
+                memory = np.asarray(previous._memory)
+        return _solve.solve(task, inputs._replace(memory=memory))
+
+    def _review(self, solution: Solution) -> tuple[Candidate, bool]:
+        """Survey a solution, and say whether the working set held its true worst case.
+
+        Of many corners, only those in the working set are surveyed until they have settled.
+        """
+        errors, multipliers = np.asarray(solution.errors), np.asarray(solution.multipliers)
+        for place, points in enumerate(self.sets):
+            points["error"] = errors[:, place]
+            points["last_active"][multipliers[:, place] > 0] = len(self.history) + 1
+        stages = [self.corners]
+        if self.box.count > _FEW_CORNERS:
+            stages.insert(0, np.unique(np.concatenate(self.sets)["corner"]))
+        x, value = jax.tree.map(np.asarray, solution.x), float(solution.value)
+        for corners in stages:
+            latest = self._survey(x, corners, float(solution.violation), bool(solution._feasible))
+            closed = np.isfinite(latest.value) and all(
+                survey.value <= value + slack
+                for survey, slack in zip(latest.surveys, self.slack(latest), strict=True)
+            )
+            if not closed:
+                break
+        self.history.append(Round(latest.value, value, int(solution.num_evals), len(corners)))
+        return latest, bool(closed)
+
+    def _is_complete(self) -> bool:
+        return self.history[-1].corners == self.box.count
+
+    def _evaluations(self) -> int:
+        return sum(row.evaluations for row in self.history)
+
+    def _is_spent(self, solution: Solution) -> bool:
+        budget = self.options["max_evals"]
+        if budget is None:
+            return False
+        return bool(solution.status == Status.MAX_EVALS) or self._evaluations() >= budget
+
+    def _failure(self, best: Candidate, latest: Candidate, status: Status, message: str) -> Outcome:
+        if not self._is_complete():
+            latest = self._survey(latest.x, self.corners, latest.violation, latest.feasible)
+        best = min(best, latest, key=lambda candidate: candidate.order)
+        if not best.finite:
+            status, message = Status.NONFINITE, _NONFINITE
+        return self._outcome(best, status, message)
+
+    def _outcome(self, best: Candidate, status: Status, message: str) -> Outcome:
+        return Outcome(best, status, message, tuple(self.history))
+
+
+def _show(number: int, row: Round) -> None:
+    print(
+        f"round {number}: worst violation {row.value:.9g}, on the working set "
+        f"{row.working_value:.9g}, {row.evaluations} evaluations",
+        file=sys.stderr,
+        flush=True,
+    )
+
+
+_CONVERGED = "Converged: x is optimal on the working set, and no point of a band is worse."
+_SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
+_NONFINITE = (
+    "A response is NaN or infinitely far outside its limit within a band; start where it is "
+    "finite, give bounds that keep it so, or leave that frequency out of the band."
+)
+_UNSETTLED = (
+    f"After {_MOST_ROUNDS} rounds new peaks still appear between the working points; look for "
+    "poles or noise in a response, give bounds, raise samples or tol, or design again from this x."
+)
