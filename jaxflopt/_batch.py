@@ -62,7 +62,8 @@ def footprint(task: Task, inputs: Inputs) -> Any:
 class Batch:
     """The starts of a call, as chunks of one size, so that one compilation serves them all."""
 
-    def __init__(self, call: Call, starts: Any) -> None:
+    def __init__(self, call: Call, starts: Any, pieces: int | None = None) -> None:
+        """There are about ``pieces`` chunks or more; by default, one for each thread."""
         self.task, self.inputs = call.task._replace(progress=False), call.inputs
         self.starts = jax.tree.map(np.asarray, starts)
         self.count = len(jax.tree.leaves(starts)[0])
@@ -71,7 +72,7 @@ class Batch:
 
         fitting = _CHUNK_ELEMENTS // int(footprint(self.task, self.inputs))
         most = _MOST_LANES.get(jax.default_backend(), _MOST_ACCELERATOR_LANES)
-        share = -(-self.count // (jax.device_count() * self.threads))
+        share = -(-self.count // (jax.device_count() * (pieces or self.threads)))
         self.chunk_size = jax.device_count() * max(1, min(most, fitting, share))
 
     def chunks(self, done: int = 0) -> Iterator[Solution]:

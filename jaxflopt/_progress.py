@@ -1,2 +1,97 @@
-def show(*a):
-    pass
+"""Live progress on stderr: one line for a solve, and a bar for a multi-start."""
+
+import contextlib
+import importlib.util
+import sys
+import threading
+import time
+from typing import Any
+
+from jaxflopt._methods.common import Snapshot
+
+_REDRAW = 0.1  # seconds
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0  # between the lines of a log, doubling
+_LINE = "{desc} [{elapsed}]"
+_BAR = "{n_fmt}/{total_fmt} starts |{bar}| {desc} [{elapsed}<{remaining}]"
+
+
+class Display:
+    """Redrawn in place in a terminal or a notebook; elsewhere, plain lines that grow sparse."""
+
+    def __init__(self, total: int | None = None, done: int = 0) -> None:
+        self.total, self.bar = total, _live_bar(total, done)
+        self.began = self.due = time.monotonic()
+        self.pause = _FIRST_PAUSE
+        self.waiting: tuple[str, int] | None = None
+
+    def update(self, text: str, done: int = 0) -> None:
+        self.waiting = (text, done)
+        if time.monotonic() >= self.due:
+            self._draw()
+
+    def close(self) -> None:
+        self._draw()
+        if self.bar is not None:
+            self.bar.close()
+
+    def _draw(self) -> None:
+        if self.waiting is None:
+            return
+        (text, done), self.waiting, now = self.waiting, None, time.monotonic()
+        if self.bar is not None:
+            self.bar.set_description_str(text, refresh=False)
+            self.bar.update(done - self.bar.n)
+            self.due = now + _REDRAW
+            return
+        count = "" if self.total is None else f"{done}/{self.total} starts, "
+        with contextlib.suppress(OSError):  # a log that has gone away must not end the run
+            print(f"{count}{text} [{now - self.began:.0f} s]", file=sys.stderr, flush=True)
+        self.due, self.pause = now + self.pause, min(2 * self.pause, _LONGEST_PAUSE)
+
+
+def _live_bar(total: int | None, done: int) -> Any:
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
+        return None
+    # tqdm.auto would warn in a notebook that has no ipywidgets, where text does just as well.
+    widget = in_notebook and total is not None and importlib.util.find_spec("ipywidgets")
+    return importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm(
+        desc="compiling",
+        total=total,
+        initial=done,
+        bar_format=_LINE if total is None else _BAR,
+        dynamic_ncols=not in_notebook,
+        mininterval=0,
+        miniters=0,
+        smoothing=0,
+    )
+
+
+def describe(snapshot: Snapshot) -> str:
+    return (
+        f"cycle {int(snapshot.cycle) + 1}, p {float(snapshot.p):.4g}, "
+        f"maximum {float(snapshot.maximum):.9g}, {int(snapshot.kept)} kept, "
+        f"{int(snapshot.evals)} evaluations"
+    )
+
+
+# A compiled program can hold no Python object, so solves under ``jit`` share one display.
+_shared: list[Display] = []
+_lock = threading.Lock()
+
+
+def show(snapshot: Snapshot) -> None:
+    """Called from a compiled loop after each step."""
+    with _lock:
+        if not _shared:
+            _shared.append(Display())
+        _shared[0].update(describe(snapshot))
+
+
+def finish(snapshot: Snapshot) -> None:
+    """Called when that loop has ended; under ``vmap``, once for each lane."""
+    with _lock:
+        if _shared:
+            display = _shared.pop()
+            display.update(describe(snapshot))
+            display.close()

@@ -57,10 +57,13 @@ class Solver:
         def step(state: Any) -> Any:
             state = self.algorithm.step(state)
             if self.call.task.progress:
-                jax.debug.callback(_progress.show, self.snapshot(state), state.reason)
+                jax.debug.callback(_progress.show, self.snapshot(state))
             return state
 
-        return jax.lax.while_loop(unfinished, step, state)
+        state = jax.lax.while_loop(unfinished, step, state)
+        if self.call.task.progress:
+            jax.debug.callback(_progress.finish, self.snapshot(state))
+        return state
 
     def snapshot(self, state: Any) -> Snapshot:
         return self.algorithm.snapshot(state)
