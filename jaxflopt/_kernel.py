@@ -68,11 +68,25 @@ def fused(function: Callable[[], Output]) -> Output:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
 
-    def evaluate(*inputs: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+    inputs = [jnp.asarray(constant) for constant in closed.consts]
 
-    run = _as_kernel(evaluate) if all(map(is_plain, equations(closed.jaxpr))) else evaluate
-    return jax.tree.structure(shapes).unflatten(run(*map(jnp.asarray, closed.consts)))
+    def evaluate(*given: Any) -> list[Any]:
+        """The outputs, then a number that depends on each input. XLA aborts on a kernel with an
+        input that its simplifications have left unused, which an empty one always is."""
+        remaining = iter(given)
+        whole = [
+            next(remaining) if size else jnp.zeros(shape, dtype) for size, shape, dtype in forms
+        ]
+        tether = sum(jnp.sum(array.ravel()[:1] != 0) for array in given)
+        return [*jax.core.eval_jaxpr(closed.jaxpr, whole), tether]
+
+    forms = [(array.size, array.shape, array.dtype) for array in inputs]
+    numeric = not any(jnp.issubdtype(array.dtype, jax.dtypes.extended) for array in inputs)
+    if numeric and all(map(is_plain, equations(closed.jaxpr))):
+        *outputs, _ = _as_kernel(evaluate)(*(array for array in inputs if array.size))
+    else:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, inputs)
+    return jax.tree.structure(shapes).unflatten(outputs)
 
 
 def _as_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
@@ -83,7 +97,8 @@ def _as_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
     @custom_vmap
     def kernel(*inputs: Any) -> list[Any]:
         outputs = compiled(*inputs)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)  # so that none is pruned without the others
 
     @kernel.def_vmap
     def lane_by_lane(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:

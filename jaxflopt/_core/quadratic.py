@@ -63,6 +63,7 @@ class _Pivoting(NamedTuple):
     frame: Array
     slots: Array  # the row active in each slot, or _FREE
     multipliers: Array  # by slot
+    dormant: Array  # by row: whether it is outside the active set
     entering: Array  # the violated row on its way in, or _FREE when there is none
     pending: Array  # the multiplier that it has gathered
     count: Array
@@ -132,6 +133,7 @@ def _start(programme: _Programme, errors: Rows, price: Array) -> _Pivoting:
         frame=frame,
         slots=jnp.where(t_axis > 0, worst, slots),
         multipliers=programme.cost,
+        dormant=put(jnp.arange(len(programme.offsets)) != slots[-1], worst, False),
         entering=integer(_FREE),
         pending=jnp.zeros_like(price),
         count=integer(0),
@@ -156,11 +158,12 @@ def _iterate(programme: _Programme, state: _Pivoting) -> _Pivoting:
 def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """Pick the most violated row to enter next."""
     z = state.u * programme.curved
-    rounding = 16 * jnp.finfo(z.dtype).eps * jnp.sqrt(z @ z) * programme.lengths
+    terms = jnp.sqrt(z @ z) * programme.lengths + jnp.abs(programme.offsets)
+    rounding = 16 * jnp.finfo(z.dtype).eps * terms
     excess = programme.offsets + programme.normals @ state.u - programme.slop - rounding
-    score = jnp.where(excess > 0, excess * programme.priority, 0)
+    score = jnp.where((excess > 0) & state.dormant, excess * programme.priority, 0)
     row = integer(jnp.argmax(score))
-    violated = (pick(score, row) > 0) & jnp.all(state.slots != row)
+    violated = pick(score, row) > 0
     return state._replace(
         entering=jnp.where(violated, row, _FREE), pending=jnp.zeros_like(state.pending)
     )
@@ -200,11 +203,20 @@ def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
     return state._replace(count=jnp.where(stuck, _most_pivots(programme), state.count + 1))
 
 
+def _vacate(state: _Pivoting, slot: Array) -> _Pivoting:
+    return state._replace(
+        slots=put(state.slots, slot, _FREE),
+        multipliers=put(state.multipliers, slot, 0),
+        dormant=put(state.dormant, pick(state.slots, slot), True),
+    )
+
+
 def _occupy(state: _Pivoting, slot: Array, frame: Array, row: Array) -> _Pivoting:
     return state._replace(
         frame=put(frame, slot, row),
         slots=put(state.slots, slot, state.entering),
         multipliers=put(state.multipliers, slot, state.pending),
+        dormant=put(state.dormant, state.entering, False),
         entering=integer(_FREE),
     )
 
@@ -221,7 +233,7 @@ def _add(state: _Pivoting, free: Array, tied: Array, direction: Array) -> _Pivot
 def _replace(state: _Pivoting, slot: Array, coordinates: Array) -> _Pivoting:
     """Exchange the row in ``slot`` for the entering one, as the simplex method does."""
     row = pick(state.frame, slot) / pick(coordinates, slot)
-    return _occupy(state, slot, state.frame - jnp.outer(coordinates, row), row)
+    return _occupy(_vacate(state, slot), slot, state.frame - jnp.outer(coordinates, row), row)
 
 
 def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
@@ -229,11 +241,8 @@ def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
     row = pick(state.frame, slot)
     row = row / jnp.sqrt(row @ (row * curved))
     overlap = jnp.where(state.slots != _FREE, state.frame @ (row * curved), 0)
-    return state._replace(
-        frame=put(state.frame - jnp.outer(overlap, row), slot, row),
-        slots=put(state.slots, slot, _FREE),
-        multipliers=put(state.multipliers, slot, 0),
-    )
+    frame = put(state.frame - jnp.outer(overlap, row), slot, row)
+    return _vacate(state, slot)._replace(frame=frame)
 
 
 def _snap(programme: _Programme, state: _Pivoting) -> _Pivoting:

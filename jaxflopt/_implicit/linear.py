@@ -30,25 +30,32 @@ def solve(
     factoring is inside the solve, so it is never done for a derivative that nobody asks for.
     """
 
-    def invert(operator: Operator, right: Optimum) -> Inverse:
+    flat, unravel = ravel_pytree(right)
+    zero = unravel(jnp.zeros(flat.shape, flat.dtype))
+
+    def invert(multiply: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
         method = _iterative if problem.is_large else _direct
-        return method(problem, facts, operator, jax.tree.map(jnp.zeros_like, right), residual)
+        inverse = method(problem, facts, lambda u: unravel(multiply(_ravel(u))), zero, residual)
+        loose = jnp.pad(inverse.loose, (0, len(flat) - problem.size))
+        return _ravel(inverse.apply(unravel(flat))), loose
 
-    def forward(operator: Operator, right: Optimum) -> Optimum:
-        inverse = invert(operator, right)
-        answer, asked = inverse.apply(right), jnp.any(ravel_pytree(right)[0] != 0)
-        answer = jax.tree.map(lambda part: jnp.where(asked, part, 0), answer)
-        return answer._replace(x=jnp.where(inverse.loose & asked, jnp.nan, answer.x))
+    def forward(multiply: Callable[[Array], Array], flat: Array) -> Array:
+        answer, loose = invert(multiply, flat)
+        return jnp.where(jnp.any(flat != 0), jnp.where(loose, jnp.nan, answer), 0)
 
-    def backward(operator: Operator, right: Optimum) -> Optimum:
-        inverse = invert(operator, right)
-        spoilt = jnp.any(inverse.loose & (right.x != 0))
-        asked = jnp.any(ravel_pytree(right)[0] != 0)
-        return jax.tree.map(
-            lambda part: jnp.where(spoilt, jnp.nan, jnp.where(asked, part, 0)), inverse.apply(right)
-        )
+    def backward(multiply: Callable[[Array], Array], flat: Array) -> Array:
+        answer, loose = invert(multiply, flat)
+        answer = jnp.where(jnp.any(loose & (flat != 0)), jnp.nan, answer)
+        return jnp.where(jnp.any(flat != 0), answer, 0)
 
-    return jax.lax.custom_linear_solve(operator, right, forward, backward, symmetric=True)
+    def multiply(flat: Array) -> Array:
+        return _ravel(operator(unravel(flat)))
+
+    return unravel(jax.lax.custom_linear_solve(multiply, flat, forward, backward, symmetric=True))
+
+
+def _ravel(optimum: Optimum) -> Array:
+    return ravel_pytree(optimum)[0]
 
 
 def _direct(
@@ -116,10 +123,10 @@ def _iterative(
     )
 
     def scaled(flat: Array) -> Array:
-        return scales * ravel_pytree(operator(unravel(scales * flat)))[0]
+        return scales * _ravel(operator(unravel(scales * flat)))
 
     def apply(target: Optimum) -> Optimum:
-        right = scales * ravel_pytree(target)[0]
+        right = scales * _ravel(target)
         projected = scaled(right)
         answer, _ = jax.scipy.sparse.linalg.cg(
             lambda flat: scaled(scaled(flat)), projected, tol=problem.eps**0.75, maxiter=20_000

@@ -24,7 +24,9 @@ from jaxflopt._problem import Problem
 def attach(problem: Problem, result: Result) -> Result:
     """``result``, as a differentiable function of the problem's parameters."""
     x, multipliers = _solution(problem, result)
-    best = result.best._replace(x=x, errors=_errors(problem, result), value=_value(problem, result))
+    best = result.best._replace(
+        x=x, errors=_errors(problem, result, x), value=_value(problem, result)
+    )
     return result._replace(best=best, multipliers=multipliers)
 
 
@@ -34,7 +36,7 @@ def _solution(problem: Problem, result: Result) -> tuple[Array, Multipliers]:
 
 
 @jax.custom_jvp
-def _errors(problem: Problem, result: Result) -> Array:
+def _errors(problem: Problem, result: Result, x: Array) -> Array:
     return result.best.errors
 
 
@@ -46,9 +48,9 @@ def _value(problem: Problem, result: Result) -> Array:
 class _Change:
     """The parameters that are being differentiated, apart from those that are not."""
 
-    def __init__(self, primals: tuple[Problem, Result], changes: tuple[Problem, Any]) -> None:
-        self.problem, result = primals
-        self.x, self.multipliers = _solution(*primals)
+    def __init__(self, primals: tuple[Any, ...], changes: tuple[Any, ...]) -> None:
+        self.problem, result = primals[:2]
+        self.x, self.multipliers = _solution(self.problem, result)
         self.facts = conditions.read(self.problem, result)
         self._leaves, self._structure = jax.tree.flatten(self.problem)
         leaves = self._structure.flatten_up_to(changes[0])
@@ -69,7 +71,7 @@ class _Change:
     def lagrangian(self, point: tuple[Array, dict[int, Array]]) -> Array:
         return jnp.concatenate(self.multipliers) @ self.rows(point)
 
-    def through(self, function: Callable[[dict[int, Array]], Any]) -> Any:
+    def through(self, function: Callable[..., Any], *others: Array) -> Any:
         """A linear ``function`` of the tangents; after a failed solve, NaN if any is not 0.
 
         The NaN takes a path of its own and never meets a product, so that a failed lane which the
@@ -82,7 +84,7 @@ class _Change:
         def sounded(leaf: Array) -> Array:
             return leaf + _alarm(jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype), failed)
 
-        return jax.tree.map(sounded, mute(function(mute(self.tangents))))
+        return jax.tree.map(sounded, mute(function(*mute((self.tangents, *others)))))
 
 
 def _alarm(tangent: Array, failed: Array) -> Array:
@@ -130,7 +132,8 @@ def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
         lambda point: change.problem_at(point[1]).errors(point[0]),
         (change.x, change.parameters),
     )
-    tangent = change.through(lambda parameters: push((_move(change, parameters).x, parameters)))
+    move = jnp.zeros_like(change.x) if isinstance(changes[2], SymbolicZero) else changes[2]
+    tangent = change.through(lambda parameters, move: push((move, parameters)), move)
     return _errors(*primals), tangent
 
 

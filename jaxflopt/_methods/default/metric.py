@@ -19,7 +19,9 @@ def initial(sizes: Array, variation: Array, used: Array) -> Array:
     could end on a saddle. Variables that nothing has ``used`` are left where they are.
     """
     n, dtype = len(sizes), sizes.dtype
-    tilt = jnp.outer(used * irregular(n, dtype, 1), _TILT / n**0.5 * irregular(n, dtype, 2))
+    tilt = jnp.outer(used * irregular(n, dtype, 1), used * irregular(n, dtype, 2)) * (
+        _TILT / n**0.5
+    )
     scales = sizes * jnp.sqrt(_FIRST_STEP / variation)
     return scales[:, None] * (np.eye(n, dtype=dtype) + tilt)
 

@@ -226,7 +226,7 @@ class Report:
         margin = (
             _ACCURACY * jnp.maximum(jnp.abs(best.value), 1) * (self.problem.num_constraints > 0)
         )
-        stands = estimate.feasible & (estimate.value <= best.value + margin)
+        stands = estimate.finite & estimate.feasible & (estimate.value <= best.value + margin)
         limited = state.descent.iterations >= self.method.max_iter
         reason = jnp.where(limited, Reason.MAX_ITER, Reason.CYCLES_SPENT)
         return state._replace(

@@ -1,0 +1,52 @@
+"""Helpers that several test files share."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linprog
+
+import jaxflopt as jf
+
+
+def three_functions(x):
+    return jnp.array(
+        [x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * jnp.exp(x[1] - x[0])]
+    )
+
+
+THREE_FUNCTIONS_X = np.array([1.1390377, 0.8995599])
+THREE_FUNCTIONS_VALUE = 1.95222449387
+
+
+def residuals(x, matrix, target):
+    return matrix @ x - target
+
+
+def chebyshev_by_lp(matrix, target, bounds=(None, None), rows=None, limits=None):
+    """min max |matrix x - target|, subject to rows x <= limits."""
+    m, n = matrix.shape
+    a = np.block([[matrix, -np.ones((m, 1))], [-matrix, -np.ones((m, 1))]])
+    b = np.concatenate([target, -target])
+    if rows is not None:
+        a, b = np.vstack([a, np.pad(rows, ((0, 0), (0, 1)))]), np.concatenate([b, limits])
+    result = linprog(np.eye(n + 1)[n], a, b, bounds=[bounds] * n + [(None, None)])
+    assert result.success
+    return result.fun
+
+
+def allowance(best, tol):
+    return tol * max(abs(best), 0.01)
+
+
+class Counted:
+    """A function that counts how often it is traced."""
+
+    def __init__(self, function):
+        self.function, self.traces = function, 0
+
+    def __call__(self, *args):
+        self.traces += 1
+        return self.function(*args)
+
+
+def status(solution):
+    return jf.Status(int(solution.status))
