@@ -7,8 +7,11 @@ from jaxflopt._api import least_pth, least_pth_objective, minimax, minimize
 from jaxflopt._design.api import design
 from jaxflopt._design.result import DesignResult
 from jaxflopt._design.spec import Spec
+from jaxflopt._gradient_check import check_gradients
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
 from jaxflopt._multistart import MultistartResult, multistart
+from jaxflopt._report import report
+from jaxflopt._run import Run
 from jaxflopt._sampled import sampled
 from jaxflopt._solution import Solution
 from jaxflopt._starts import sample_starts
@@ -20,15 +23,18 @@ __all__ = [
     "Flopt2",
     "LimitedMemory",
     "MultistartResult",
+    "Run",
     "Solution",
     "Spec",
     "Status",
+    "check_gradients",
     "design",
     "least_pth",
     "least_pth_objective",
     "minimax",
     "minimize",
     "multistart",
+    "report",
     "sample_starts",
     "sampled",
 ]

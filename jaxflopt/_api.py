@@ -1,6 +1,5 @@
 """The solvers."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxflopt import _solve
+from jaxflopt import _solve, _stages
 from jaxflopt._call import Call, read_call
+from jaxflopt._checkpoint import Path, transformed_error
 from jaxflopt._core import least_pth as _least_pth
 from jaxflopt._inputs import as_arrays, check_p
 from jaxflopt._layout import ravel
 from jaxflopt._solution import Solution
 
 Function = Callable[..., Any]
-Path = str | os.PathLike[str]
 
 
 def minimax(
@@ -53,7 +52,8 @@ def minimax(
         tol: The relative accuracy of the value to aim at; by default 4e-11, or 2e-5 in float32.
         max_evals: The budget of evaluations; by default it grows with the size of the problem.
         progress: Show live progress on stderr.
-        checkpoint: A file to save to as the run goes, and to go on from if it is there.
+        checkpoint: A file to save to as the run goes, and to go on from if it is there. It
+            cannot be used under ``jit``, ``vmap`` or ``grad``.
 
     Returns:
         A ``Solution``. Numerical trouble shows in its ``status``, and is never raised.
@@ -160,6 +160,12 @@ def minimize(
 
 
 def _solution(call: Call, checkpoint: Path | None) -> Solution:
+    if checkpoint is None and not call.task.progress:
+        return _solve.solve(*call)
+    if not _stages.is_transformed(call):
+        return _stages.Stages(call, checkpoint).advance().solution
+    if checkpoint is not None:
+        raise transformed_error("checkpoint")
     return _solve.solve(*call)
 
 

@@ -11,10 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxflopt import _batch
-from jaxflopt._api import Function, Path
+from jaxflopt._api import Function
 from jaxflopt._call import Call, read_call
+from jaxflopt._checkpoint import Path, transformed_error
 from jaxflopt._inputs import is_traced, read_start, read_table
 from jaxflopt._solution import Solution, format_tree
+from jaxflopt._stages import is_transformed
+from jaxflopt._sweep import Sweep
 
 _SAME_POINT = 1e-3  # relative to each variable's size
 _SAME_VALUE = 1e-6
@@ -120,10 +123,15 @@ def multistart(
         max_evals=max_evals,
         progress=progress,
     )
+    if checkpoint is not None and (is_traced(starts) or is_transformed(call)):
+        raise transformed_error("checkpoint")
     if _is_transformed(call, starts):
         return summarise(
             _batch.solve_lanes(call.task._replace(progress=False), call.inputs, starts), starts
         )
+    if progress or checkpoint is not None:
+        sweep = Sweep(call, starts, checkpoint)
+        return summarise(sweep.finish(), sweep.batch.starts)
     batch = _batch.Batch(call, starts)
     return summarise(_batch.join(list(batch.chunks())), batch.starts)
 

@@ -1,0 +1,123 @@
+"""What to solve: one of the report's examples, or a user's file."""
+
+import difflib
+import sys
+import types
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflopt._cli.deck import Deck, read_deck
+from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
+from jaxflopt._inputs import read_start
+from jaxflopt._layout import unravel
+from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
+from jaxflopt._solution import Solution
+
+EXAMPLE_METHODS = {
+    "rosenbrock": Flopt2(),
+    "beale": FiaccoMcCormick(),
+    "three-functions": Flopt2(cycles=5, eta=5e-4),
+    "rosen-suzuki": Flopt2(factor=3.0, cycles=6, eta=1e-4, estimate=-100.0),
+    "transformer": Flopt2(p0=8.0, factor=6.0, cycles=4, eta=5e-4),
+}
+
+_SOLVERS = {"errors": "minimax", "objective": "minimize", "specs": "design"}
+_COMMON = ("args", "bounds", "ineq", "eq", "method", "tol", "max_evals")
+_ONLY_WITH = {"absolute": "errors", "tolerances": "specs"}
+_MODULE = "__jaxflopt_problem__"  # not __main__, so that the file's own main block stays idle
+
+
+class Job(NamedTuple):
+    """The call ``solver(function, x0, **keywords)``."""
+
+    solver: str
+    function: Any
+    x0: Any
+    keywords: dict[str, Any]
+    title: str
+    value_name: str | None = None  # what the value means to an engineer
+
+
+def example(name: str) -> Job:
+    from jaxflopt.problems import EXAMPLES
+
+    problem = EXAMPLES[name]
+    keywords = {"method": EXAMPLE_METHODS[name], "ineq": problem.ineq, "absolute": problem.absolute}
+    value_name = "reflection coefficient" if name == "transformer" else None
+    title = f"{name}: {problem.source}"
+    return Job(problem.kind, problem.function, problem.x0, keywords, title, value_name)
+
+
+def from_file(path: str) -> Job:
+    names = {name: value for name, value in _execute(path).items() if value is not None}
+    given = [name for name in _SOLVERS if name in names]
+    if not given:
+        raise Mistake(
+            f"{path} defines none of errors, objective and specs{_near(names, *_SOLVERS)}; add a "
+            "function such as 'def errors(x): return [x[0] - 1, 2 - x[0]]'"
+        )
+    if len(given) > 1:
+        raise Mistake(f"{path} defines {' and '.join(given)}; keep one, and rename the rest")
+    if "x0" not in names:
+        raise Mistake(
+            f"{path} does not define x0{_near(names, 'x0')}; "
+            "add the start at the top level, such as 'x0 = [1.0, 2.0]'"
+        )
+    (kind,) = given
+    if kind != "specs" and not callable(names[kind]):
+        raise Mistake(f"{path}: {kind} must be a function, not {type(names[kind]).__name__}")
+    for name, owner in _ONLY_WITH.items():
+        if name in names and kind != owner:
+            raise Mistake(f"{path} defines {name}, which goes with {owner} and not with {kind}")
+    keywords = {name: names[name] for name in (*_COMMON, *_ONLY_WITH) if name in names}
+    if kind == "errors" and "p" in names:
+        title = f"{path}: least_pth, since the file sets p = {names['p']}"
+        return Job("least_pth", names[kind], names["x0"], keywords | {"p": names["p"]}, title)
+    return Job(_SOLVERS[kind], names[kind], names["x0"], keywords, f"{path}: {_SOLVERS[kind]}")
+
+
+def with_deck(job: Job, path: str) -> tuple[Job, Deck]:
+    """The job's own ``x0`` gives only the shape of the start."""
+    base = job.keywords.get("method", Flopt2())
+    if not isinstance(base, Flopt2 | FiaccoMcCormick):
+        raise Mistake("--deck sets up Flopt2 or FiaccoMcCormick; remove the file's other method")
+    x0 = start_of(job)
+    constrained = any(job.keywords.get(name) is not None for name in ("bounds", "ineq", "eq"))
+    uses_p = constrained or job.solver not in ("minimize", "least_pth")
+    deck = read_deck(path, sum(map(np.size, jax.tree.leaves(x0))), base, uses_p)
+    flat: Any = deck.x
+    x0 = unravel(x0, flat, restore_dtypes=True)
+    return job._replace(x0=x0, keywords=job.keywords | {"method": deck.method}), deck
+
+
+def start_of(job: Job) -> Any:
+    return read_start(job.x0.x if isinstance(job.x0, Solution) else job.x0)
+
+
+def _execute(path: str) -> dict[str, Any]:
+    """Run the file as Python would, with its own folder first on the import path."""
+    data = read_bytes(path, "problem file")
+    encoding = wide_encoding(data)
+    source = data.decode(encoding, errors="replace") if encoding else data
+    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+    module.__file__ = str(Path(path).absolute())
+    sys.path.insert(0, str(Path(path).resolve().parent))
+    sys.argv = [path]
+    try:
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    except SystemExit:
+        raise Mistake(
+            f"{path} exits while it is read; put that under 'if __name__ == \"__main__\":'"
+        ) from None
+    return vars(module)
+
+
+def _near(names: dict[str, Any], *wanted: str) -> str:
+    own = {name.lower(): name for name in names if not name.startswith("_")}
+    for name in wanted:
+        if close := difflib.get_close_matches(name, own, 1, 0.75):
+            return f" (is {own[close[0]]} meant to be {name}?)"
+    return ""

@@ -1,0 +1,119 @@
+"""A result as JSON, as text and as a picture."""
+
+import dataclasses
+import importlib.util
+import json
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxflopt._cli.files import Mistake
+from jaxflopt._cli.jobs import Job
+from jaxflopt._design.result import DesignResult
+from jaxflopt._multistart import MultistartResult
+from jaxflopt._report import cycle_table
+from jaxflopt._solution import History, Solution, format_tree
+from jaxflopt._status import Status
+from jaxflopt._tables import table
+
+
+def as_json(result: Any, interrupted: bool) -> str:
+    fields = {"success": False} if result is None else _plain(result)
+    if interrupted:
+        fields["success"] = False
+    return json.dumps(fields | {"interrupted": interrupted}, allow_nan=False)
+
+
+def mistake_as_json(mistake: Mistake) -> str:
+    return json.dumps({"success": False, "error": str(mistake)})
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or Inf, so they become null."""
+    if isinstance(value, MultistartResult):
+        solutions = value.solutions
+        each = ("x", "value", "violation", "success", "num_evals")
+        statuses = [Status(code).name for code in np.asarray(solutions.status)]
+        return _plain(value.best) | {
+            "best": _plain(value.best),
+            "optima": _plain(value.optima),
+            "solutions": {name: _plain(getattr(solutions, name)) for name in each}
+            | {"status": statuses},
+        }
+    if isinstance(value, History):
+        rows = (row._replace(evaluations=int(row.evaluations), kept=int(row.kept)) for row in value)
+        return _plain(list(rows))
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
+        fields = {name: _plain(getattr(value, name)) for name in names}
+        if isinstance(value, Solution):
+            fields |= {"status": Status(int(value.status)).name, "message": value.message}
+        return fields
+    if isinstance(value, Status):
+        return value.name
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        named = getattr(value, "_asdict", None)
+        return _plain(named()) if named else [_plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": _plain(value.real), "imag": _plain(value.imag)}
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, int | str):
+        return value
+    return _plain(jax.tree.leaves(value))  # a pytree of the user's own kind
+
+
+def as_text(result: Any, job: Job, verbose: bool) -> str:
+    parts = [str(result)]
+    if isinstance(result, Solution) and len(result.history):
+        parts.insert(0, cycle_table(result.history, job.keywords.get("method")))
+    elif isinstance(result, MultistartResult) and verbose:
+        parts.insert(0, _starts_table(jax.tree.map(np.asarray, result.solutions)))
+    elif isinstance(result, DesignResult) and verbose and result.history:
+        rounds = [(number, *row) for number, row in enumerate(result.history, 1)]
+        parts.insert(0, table(("round", *result.history[0]._fields), rounds))
+    if job.value_name:
+        parts.append(f"{job.value_name} {float(getattr(result, 'best', result).value):.5f}")
+    return "\n\n".join(parts)
+
+
+def _starts_table(solutions: Solution) -> str:
+    def row(place: int) -> tuple[Any, ...]:
+        x = format_tree(jax.tree.map(lambda leaf: leaf[place], solutions.x))
+        status = Status(int(solutions.status[place])).name
+        return place, status, solutions.value[place], solutions.num_evals[place], x
+
+    heads = ("start", "status", "value", "evaluations", "x")
+    return table(heads, map(row, range(len(solutions.value))))
+
+
+def check_plot(path: str) -> None:
+    """Before the run, so that a long one does not end in a picture that cannot be saved."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise Mistake("--plot needs matplotlib; install it with: pip install 'jaxflopt[plot]'")
+    import matplotlib
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    matplotlib.use("agg")
+    if os.path.splitext(path)[1][1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise Mistake(f"--plot {path}: end the name with a format, such as .png, .svg or .pdf")
+    folder = os.path.dirname(path) or "."
+    if os.path.isdir(path) or not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise Mistake(f"--plot {path}: cannot write there; name a file in a folder that exists")
+
+
+def save_plot(result: Any, path: str) -> None:
+    from jaxflopt import plot
+
+    try:
+        plot.result(result).savefig(path)
+    except OSError as error:
+        raise Mistake(f"--plot {path}: cannot write there: {error.strerror}") from None
