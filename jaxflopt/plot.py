@@ -17,7 +17,7 @@ from jaxflopt._solution import Solution
 try:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import LogLocator, MaxNLocator
 except ImportError as error:
     raise ImportError(
         'plots need matplotlib; in the jaxflopt directory, run pip install ".[plot]"'
@@ -109,7 +109,8 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
 
 def _shared_legend(figure: Figure, panels: list[Axes]) -> None:
     entries = {}
-    for axes in panels:
+    # The styles of a band stand for those of a single frequency, which has one tick.
+    for axes in sorted(panels, key=lambda axes: len(axes.get_xticks()) > 1):
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
@@ -140,12 +141,16 @@ def _draw_response(axes: Axes, spec: SpecResult) -> None:
     for limit in (curves.upper, curves.lower):
         if np.isfinite(limit).any():
             style = "_" if single else "--"
-            axes.plot(w, _finite(limit), style, color=_LIMIT, markersize=40, label="limit")
+            axes.plot(w, _finite(limit), style, color=_LIMIT, markersize=20, label="limit")
     _mark_active(axes, curves.active_w, curves.active_response)
     if single:
         axes.set_xticks(w)
     else:
         axes.set_xscale("log" if curves.log else "linear")
+        if curves.log and 4 * w[0] < w[-1] < 100 * w[0]:  # the default labels collide, or are few
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
         _crop_nulls(axes, spec)
     verdict = "pass" if spec.met else "FAIL"
     axes.set(title=f"{spec.name}: {verdict}, margin {spec.margin:.4g}", xlabel="w")

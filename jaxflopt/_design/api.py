@@ -84,8 +84,8 @@ def design(
     box = Box(tolerances, x0, samples)
     kept = working_set.num_peaks(len(box.widths), box.count > 1)
     surveyors = [Surveyor(spec, x0, args, box.count > 1, kept) for spec in specs]
-    exchange = Exchange(surveyors, box, args, options)
-    return _result(exchange, exchange.run(x0, progress), seed)
+    exchange = Exchange(surveyors, box, args, options, progress)
+    return _result(exchange, exchange.run(x0), seed)
 
 
 def _within(bounds: Any, x0: Any) -> Any:

@@ -10,7 +10,7 @@ from jaxflopt import _solve
 from jaxflopt._call import read_call
 from jaxflopt._design import working_set
 from jaxflopt._design.corners import Box
-from jaxflopt._design.survey import POINT, Survey, Surveyor, places, rank
+from jaxflopt._design.survey import POINT, Shifts, Survey, Surveyor, places, rank
 from jaxflopt._design.violation import HALVINGS, Errors
 from jaxflopt._sampled import Sampled
 from jaxflopt._solution import Solution
@@ -66,9 +66,15 @@ class Exchange:
     """One run. ``options`` are the keywords for each solve."""
 
     def __init__(
-        self, surveyors: list[Surveyor], box: Box, args: Any, options: dict[str, Any]
+        self,
+        surveyors: list[Surveyor],
+        box: Box,
+        args: Any,
+        options: dict[str, Any],
+        progress: bool,
     ) -> None:
         self.surveyors, self.box, self.args, self.options = surveyors, box, args, options
+        self.progress = progress
         self.slots = working_set.num_slots(len(box.widths), box.count > 1)
         self.sets = [np.zeros(0, POINT) for _ in surveyors]
         self.corners = np.arange(box.count)
@@ -76,16 +82,19 @@ class Exchange:
         self.eps = max(surveyor.eps for surveyor in surveyors)
         self.tol = max(float(options["tol"] or 0), self.eps**0.6)
 
-    def run(self, x0: Any, progress: bool) -> Outcome:
+    def run(self, x0: Any) -> Outcome:
         unconstrained = self.options["ineq"] is None and self.options["eq"] is None
-        latest = self._survey(x0, self.corners, 0.0 if unconstrained else np.inf, unconstrained)
-        best, start, previous, fruitless = latest, latest, None, 0
+        latest = self._survey(x0, self.corners, 0.0 if unconstrained else np.nan, unconstrained)
+        previous, fruitless = None, 0
+        if self.box.count > 1:
+            latest, previous = self._nominal_first(latest)
+        best = start = latest
         for _ in range(_MOST_ROUNDS):
+            if self._is_spent():
+                return self._failure(best, latest, Status.MAX_EVALS, _SPENT)
             self._exchange(latest, avoid_nonfinite=not start.finite)
-            solution = self._solve(start.x, previous)
+            solution = self._solve(start.x, previous, self.box.shifts)
             latest, closed = self._review(solution)
-            if progress:
-                _show(len(self.history), self.history[-1])
             if closed and solution.success:
                 return self._outcome(latest, Status.CONVERGED, _CONVERGED)
 
@@ -93,12 +102,13 @@ class Exchange:
             best = latest if improved else best
             gained = latest.order < start.order and not closed
             fruitless = 0 if (solution.success and latest.finite) or gained else fruitless + 1
-            if self._is_spent(solution):
+            if solution.status == Status.MAX_EVALS and self.options["max_evals"] is not None:
                 return self._failure(best, latest, Status.MAX_EVALS, _SPENT)
             if fruitless >= _MOST_FRUITLESS or (closed and fruitless > 1):
                 if not latest.finite:
                     return self._failure(best, latest, Status.NONFINITE, _NONFINITE)
-                return self._failure(best, latest, Status(int(solution.status)), solution.message)
+                status = Status(int(solution.status))
+                return self._failure(best, latest, status, self._advice(solution))
             # After a solve that ran away, go back, now with the points that it exploited.
             if solution.status == Status.UNBOUNDED or (start.finite and not latest.finite):
                 previous = None
@@ -122,6 +132,30 @@ class Exchange:
         surveys = [surveyor.survey(x, corners, self.box.shifts) for surveyor in self.surveyors]
         return Candidate(x, surveys, violation, feasible)
 
+    def _nominal_first(self, given: Candidate) -> tuple[Candidate, Solution | None]:
+        """The better start of ``given`` and the design without tolerances.
+
+        Far from the optimum the worst corners are not those that will matter, and following them
+        can lead to a poor local minimum.
+        """
+        self._exchange(given, avoid_nonfinite=True)
+        solution = self._solve(given.x, None, lambda corners: 0 * self.box.shifts(corners))
+        x = jax.tree.map(np.asarray, solution.x)
+        nominal = self._survey(x, self.corners, float(solution.violation), bool(solution._feasible))
+        self._record(nominal, solution, self.box.count)
+        self.sets = [points[:0] for points in self.sets]
+        return (
+            (nominal, solution)
+            if nominal.finite and not given.value <= nominal.value
+            else (given, None)
+        )
+
+    def _record(self, latest: Candidate, solution: Solution, corners: int) -> None:
+        row = Round(latest.value, float(solution.value), int(solution.num_evals), corners)
+        self.history.append(row)
+        if self.progress:
+            _show(len(self.history), row)
+
     def _exchange(self, latest: Candidate, avoid_nonfinite: bool) -> None:
         for place, survey in enumerate(latest.surveys):
             # A poor start may have poles, whose polished tips say nothing of where to go.
@@ -137,11 +171,11 @@ class Exchange:
         between them. Then each peak must be found again at each evaluation."""
         return len(self.history) >= _PLAIN_ROUNDS
 
-    def _solve(self, x: Any, previous: Solution | None) -> Solution:
+    def _solve(self, x: Any, previous: Solution | None, shifts: Shifts) -> Solution:
         violations = tuple(surveyor.violation for surveyor in self.surveyors)
         errors = Sampled(
             Errors(violations, HALVINGS if self._follows_peaks() else 0),
-            tuple(places(points, self.box.shifts(points["corner"])) for points in self.sets),
+            tuple(places(points, shifts(points["corner"])) for points in self.sets),
         )
         options = dict(self.options)
         if options["max_evals"] is not None:
@@ -177,7 +211,7 @@ class Exchange:
             )
             if not closed:
                 break
-        self.history.append(Round(latest.value, value, int(solution.num_evals), len(corners)))
+        self._record(latest, solution, len(corners))
         return latest, bool(closed)
 
     def _is_complete(self) -> bool:
@@ -186,11 +220,15 @@ class Exchange:
     def _evaluations(self) -> int:
         return sum(row.evaluations for row in self.history)
 
-    def _is_spent(self, solution: Solution) -> bool:
+    def _is_spent(self) -> bool:
         budget = self.options["max_evals"]
-        if budget is None:
+        if budget is None or not self.history:
             return False
-        return bool(solution.status == Status.MAX_EVALS) or self._evaluations() >= budget
+        return budget - self._evaluations() < len(self.surveyors)  # the passes of one Jacobian
+
+    def _advice(self, solution: Solution) -> str:
+        advice = _ADVICE if self.options["method"] is None else {}
+        return advice.get(Status(int(solution.status)), solution.message)
 
     def _failure(self, best: Candidate, latest: Candidate, status: Status, message: str) -> Outcome:
         if not self._is_complete():
@@ -223,3 +261,13 @@ _UNSETTLED = (
     f"After {_MOST_ROUNDS} rounds new peaks still appear between the working points; look for "
     "poles or noise in a response, give bounds, raise samples or tol, or design again from this x."
 )
+_ADVICE = {  # where the solver's own would name arguments that design does not have
+    Status.STALLED: (
+        "No step improves on x, yet it fails the optimality test; look for noise, a flat response "
+        "or a kink in x. A modulus that reaches 0 has one: x may then be optimal, and limits on "
+        "both sides of the signed response, or of its real and imaginary parts, will confirm it."
+    ),
+    Status.UNBOUNDED: (
+        "The margin keeps growing as x runs away; add bounds, or a limit on the other side."
+    ),
+}

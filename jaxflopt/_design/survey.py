@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,7 +15,7 @@ from jaxflopt._design.violation import HALVINGS, Place, Violation
 
 Shifts = Callable[[np.ndarray], np.ndarray]
 
-SIDES = np.array([1.0, -1.0])
+SIDES = (1.0, -1.0)
 POINT = np.dtype(
     [
         *((name, float) for name in ("w", "low", "high", "side", "error", "response")),
@@ -79,7 +80,7 @@ class Surveyor:
         """Every local maximum on the grid is polished, since a sharp peak may look low there."""
         envelope = np.zeros((2, len(self.grid)), POINT)
         envelope["w"] = envelope["low"] = envelope["high"] = self.grid
-        envelope["side"], envelope["error"] = SIDES[:, None], -np.inf
+        envelope["side"], envelope["error"] = np.array(SIDES)[:, None], -np.inf
         envelope["corner"] = corners[0]
         least, greatest = np.full((2, len(self.grid)), np.nan)
         peaks = np.zeros(0, POINT)
@@ -128,7 +129,11 @@ class Surveyor:
         is_peak[..., :-1] &= heights[..., :-1] >= heights[..., 1:]
         corner, side, sample = np.nonzero(is_peak)
         peaks = np.zeros(len(sample), POINT)
-        peaks["corner"], peaks["side"], peaks["w"] = corners[corner], SIDES[side], self.grid[sample]
+        peaks["corner"], peaks["side"], peaks["w"] = (
+            corners[corner],
+            np.take(SIDES, side),
+            self.grid[sample],
+        )
         peaks["low"] = self.grid[np.maximum(sample - 1, 0)]
         peaks["high"] = self.grid[np.minimum(sample + 1, len(self.grid) - 1)]
         for first in range(0, len(peaks), _CHUNK_PEAKS):
@@ -184,7 +189,7 @@ def _scan(task: Task, arrays: list[Any], x: Any, grid: Array, shifts: Array) -> 
 
     def at(shift: Array, w: Array) -> tuple[Array, Array]:
         response = violation.respond(x, w, shift, args)
-        return response, violation.weigh(response, w, SIDES)
+        return response, violation.weigh(response, w, jnp.array(SIDES))
 
     response, errors = _over(lambda shift: _over(partial(at, shift), grid), shifts)
     return response, errors.swapaxes(1, 2), _over(violation.profiles, grid)

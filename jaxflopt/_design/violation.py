@@ -17,6 +17,7 @@ from jaxflopt._design.spec import Spec
 from jaxflopt._layout import unravel
 
 HALVINGS = 36  # of a bracket: enough to reach a kink or a step, where the error is first order
+_AGREEMENT = 0.01  # of a parabola's vertex with the highest point, relative to its step
 
 
 class Place(NamedTuple):
@@ -27,6 +28,14 @@ class Place(NamedTuple):
     high: Any
     side: Any  # 1 for the upper limit, -1 for the lower
     shift: Any
+
+
+class _Climb(NamedTuple):
+    w: Array  # the highest point so far
+    top: Array
+    step: Array
+    vertex: Array  # of the last parabola that rounding did not spoil
+    trust: Array
 
 
 @jax.tree_util.register_dataclass
@@ -71,32 +80,41 @@ class Violation:
         return self.weigh(self.respond(x, place.w, place.shift, args), place.w, place.side)
 
     def climb(self, x: Any, place: Place, halvings: Any, args: tuple[Any, ...]) -> Place:
-        """``place`` moved to a local maximum in its bracket, and never to a lower point.
+        """``place`` moved to a local maximum in its bracket.
 
-        It takes no derivative in w and does not interpolate, so kinks and steps do it no harm.
+        It compares values only, so kinks and steps do it no harm. That places a smooth peak to half
+        the digits, too few for the gradient in x there; a parabola through points whose heights
+        still differ well beyond rounding supplies more, if it agrees.
         """
+        upper, lower, weight = self.profiles(place.w)
+        limit = jnp.abs(weight * jnp.where(place.side > 0, upper, lower))
+        resolved = jnp.finfo(place.w.dtype).eps ** (2 / 3)
 
         def height(w: Array) -> Array:
             value = self(x, place._replace(w=w), *args).astype(w.dtype)
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-        # Trip 0 takes the start, then each two take a side: the response is compiled once.
-        def trip(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            centre, step, best, top = state
-            w = jnp.clip(centre + jnp.where(index == 0, 0, step), place.low, place.high)
-            value = height(w)
-            best, top = jnp.where(value > top, w, best), jnp.maximum(value, top)
-            both_seen = index % 2 == 0
-            return (
-                jnp.where(both_seen, best, centre),
-                jnp.where(both_seen, step / 2, -step),
-                best,
-                top,
+        # The first trip has no step, and takes the start: the response is then compiled once.
+        def halve(trip: Array, state: _Climb) -> _Climb:
+            step = jnp.where(trip == 0, 0, state.step)
+            pair = jnp.clip(jnp.stack([state.w - step, state.w + step]), place.low, place.high)
+            left, right = jax.lax.map(height, pair)
+            bend = 2 * state.top - left - right
+            fits = bend > resolved * (jnp.abs(state.top) + limit)
+            top = jnp.maximum(left, right)
+            return _Climb(
+                w=jnp.where(top > state.top, jnp.where(left > right, pair[0], pair[1]), state.w),
+                top=jnp.maximum(top, state.top),
+                step=state.step / 2,
+                vertex=jnp.where(fits, state.w + step * (right - left) / (2 * bend), state.vertex),
+                trust=jnp.where(fits, _AGREEMENT * step, state.trust),
             )
 
         reach = jnp.maximum(place.w - place.low, place.high - place.w)
-        start = (place.w, reach, place.w, jnp.full_like(place.w, -jnp.inf))
-        return place._replace(w=jax.lax.fori_loop(0, 2 * halvings + (halvings > 0), trip, start)[2])
+        start = _Climb(place.w, jnp.full_like(reach, -jnp.inf), reach, place.w, 0 * reach)
+        end = jax.lax.fori_loop(0, halvings + (halvings > 0), halve, start)
+        w = jnp.where(jnp.abs(end.vertex - end.w) < end.trust, end.vertex, end.w)
+        return place._replace(w=jnp.clip(w, place.low, place.high))
 
 
 @jax.tree_util.register_dataclass
