@@ -58,9 +58,8 @@ class GradientCheck:
     def __repr__(self) -> str:
         worst = np.argsort([-row.percent for row in self.rows], kind="stable")[:_SHOWN]
         lines = [
-            (*row[:4], f"{row.percent:.2g}" if row.percent < 10 else f"{row.percent:.0f}", mark)
+            (*row[:4], round(row.percent, 2), "ok" if row.percent <= self._limit else "WRONG")
             for row in (self.rows[place] for place in sorted(worst))
-            for mark in ["ok" if row.percent <= self._limit else "WRONG"]
         ]
         text = [table(("variable", "worst error", "analytic", "numerical", "% off", ""), lines)]
         if len(self.rows) > _SHOWN:
@@ -114,6 +113,8 @@ def check_gradients(
             _differences(base, place, slopes != 0) for place, slopes in enumerate(analytic.T)
         ]
         numerical, doubt = (np.stack(parts, axis=1) for parts in zip(*columns, strict=True))
+        # Rounding inside the function can hide a derivative that is tiny beside the others.
+        doubt += problem.eps ** (2 / 3) * terms[:, None] / np.maximum(np.abs(point), 1)
         gap = np.abs(analytic - numerical)
         percent = np.where(gap == 0, 0, 100 * gap / (np.abs(numerical) + 2 * doubt / tol))
     percent = np.where(np.isnan(percent), np.inf, percent)

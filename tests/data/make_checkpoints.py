@@ -1,0 +1,47 @@
+"""Write the sample checkpoints of the current format version, each part of the way through.
+
+Once a version is released its samples must not be written again: they stand for users' files.
+"""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxflopt as jf
+from jaxflopt import _checkpoint
+
+FOLDER = Path(__file__).parent
+METHODS = {"default": None, "flopt2": jf.Flopt2(eta=5e-4), "limited-memory": jf.LimitedMemory()}
+X0 = np.array([2.0, 2.0])
+STARTS = np.array([[2.0, 2.0], [0.0, 1.0], [1.0, -1.0], [3.0, 0.5]])
+BEST = 1.9522245
+
+
+def errors(x):
+    return jnp.array(
+        [x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * jnp.exp(x[1] - x[0])]
+    )
+
+
+def sample(name, version=_checkpoint.VERSION):
+    return FOLDER / f"checkpoint-{version}-{name}.npz"
+
+
+def keep_first_starts(path, count):
+    """Make a finished multi-start's file what it was after ``count`` starts."""
+    with np.load(path) as file:
+        arrays = {name: a[:count] if name.startswith("state/") else a for name, a in file.items()}
+    np.savez(path, **arrays)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for name, method in METHODS.items():
+        run = jf.Run(jf.minimax, errors, X0, method=method).advance(15)
+        assert not run.done
+        run.save(sample(name))
+    sample("multi-start").unlink(missing_ok=True)
+    jf.multistart(errors, STARTS, checkpoint=sample("multi-start"))
+    keep_first_starts(sample("multi-start"), 2)
