@@ -108,12 +108,13 @@ def _panels(count: int) -> tuple[Figure, list[Axes]]:
 
 
 def _shared_legend(figure: Figure, panels: list[Axes]) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     # The styles of a band stand for those of a single frequency, which has one tick.
     for axes in sorted(panels, key=lambda axes: len(axes.get_xticks()) > 1):
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False)
+    place: Any = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=4, frameon=False)
 
 
 def _flat(tree: Any) -> np.ndarray:

@@ -58,7 +58,7 @@ def test_errors_mark_the_active_ones(multistart):
 def test_convergence_ends_at_the_value(design, multistart):
     for result in (design, multistart.best):
         (axes,) = jf.plot.convergence(result).axes
-        assert axes.lines[0].get_ydata()[-1] == pytest.approx(result.value)
+        assert axes.lines[0].get_ydata()[-1] == pytest.approx(float(result.value))
 
 
 def test_optima_are_labelled_with_their_counts(multistart):
