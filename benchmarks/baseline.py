@@ -242,7 +242,5 @@ def fiacco_mccormick(
         found = _descend(partial(barrier, r), start, hessian, settings)
         estimate = table.add(found.x)
         cycles.append(Cycle(r, found.evaluations, count, found.value, found.x, estimate))
-        if table.settled():
-            break
         start = table.predict()
     return Result(estimate, objective(estimate)[0], cycles)

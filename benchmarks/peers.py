@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
+from benchmarks import baseline
 from jaxflopt.problems import Problem
 
 
@@ -185,6 +186,21 @@ def nlopt_slsqp(
         except (nlopt.RoundoffLimited, nlopt.runtime_error):
             z, success = np.frombuffer(values.point or z.tobytes()), False
         return Outcome(z[: programme.variables], success, values.calls, jacobian.calls)
+
+    return solve
+
+
+def numpy_baseline(problem: Problem) -> Solve:
+    """The report's method in NumPy, for unconstrained minimax, on a compiled exact Jacobian."""
+    both = _compiled(lambda x: (problem.function(x), jax.jacfwd(problem.function)(x)), problem.x0)
+
+    def errors(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, jacobian = both(x)
+        return np.asarray(values), np.asarray(jacobian)
+
+    def solve(x0: np.ndarray) -> Outcome:
+        result = baseline.minimax(errors, x0, absolute=problem.absolute)
+        return Outcome(result.x, True, result.evaluations, result.evaluations)
 
     return solve
 

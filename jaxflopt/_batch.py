@@ -50,8 +50,8 @@ def _solve_sharded(task: Task, mesh: Mesh, inputs: Inputs, starts: Any) -> Solut
 
 
 @partial(jax.jit, static_argnums=0)
-def footprint(task: Task, inputs: Inputs) -> Any:
-    """The elements in the largest array of one solve; a tracer if the functions close over one."""
+def _footprint(task: Task, inputs: Inputs) -> Any:
+    """The elements in the largest array of one solve."""
     problem = Solver(Call(task, inputs)).problem
     work = max(widest(function.jaxpr) for function in problem.functions)
     if problem.is_large:
@@ -70,7 +70,7 @@ class Batch:
         self.mesh = Mesh(jax.devices(), ("starts",)) if jax.device_count() > 1 else None
         self.threads = _cores() if self.mesh is None and jax.default_backend() == "cpu" else 1
 
-        fitting = _CHUNK_ELEMENTS // int(footprint(self.task, self.inputs))
+        fitting = _CHUNK_ELEMENTS // int(_footprint(self.task, self.inputs))
         most = _MOST_LANES.get(jax.default_backend(), _MOST_ACCELERATOR_LANES)
         share = -(-self.count // (jax.device_count() * (pieces or self.threads)))
         self.chunk_size = jax.device_count() * max(1, min(most, fitting, share))

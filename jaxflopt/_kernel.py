@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 
 from jaxflopt._function import LIBRARY_SIZE, equations
@@ -23,6 +24,7 @@ from jaxflopt._function import LIBRARY_SIZE, equations
 Output = TypeVar("Output")
 
 _TESTED_JAX = ((0, 9), (0, 12))  # the attribute is XLA's own affair, so trust it no further
+_SMALL_CONSTANT = 256  # elements
 _PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
@@ -68,25 +70,39 @@ def fused(function: Callable[[], Output]) -> Output:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
 
-    inputs = [jnp.asarray(constant) for constant in closed.consts]
+    numeric = not any(
+        jnp.issubdtype(jax.typeof(c).dtype, jax.dtypes.extended) for c in closed.consts
+    )
+    if numeric and all(map(is_plain, equations(closed.jaxpr))):
+        outputs = _call_tethered(closed.jaxpr, closed.consts)
+    else:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+    return jax.tree.structure(shapes).unflatten(outputs)
+
+
+def _call_tethered(jaxpr: Any, constants: list[Any]) -> list[Any]:
+    """Call the kernel so that it uses every input, since XLA 0.10 aborts on one that does not.
+
+    Simplification can leave an input unused, so an extra output depends on them all. An empty input
+    is always dropped, so none is passed. A constant one is copied in, which is harmless only if it
+    is small, so a barrier hides that a large one is constant.
+    """
+    inputs, known = [], list(constants)
+    for place, constant in enumerate(constants):
+        if not isinstance(constant, jax.core.Tracer):
+            continue
+        if constant.size:
+            large = constant.size > _SMALL_CONSTANT
+            inputs.append(jax.lax.optimization_barrier(constant) if large else constant)
+        known[place] = None if constant.size else np.zeros(constant.shape, constant.dtype)
 
     def evaluate(*given: Any) -> list[Any]:
-        """The outputs, then a number that depends on each input. XLA aborts on a kernel with an
-        input that its simplifications have left unused, which an empty one always is."""
         remaining = iter(given)
-        whole = [
-            next(remaining) if size else jnp.zeros(shape, dtype) for size, shape, dtype in forms
-        ]
+        whole = [next(remaining) if constant is None else constant for constant in known]
         tether = sum(jnp.sum(array.ravel()[:1] != 0) for array in given)
-        return [*jax.core.eval_jaxpr(closed.jaxpr, whole), tether]
+        return [*jax.core.eval_jaxpr(jaxpr, whole), jnp.asarray(tether)]
 
-    forms = [(array.size, array.shape, array.dtype) for array in inputs]
-    numeric = not any(jnp.issubdtype(array.dtype, jax.dtypes.extended) for array in inputs)
-    if numeric and all(map(is_plain, equations(closed.jaxpr))):
-        *outputs, _ = _as_kernel(evaluate)(*(array for array in inputs if array.size))
-    else:
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, inputs)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return _as_kernel(evaluate)(*inputs)[:-1]
 
 
 def _as_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:

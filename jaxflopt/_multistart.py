@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxflopt import _batch
 from jaxflopt._api import Function
-from jaxflopt._call import Call, read_call
+from jaxflopt._call import read_call
 from jaxflopt._checkpoint import Path, transformed_error
 from jaxflopt._inputs import is_traced, read_start, read_table
 from jaxflopt._solution import Solution, format_tree
@@ -123,9 +123,9 @@ def multistart(
         max_evals=max_evals,
         progress=progress,
     )
-    if checkpoint is not None and (is_traced(starts) or is_transformed(call)):
-        raise transformed_error("checkpoint")
-    if _is_transformed(call, starts):
+    if is_traced(starts) or is_transformed(call):
+        if checkpoint is not None:
+            raise transformed_error("checkpoint")
         return summarise(
             _batch.solve_lanes(call.task._replace(progress=False), call.inputs, starts), starts
         )
@@ -144,13 +144,6 @@ def _read_starts(starts: Any) -> Any:
             f"every array in starts must have the same leading axis, but their shapes are {shapes}"
         )
     return starts
-
-
-def _is_transformed(call: Call, starts: Any) -> bool:
-    """Whether this is under ``jit``, ``grad`` or ``vmap``, if only through a closure."""
-    return is_traced((call.inputs, starts)) or is_traced(
-        _batch.footprint(call.task._replace(progress=False), call.inputs)
-    )
 
 
 def summarise(solutions: Solution, starts: Any) -> MultistartResult:

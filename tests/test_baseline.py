@@ -37,16 +37,6 @@ def test_beale():
     result = BASELINE_EXAMPLES["beale"]()
     assert_allclose(result.x, [4 / 3, 7 / 9, 4 / 9], rtol=0, atol=1e-7)
     assert result.value == pytest.approx(1 / 9, abs=1e-9)
-
-
-def test_beale_fifth_cycle():
-    # With the report's eps, the estimates already agree after four cycles.
-    result = baseline.fiacco_mccormick(
-        baseline_examples.beale,
-        [1, 2, 1],
-        Settings(factor=5, cycles=5, eps=1e-12),
-        ineq=baseline_examples.beale_constraints,
-    )
     assert result.cycles[4].objective == pytest.approx(0.11112350, abs=1e-8)
 
 

@@ -151,7 +151,7 @@ def test_the_budget_is_kept_and_the_best_point_returned():
         solution = jf.minimax(errors, [2.0, 2.0], max_evals=budget)
         assert status(solution) == jf.Status.MAX_EVALS
         assert solution.num_evals <= budget
-        assert solution.value == pytest.approx(min(values), rel=1e-14)
+        assert solution.value == pytest.approx(float(min(values)), rel=1e-14)
         assert solution.multipliers.sum() == pytest.approx(1)
 
 
@@ -164,7 +164,7 @@ def test_a_warm_start_takes_at_most_half_the_evaluations():
     cold = jf.minimax(transformer, x0, (10.1,))
     warm = jf.minimax(transformer, jf.minimax(transformer, x0, (10.0,)), (10.1,))
     assert warm.success
-    assert warm.value == pytest.approx(cold.value, rel=1e-10)
+    assert warm.value == pytest.approx(float(cold.value), rel=1e-10)
     assert warm.num_evals <= cold.num_evals / 2
 
 

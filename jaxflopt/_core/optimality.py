@@ -65,16 +65,26 @@ def lagrangian_gradient(
     return multipliers[0] @ objective.jacobian + multipliers[1] @ constraints.jacobian
 
 
-def balance(objective: Linear, constraints: Linear, multipliers: tuple[Array, Array]) -> Balance:
+def balance(
+    problem: Problem,
+    x: Array,
+    objective: Linear,
+    constraints: Linear,
+    multipliers: tuple[Array, Array],
+) -> Balance:
     of_errors, of_constraints = multipliers
-    value = jnp.max(objective.values)
-    slack = jnp.where(of_errors > 0, value - objective.values, 0)
+    value, slopes = jnp.max(objective.values), jnp.abs(objective.jacobian)
+    slack = value - objective.values
+    # Among errors that only rounding tells apart, the multipliers may rest on one that hardly
+    # varies. All of those count towards how much the value varies.
+    tied = slack <= 8 * problem.eps * (slopes @ jnp.abs(x))
+    shares = jnp.maximum(of_errors, tied / jnp.sum(tied, dtype=x.dtype))
     return Balance(
         value=value,
         gradient=lagrangian_gradient(objective, constraints, multipliers),
-        terms=of_errors @ jnp.abs(objective.jacobian)
-        + of_constraints @ jnp.abs(constraints.jacobian),
-        gap=of_errors @ slack + of_constraints @ jnp.abs(constraints.values),
+        terms=shares @ slopes + of_constraints @ jnp.abs(constraints.jacobian),
+        gap=of_errors @ jnp.where(of_errors > 0, slack, 0)
+        + of_constraints @ jnp.abs(constraints.values),
     )
 
 

@@ -13,6 +13,7 @@ from jaxflopt._status import Reason
 
 _MOST_FRUITLESS = 3
 _MOST_PROBES = 3
+_DRIFT = 5  # idle steps may each have risen by as much as rounding explains
 _FRUITFUL = 1e-6  # relative gain
 
 
@@ -26,15 +27,16 @@ def close(goal: Goal, state: State) -> State:
     p = goal.p(cycle.index + 1)
     if goal.problem.p is None:
         p = jnp.where(first, p, jnp.inf)
+    fresh = first | (cycle.idle > 0)  # a metric learnt from rounding errors is worse than none
     return either(
         first | (cycle.smoothing.p < goal.last_p),
-        lambda state: _next_cycle(goal, state, p, first, jnp.where(first, 0, state.evals)),
+        lambda state: _next_cycle(goal, state, p, fresh, jnp.where(first, 0, state.evals)),
         lambda state: state._replace(stage=Stage.VERIFY, tries=0),
         state,
     )
 
 
-def _next_cycle(goal: Goal, state: State, p: Array, fresh: Array | bool, evals: Array) -> State:
+def _next_cycle(goal: Goal, state: State, p: Array, fresh: Array, evals: Array) -> State:
     cycle = state.cycle._replace(
         index=state.cycle.index + 1,
         first_evals=evals,
@@ -76,7 +78,7 @@ def verify(goal: Goal, probe: Point, state: State) -> State:
         p = jnp.where(passed | (problem.p is not None), goal.last_p, goal.p(retries.fruitless))
         x = jnp.where(beaten, best.x, jnp.where(dormant, probe.x, point.x))
         before_probe = state.evals - model.cost(problem, state.cycle.smoothing)
-        state = _next_cycle(goal, state, p, True, before_probe)
+        state = _next_cycle(goal, state, p, dormant | ~passed, before_probe)
         return state._replace(point=point._replace(x=x), retries=retries)
 
     converged = passed & (exhausted | ~(beaten | dormant))
@@ -90,7 +92,7 @@ def _margin(goal: Goal, state: State, here: Best) -> Array:
     """By how much another point must be lower to be better. It may be leaning on the tolerance for
     feasibility."""
     problem, size = goal.problem, jnp.abs(state.point.value)
-    margin = goal.tol * size + state.search.rounding
+    margin = goal.tol * size + _DRIFT * state.search.rounding
     if problem.num_constraints:
         margin += goal.standard.accuracy * (size + state.penalty.weight)
     if problem.p is not None and problem.absolute:  # from half the square back to the value

@@ -18,7 +18,9 @@ def plan(goal: Goal, state: State) -> State:
     problem, point, price = goal.problem, state.point, state.penalty.price
     penalty = direction.rescaled(state.penalty, point, state.sizes, afresh=False)
     step = direction.plan(problem, point, state.factor, penalty, state.plan)
-    balance = optimality.balance(point.objective, point.constraints, step.multipliers)
+    balance = optimality.balance(
+        problem, point.x, point.objective, point.constraints, step.multipliers
+    )
     move = state.factor @ step.z
     length = jnp.minimum(1, quotient(state.search.radius, largest(move / state.sizes), 1))
     search = state.search._replace(

@@ -37,7 +37,7 @@ def tested(problem: Problem, standard: Standard, typical: Array, result: Result)
     (objective, constraints), nearby = (jax.tree.map(lambda a: a[i], both) for i in (0, 1))  # noqa: B023
 
     multipliers, held = _best_multipliers(problem, x, sizes, objective, constraints)
-    balance = optimality.balance(objective, constraints, multipliers)
+    balance = optimality.balance(problem, x, objective, constraints, multipliers)
     change = optimality.lagrangian_gradient(*nearby, multipliers) - balance.gradient
     residual, passed = optimality.judge(problem, standard, x, typical, balance, change)
     passed &= standard.feasible(constraints.values, jnp.abs(constraints.jacobian) @ sizes)

@@ -1,0 +1,47 @@
+"""Run the benchmarks and print their tables: ``python -m benchmarks [SECTION ...]``."""
+
+import argparse
+import os
+import platform
+
+import jax
+import scipy
+
+from benchmarks import reliability, report_examples, scale, speed
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        speed.single,
+        speed.constrained,
+        speed.batches,
+        speed.derivatives,
+        scale.large,
+        scale.growth,
+        report_examples.examples,
+        report_examples.flopt2,
+        reliability.reliability,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"all, or any of: {', '.join(SECTIONS)}")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)  # first calls must compile
+    print(
+        f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, "
+        f"JAX {jax.__version__}, SciPy {scipy.__version__}\n"
+    )
+    for name in names:
+        print(f"## {name}\n\n{SECTIONS[name].__doc__}\n", flush=True)
+        SECTIONS[name]()
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""Clocks and tables."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def once(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of one call, and its seconds until that result is ready."""
+    start = time.perf_counter()
+    result = function()
+    jax.block_until_ready(getattr(result, "x", result))
+    return result, time.perf_counter() - start
+
+
+def warm(function: Callable[[], Any], seconds: float = 0.15, least: int = 3) -> float:
+    """The median time of a call that has been made before."""
+    times: list[float] = []
+    while len(times) < least or sum(times) < seconds:
+        times.append(once(function)[1])
+    return float(np.median(times))
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def duration(seconds: float) -> str:
+    if not np.isfinite(seconds):
+        return "wrong"
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds / 1e-6:.0f} µs"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
