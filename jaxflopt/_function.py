@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,8 +19,10 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, those in loops and inner calls too."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
+                if hasattr(inner, "eqns"):
+                    yield from equations(inner)
 
 
 def widest(jaxpr: Any) -> int:
@@ -77,6 +78,16 @@ class Function:
     @property
     def is_complex(self) -> bool:
         return jnp.issubdtype(self.jaxpr.outvars[0].aval.dtype, jnp.complexfloating)
+
+    @property
+    def work(self) -> int:
+        """The elements in the largest array that depends on x, as a guide to the cost of a pass."""
+        varying, most = {self.jaxpr.invars[0]}, 1
+        for equation in self.jaxpr.eqns:
+            if any(v in varying for v in equation.invars if not hasattr(v, "val")):
+                varying.update(equation.outvars)
+                most = max(most, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
+        return most * (len(self.points[0]) if self.points else 1)
 
     def at(self, x: Array, point: list[Array]) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, self.constants, x, *self.args, *point)[0]
@@ -142,7 +153,7 @@ class Function:
         multiplies = any(eqn.primitive.name == "dot_general" for eqn in equations(self.jaxpr))
         if not self.modes.batched or (multiplies and not self.points and width < LIBRARY_SIZE):
             return jax.lax.map(function, seeds)
-        together = max(1, _JACOBIAN_BATCH_ELEMENTS // width)
+        together = max(1, _JACOBIAN_BATCH_ELEMENTS // self.work)
         if together >= len(seeds):
             return jax.vmap(function)(seeds)
         return jax.lax.map(function, seeds, batch_size=together)

@@ -68,6 +68,11 @@ class Problem:
         return self.errors.size * (4 if self.errors.is_complex else 2 if self.absolute else 1)
 
     @property
+    def num_objectives(self) -> int:
+        """The length of ``objective_rows``."""
+        return self.num_rows if self.p is None else 1
+
+    @property
     def num_ineq(self) -> int:
         return self.ineq.size if self.ineq else 0
 
@@ -86,9 +91,14 @@ class Problem:
         return self.errors.passes(self.size)
 
     @property
+    def linearisation_cost(self) -> int:
+        """The evaluations that the Jacobian of ``objective_rows`` counts as."""
+        return self.jacobian_cost if self.p is None else self.gradient_cost
+
+    @property
     def entries(self) -> int:
         """The size of the Jacobian of all the rows."""
-        return self.size * ((self.num_rows if self.p is None else 1) + self.num_constraints)
+        return self.size * (self.num_objectives + self.num_constraints)
 
     @property
     def is_large(self) -> bool:

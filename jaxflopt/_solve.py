@@ -14,6 +14,7 @@ from jaxflopt._call import Call, Inputs, Task
 from jaxflopt._core.arrays import integer
 from jaxflopt._inputs import are_sound
 from jaxflopt._layout import flatten
+from jaxflopt._methods import relay
 from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot, stop_if
 from jaxflopt._methods.default.loop import Default
 from jaxflopt._methods.large.loop import Large
@@ -54,13 +55,19 @@ class Solver:
             running = state.reason == Reason.RUNNING
             return running if until is None else running & (state.evals < until)
 
-        def step(state: Any) -> Any:
-            state = self.algorithm.step(state)
+        def step(algorithm: Algorithm, state: Any) -> Any:
+            state = algorithm.step(state)
             if self.call.task.progress:
-                jax.debug.callback(_progress.show, self.snapshot(state))
+                jax.debug.callback(_progress.show, algorithm.snapshot(state))
             return state
 
-        state = jax.lax.while_loop(unfinished, step, state)
+        def loop(algorithm: Algorithm, state: Any) -> Any:
+            return jax.lax.while_loop(unfinished, partial(step, algorithm), state)
+
+        if isinstance(self.algorithm, relay.Relay):
+            state = self.algorithm.advance(state, loop)
+        else:
+            state = loop(self.algorithm, state)
         if self.call.task.progress:
             jax.debug.callback(_progress.finish, self.snapshot(state))
         return state
@@ -81,7 +88,9 @@ def solve(task: Task, inputs: Inputs) -> Solution:
     return solver.solution(solver.run())
 
 
-def _choose(problem: Problem, method: Method | None, tol: Any, max_evals: Any) -> Algorithm:
+def _choose(
+    problem: Problem, method: Method | None, tol: Any, max_evals: Any
+) -> Algorithm | relay.Relay:
     def limits(budget: int) -> Limits:
         return Limits(
             jnp.asarray(problem.eps ** (2 / 3) if tol is None else tol, problem.lower.dtype),
@@ -94,7 +103,8 @@ def _choose(problem: Problem, method: Method | None, tol: Any, max_evals: Any) -
         return Large(problem, limits(100_000 * problem.gradient_cost), method)
     if problem.is_large:
         return _choose(problem, LimitedMemory(), tol, max_evals)
-    return Default(problem, limits((2000 + 100 * problem.size) * problem.jacobian_cost))
+    dense = relay.Relay if relay.suits(problem) else Default
+    return dense(problem, limits((2000 + 100 * problem.size) * problem.jacobian_cost))
 
 
 def _fitted(method: Flopt2 | FiaccoMcCormick, problem: Problem) -> Flopt2 | FiaccoMcCormick:

@@ -123,16 +123,16 @@ def test_the_quadratic_programme_meets_its_optimality_conditions():
             offsets = -rng.uniform(0, 1, count) if count == 3 else rng.normal(size=count)
             normals[1], offsets[1] = normals[0], offsets[0]
             groups.append(
-                quadratic.Rows(offsets, normals, np.zeros(count), rng.random(count) < 0.3)
+                quadratic.Rows(offsets, normals.T, np.zeros(count), rng.random(count) < 0.3)
             )
         price = np.float64(10 ** rng.uniform(-1, 2))
         answer = jax.tree.map(np.asarray, solve(*groups, price))
         gradient = answer.z
         for rows, y, level in zip(groups, answer.multipliers, [*answer[1:3], 0], strict=True):
-            slack = level - rows.offsets - rows.normals @ answer.z
+            slack = level - rows.offsets - answer.z @ rows.normals
             assert slack.min() > -1e-8
             assert y @ np.abs(slack) < 1e-7
-            gradient = gradient + y @ rows.normals
+            gradient = gradient + rows.normals @ y
         assert_allclose(gradient, 0, atol=1e-8)
         assert answer.multipliers[0].sum() == pytest.approx(1)
         assert answer.multipliers[1].sum() <= price * (1 + 1e-9)

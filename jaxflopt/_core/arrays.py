@@ -82,10 +82,10 @@ def all_finite(*arrays: Array) -> Array:
     return jnp.isfinite(sum(jnp.sum(array) for array in arrays if array.size))
 
 
-def pick(array: Array, index: Array) -> Array:
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """``array[index]`` without the code that checks and wraps the index. It is clipped instead."""
     if index.ndim == 0:
-        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+        return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 

@@ -24,6 +24,8 @@ from jax import Array
 
 from jaxflopt._core.arrays import either, integer, pick, put, switch, when
 
+_Row = tuple[Array, Array]  # a normal and its offset
+
 _FREE = -1
 _PREFERENCE = 1e6  # for the rows that were active last time, which mostly are again
 
@@ -32,7 +34,7 @@ class Rows(NamedTuple):
     """One group of linear inequalities. An offset of -inf switches its row off."""
 
     offsets: Array
-    normals: Array
+    normals: Array  # as columns, since loops along the rows vectorise well
     slop: Array  # a violation this small is rounding
     favoured: Array
 
@@ -47,7 +49,7 @@ class Answer(NamedTuple):
 
 
 class _Programme(NamedTuple):
-    """All the rows, as offsets + normals @ u <= 0 in u = (z, t, v)."""
+    """All the rows, as offsets + u @ normals <= 0 in u = (z, t, v)."""
 
     offsets: Array
     normals: Array
@@ -63,6 +65,8 @@ class _Pivoting(NamedTuple):
     frame: Array
     slots: Array  # the row active in each slot, or _FREE
     multipliers: Array  # by slot
+    active: Array  # the normal in each slot, or 0
+    offsets: Array  # and its offset
     dormant: Array  # by row: whether it is outside the active set
     entering: Array  # the violated row on its way in, or _FREE when there is none
     pending: Array  # the multiplier that it has gathered
@@ -71,14 +75,14 @@ class _Pivoting(NamedTuple):
 
 def bound_rows(room: Array, factor: Array, favoured: Array | None = None) -> Rows:
     """The bounds on a step ``factor @ z``, from ``Problem.room``."""
-    normals = jnp.concatenate([-factor, factor])[: len(room)]
+    normals = jnp.concatenate([-factor, factor])[: len(room)].T
     favoured = jnp.zeros(len(room), bool) if favoured is None else favoured
     return Rows(-room, normals, jnp.zeros_like(room), favoured)
 
 
 def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer:
     """Solve the programme above. Only ``errors`` may not be empty."""
-    size = errors.normals.shape[1]
+    size = len(errors.normals)
     programme = _assemble(errors, constraints, bounds, price)
     state = _start(programme, errors, price)
     if len(programme.offsets) > 2:  # else the start is the answer
@@ -88,9 +92,7 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer
             state,
         )
         state = _polish(programme, state)
-    by_slot = jnp.maximum(state.multipliers, 0)
-    rows = jnp.arange(len(programme.offsets))[:, None]
-    by_row = jnp.sum(jnp.where(rows == state.slots[None], by_slot[None], 0), axis=1)
+    by_row = _by_row(state)
     ends = np.cumsum([len(group.offsets) for group in (errors, constraints, bounds)])
     of_errors, of_constraints, of_bounds, _ = jnp.split(by_row, ends)
     z, level, violation = state.u[:size], state.u[size], jnp.maximum(state.u[size + 1], 0)
@@ -98,18 +100,30 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer
     return Answer(z, level, violation, multipliers, state.slots, state.frame[:, :size])
 
 
+def _by_row(state: _Pivoting) -> Array:
+    """The multipliers by row. Free slots write to the last row, v >= 0, which nobody reads."""
+    last = len(state.dormant) - 1
+
+    def write(slot: Array, by_row: Array) -> Array:
+        row, multiplier = pick(state.slots, slot), pick(state.multipliers, slot)
+        return put(by_row, jnp.where(row == _FREE, last, row), jnp.maximum(multiplier, 0))
+
+    blank = jnp.zeros(last + 1, state.u.dtype)
+    return jax.lax.fori_loop(0, len(state.slots), write, blank)
+
+
 def _assemble(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> _Programme:
-    size, dtype = errors.normals.shape[1], errors.normals.dtype
+    size, dtype = len(errors.normals), errors.normals.dtype
     zero = jnp.zeros(1, dtype)
-    floor = Rows(zero, jnp.zeros((1, size), dtype), zero, jnp.zeros(1, bool))  # v >= 0
+    floor = Rows(zero, jnp.zeros((size, 1), dtype), zero, jnp.zeros(1, bool))  # v >= 0
     groups = (errors, constraints, bounds, floor)
-    rows = Rows(*(jnp.concatenate(parts) for parts in zip(*groups, strict=True)))
+    rows = Rows(*(jnp.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
     levels = np.array([[-1, 0], [0, -1], [0, 0], [0, -1]], dtype)
     levels = np.repeat(levels, [len(group.offsets) for group in groups], axis=0)
-    lengths = jnp.sqrt(jnp.sum(rows.normals**2, axis=1))
+    lengths = jnp.sqrt(np.ones(size, dtype) @ rows.normals**2)
     return _Programme(
         offsets=rows.offsets,
-        normals=jnp.concatenate([rows.normals, levels], axis=1),
+        normals=jnp.concatenate([rows.normals, levels.T]),
         slop=rows.slop,
         priority=jnp.where(rows.favoured, _PREFERENCE, 1).astype(dtype)
         / (lengths + jnp.finfo(dtype).tiny ** 0.5),
@@ -122,7 +136,7 @@ def _assemble(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> _P
 def _start(programme: _Programme, errors: Rows, price: Array) -> _Pivoting:
     """The minimum with two active rows: the worst error, which fixes t, and v >= 0."""
     worst = integer(jnp.argmax(errors.offsets))
-    normal = pick(errors.normals, worst)
+    normal = pick(errors.normals, worst, 1)
     size, dtype = len(normal), normal.dtype
     t_axis = np.eye(size + 2, dtype=dtype)[size]
     frame = np.diag(2 * programme.curved - 1) + jnp.outer(jnp.pad(normal, (0, 2)), t_axis)
@@ -133,6 +147,8 @@ def _start(programme: _Programme, errors: Rows, price: Array) -> _Pivoting:
         frame=frame,
         slots=jnp.where(t_axis > 0, worst, slots),
         multipliers=programme.cost,
+        active=-np.diag(1 - programme.curved) + jnp.outer(t_axis, jnp.pad(normal, (0, 2))),
+        offsets=pick(errors.offsets, worst) * t_axis,
         dormant=put(jnp.arange(len(programme.offsets)) != slots[-1], worst, False),
         entering=integer(_FREE),
         pending=jnp.zeros_like(price),
@@ -146,7 +162,7 @@ def _most_pivots(programme: _Programme) -> int:
 
 
 def _iterate(programme: _Programme, state: _Pivoting) -> _Pivoting:
-    state = when(state.entering == _FREE, lambda s: _choose(programme, _snap(programme, s)), state)
+    state = when(state.entering == _FREE, lambda s: _choose(programme, _snap(s)), state)
     return either(
         state.entering == _FREE,
         lambda state: state._replace(count=_most_pivots(programme)),
@@ -160,7 +176,7 @@ def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
     z = state.u * programme.curved
     terms = jnp.sqrt(z @ z) * programme.lengths + jnp.abs(programme.offsets)
     rounding = 16 * jnp.finfo(z.dtype).eps * terms
-    excess = programme.offsets + programme.normals @ state.u - programme.slop - rounding
+    excess = programme.offsets + state.u @ programme.normals - programme.slop - rounding
     score = jnp.where((excess > 0) & state.dormant, excess * programme.priority, 0)
     row = integer(jnp.argmax(score))
     violated = pick(score, row) > 0
@@ -171,8 +187,9 @@ def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
 
 def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """Move until the entering row is met or an active multiplier reaches zero."""
-    normal = pick(programme.normals, state.entering)
-    excess = pick(programme.offsets, state.entering) + normal @ state.u
+    normal = pick(programme.normals, state.entering, 1)
+    offset = pick(programme.offsets, state.entering)
+    excess = offset + normal @ state.u
     active = state.slots != _FREE
     coordinates = state.frame @ normal
     free, tied = jnp.where(active, 0, coordinates), jnp.where(active, coordinates, 0)
@@ -191,12 +208,12 @@ def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
     )
 
     # The last row that holds t, or v, cannot just leave: the entering row takes its place.
-    shares_level = pick(programme.normals[:, -2:], state.slots) @ normal[-2:] * active
+    shares_level = state.active[:, -2:] @ normal[-2:]
     holds_level = (pick(shares_level, leaving) > 0) & (jnp.sum(shares_level) == 1)
     released = (to_meet > length) & ~holds_level
     exchanges = [
-        lambda state: _add(state, free, tied, direction),
-        lambda state: _replace(state, leaving, coordinates),
+        lambda state: _add(state, (normal, offset), free, tied, direction),
+        lambda state: _replace(state, (normal, offset), leaving, coordinates),
         lambda state: _release(state, leaving, programme.curved),
     ]
     state = switch(jnp.where(to_meet <= length, 0, jnp.where(released, 2, 1)), exchanges, state)
@@ -207,33 +224,41 @@ def _vacate(state: _Pivoting, slot: Array) -> _Pivoting:
     return state._replace(
         slots=put(state.slots, slot, _FREE),
         multipliers=put(state.multipliers, slot, 0),
+        active=put(state.active, slot, jnp.zeros_like(state.u)),
+        offsets=put(state.offsets, slot, 0),
         dormant=put(state.dormant, pick(state.slots, slot), True),
     )
 
 
-def _occupy(state: _Pivoting, slot: Array, frame: Array, row: Array) -> _Pivoting:
+def _occupy(state: _Pivoting, slot: Array, frame: Array, row: Array, entering: _Row) -> _Pivoting:
     return state._replace(
         frame=put(frame, slot, row),
         slots=put(state.slots, slot, state.entering),
         multipliers=put(state.multipliers, slot, state.pending),
+        active=put(state.active, slot, entering[0]),
+        offsets=put(state.offsets, slot, entering[1]),
         dormant=put(state.dormant, state.entering, False),
         entering=integer(_FREE),
     )
 
 
-def _add(state: _Pivoting, free: Array, tied: Array, direction: Array) -> _Pivoting:
+def _add(state: _Pivoting, entering: _Row, free: Array, tied: Array, direction: Array) -> _Pivoting:
     """Reflect the free rows so that one alone sees the entering row, and give it that slot."""
     slot = integer(jnp.argmax(jnp.abs(free)))
     length = jnp.copysign(jnp.sqrt(free @ free), pick(free, slot))
     mirror = (direction + length * pick(state.frame, slot)) / (length * (length + pick(free, slot)))
     row = direction / (free @ free)
-    return _occupy(state, slot, state.frame - jnp.outer(free, mirror) - jnp.outer(tied, row), row)
+    return _occupy(
+        state, slot, state.frame - jnp.outer(free, mirror) - jnp.outer(tied, row), row, entering
+    )
 
 
-def _replace(state: _Pivoting, slot: Array, coordinates: Array) -> _Pivoting:
+def _replace(state: _Pivoting, entering: _Row, slot: Array, coordinates: Array) -> _Pivoting:
     """Exchange the row in ``slot`` for the entering one, as the simplex method does."""
     row = pick(state.frame, slot) / pick(coordinates, slot)
-    return _occupy(_vacate(state, slot), slot, state.frame - jnp.outer(coordinates, row), row)
+    return _occupy(
+        _vacate(state, slot), slot, state.frame - jnp.outer(coordinates, row), row, entering
+    )
 
 
 def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
@@ -245,16 +270,15 @@ def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
     return _vacate(state, slot)._replace(frame=frame)
 
 
-def _snap(programme: _Programme, state: _Pivoting) -> _Pivoting:
+def _snap(state: _Pivoting) -> _Pivoting:
     """Put u back on the active rows, from which rounding moves it."""
-    drift = pick(programme.offsets, state.slots) + pick(programme.normals, state.slots) @ state.u
-    return state._replace(u=state.u - jnp.where(state.slots != _FREE, drift, 0) @ state.frame)
+    return state._replace(u=state.u - (state.offsets + state.active @ state.u) @ state.frame)
 
 
 def _polish(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """One step of iterative refinement on the stationarity conditions."""
     active = state.slots != _FREE
-    pull = jnp.where(active, state.multipliers, 0) @ pick(programme.normals, state.slots)
+    pull = state.multipliers @ state.active
     residual = state.frame @ (state.u * programme.curved + programme.cost + pull)
     return state._replace(
         u=state.u - jnp.where(active, 0, residual) @ state.frame,

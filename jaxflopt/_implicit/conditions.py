@@ -33,11 +33,6 @@ class Facts(NamedTuple):
     sizes: Array
 
 
-def num_errors(problem: Problem) -> int:
-    """How many of the rows share the level."""
-    return problem.num_rows if problem.p is None else 1
-
-
 def read(problem: Problem, result: Result) -> Facts:
     problem, multipliers = jax.lax.stop_gradient(problem), result.multipliers
     objective = problem.objective_rows(result.best.errors)
@@ -76,7 +71,7 @@ def assemble(
 ) -> Optimum:
     """The conditions, from the Lagrangian's ``gradient`` and the rows' ``values``, but for their
     constant term. They are linear in all three, so this serves for their tangents too."""
-    shares_level = facts.active & (jnp.arange(len(values)) < num_errors(problem))
+    shares_level = facts.active & (jnp.arange(len(values)) < problem.num_objectives)
     return Optimum(
         x=gradient,
         level=-jnp.sum(jnp.where(shares_level, optimum.multipliers, 0)),

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxflopt._core.arrays import all_finite, irregular, largest, quotient
-from jaxflopt._implicit.conditions import Facts, Optimum, num_errors
+from jaxflopt._implicit.conditions import Facts, Optimum
 from jaxflopt._problem import Problem
 
 Operator = Callable[[Optimum], Optimum]
@@ -68,7 +68,7 @@ def _direct(
     )
     hessian = facts.sizes[:, None] * columns.x[:n] * facts.sizes[None]
     normals = columns.multipliers.T
-    variation = largest(normals[: num_errors(problem), :n] * facts.sizes[None])
+    variation = largest(normals[: problem.num_objectives, :n] * facts.sizes[None])
     variation = jnp.maximum(variation, largest(hessian))
     variation = jnp.where(variation > 0, variation, 1)
     sizes = jnp.append(facts.sizes, variation)
@@ -106,7 +106,7 @@ def _iterative(
     n, dtype = problem.size, zero.x.dtype
     wiggle = zero._replace(x=facts.sizes * irregular(n, dtype))
     response = operator(wiggle)
-    shares_level = jnp.arange(len(zero.multipliers)) < num_errors(problem)
+    shares_level = jnp.arange(len(zero.multipliers)) < problem.num_objectives
     slopes = jnp.abs(response.multipliers)
     slope = largest(jnp.where(shares_level, slopes, 0))
     bend = largest(response.x * facts.sizes)

@@ -6,7 +6,6 @@ from jax import Array
 from jaxflopt._core import optimality
 from jaxflopt._core.arrays import either, switch
 from jaxflopt._methods.common import Best
-from jaxflopt._methods.default import model
 from jaxflopt._methods.default.model import Point, Smoothing
 from jaxflopt._methods.default.state import Goal, Retries, Stage, State
 from jaxflopt._status import Reason
@@ -77,7 +76,7 @@ def verify(goal: Goal, probe: Point, state: State) -> State:
     def retry(state: State) -> State:
         p = jnp.where(passed | (problem.p is not None), goal.last_p, goal.p(retries.fruitless))
         x = jnp.where(beaten, best.x, jnp.where(dormant, probe.x, point.x))
-        before_probe = state.evals - model.cost(problem, state.cycle.smoothing)
+        before_probe = state.evals - problem.linearisation_cost
         state = _next_cycle(goal, state, p, dormant | ~passed, before_probe)
         return state._replace(point=point._replace(x=x), retries=retries)
 

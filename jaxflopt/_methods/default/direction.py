@@ -66,7 +66,7 @@ def plan(problem: Problem, point: Point, factor: Array, penalty: Penalty, last: 
 
     def rows(offsets: Array, jacobian: Array, favoured: Array) -> quadratic.Rows:
         slop = jnp.abs(jacobian) @ rounding
-        return quadratic.Rows(offsets, product(jacobian, factor), slop, favoured)
+        return quadratic.Rows(offsets, product(factor.T, jacobian.T), slop, favoured)
 
     objective, constraints = point.objective, point.constraints
     answer = quadratic.solve(

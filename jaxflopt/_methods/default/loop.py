@@ -42,7 +42,7 @@ class Default:
         trial = model.evaluate(problem, x, smoothing, goal.standard, state.scales.typical)
         seen = Best.at(problem, x, trial.errors, trial.constraints.values, trial.feasible)
         state = state._replace(
-            evals=state.evals + model.cost(problem, smoothing),
+            evals=state.evals + problem.linearisation_cost,
             tries=state.tries + 1,
             best=state.best.offer(seen),
         )
@@ -50,7 +50,7 @@ class Default:
         state = state._replace(history=self._record(state))
         state = when(state.stage == Stage.PLAN, partial(planning.plan, goal), state)
         state = when(state.stage == Stage.CLOSE, partial(closing.close, goal), state)
-        spent = state.evals > self.max_evals - model.cost(problem, state.cycle.smoothing)
+        spent = state.evals > self.max_evals - problem.linearisation_cost
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
     def _next_x(self, state: State) -> Array:

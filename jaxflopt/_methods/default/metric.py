@@ -26,15 +26,17 @@ def initial(sizes: Array, variation: Array, used: Array) -> Array:
     return scales[:, None] * (np.eye(n, dtype=dtype) + tilt)
 
 
-def updated(factor: Array, step: Array, change: Array, may_soften: Array) -> Array:
+def updated(factor: Array, step: Array, change: Array, first: Array, whole: Array) -> Array:
     """The factor after a whitened ``step`` changed the Lagrangian's gradient by ``change``.
 
-    If the step met less curvature than expected, the whole estimate is softened first. An update
-    alone corrects one direction a step, too slowly for a problem that is nearly linear.
+    An update corrects one direction a step, which is too slow if all are wrong alike. So the whole
+    estimate is first scaled to the curvature met: either way after its ``first`` step, and after
+    that only downwards, as a nearly linear problem needs, and only if the step was taken ``whole``.
     """
     change = change @ factor
     met = jnp.sqrt((change @ change) / (step @ step))
-    root = jnp.sqrt(jnp.where(may_soften, jnp.clip(met, _MOST_SOFTENING, 1), 1))
+    most = jnp.where(first, jnp.maximum((step @ change) / (step @ step), 1), 1)
+    root = jnp.sqrt(jnp.clip(met, jnp.where(whole, _MOST_SOFTENING, 1), most))
     step, change = step * root, change / root
     new = hessian.bfgs(factor / root, step, hessian.damped(step, change))
     return jnp.where(all_finite(new), new, factor)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core import scaling
-from jaxflopt._core.arrays import either, largest
+from jaxflopt._core.arrays import either
 from jaxflopt._methods.common import stop_if
 from jaxflopt._methods.default import direction, metric
 from jaxflopt._methods.default.model import Point
@@ -70,7 +70,7 @@ def open_cycle(goal: Goal, trial: Point, state: State) -> State:
     def update(state: State) -> State:
         state = state._replace(point=trial)
         problem, scales, cycle, sizes = goal.problem, state.scales, state.cycle, state.sizes
-        variation = largest(trial.objective.jacobian * sizes)
+        variation = trial.variation(sizes)
         variation = jnp.where(variation > 0, variation, scales.variation)
         movable = jnp.where(problem.lower < problem.upper, sizes, 0) if problem.bounded else sizes
         factor = metric.initial(movable, variation, scales.used)

@@ -11,6 +11,7 @@ from jaxflopt._methods.default.state import Goal, Stage, State
 from jaxflopt._status import Reason
 
 _MOST_IDLE = 4
+_MOST_NEARING_STEPS = 4
 _NEAR = 0.3  # a smooth cycle ends once a step promises less than this share of its gain so far
 
 
@@ -53,7 +54,7 @@ def plan(goal: Goal, state: State) -> State:
 def _with_constraints(goal: Goal, state: State) -> State:
     """Steer the penalty, and add the violation's part to the merit's fall and rounding."""
     point, step, eps = state.point, state.plan, goal.problem.eps
-    variation = largest(point.objective.jacobian * state.sizes)
+    variation = point.variation(state.sizes)
     variation = jnp.maximum(variation, 1e-3 * state.scales.variation)
     penalty = direction.steered(state.penalty, point, step, variation, eps)
     fall = step.fall + penalty.weight * (penalty.violation(point) - step.violation)
@@ -93,5 +94,5 @@ def _is_near_enough(goal: Goal, state: State) -> Array:
     cycle, value = state.cycle, state.point.value
     gained = jnp.minimum(jnp.abs(cycle.first_value - value), jnp.abs(value - cycle.smoothing.level))
     steps = state.iterations - cycle.first_iteration
-    near = (state.search.fall <= _NEAR * gained) | (4 * steps >= goal.problem.size + 10)
+    near = (state.search.fall <= _NEAR * gained) | (steps >= _MOST_NEARING_STEPS)
     return near & (cycle.smoothing.p < goal.last_p)

@@ -49,13 +49,14 @@ def _accept(state: State, trial: Point, gain: Array) -> State:
         trial.objective, trial.constraints, state.plan.multipliers
     )
     real, cut = gain > search.rounding, search.length / search.first_length
+    first, whole = cycle.fresh & (state.iterations == cycle.first_iteration), real & (cut == 1)
     change = gradient - state.balance.gradient
     moved = _RADIUS_GROWTH * largest((trial.x - state.point.x) / state.sizes)
     return state._replace(
         stage=Stage.PLAN,
         iterations=state.iterations + 1,
         point=trial,
-        factor=metric.updated(state.factor, state.whitened_step, change, real & (cut == 1)),
+        factor=metric.updated(state.factor, state.whitened_step, change, first, whole),
         search=search._replace(radius=jnp.where(cut < 1, moved, jnp.maximum(search.radius, moved))),
         cycle=cycle._replace(idle=jnp.where(real & (cut > _SLIVER), 0, cycle.idle + 1)),
     )

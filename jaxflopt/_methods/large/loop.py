@@ -91,7 +91,7 @@ class Large:
         problem, x, count = self.problem, self.problem.clip(x0), integer(0)
         zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
         sizes, best = scales.estimate(problem, x), Best.none(problem, x)
-        rows = problem.num_rows if problem.p is None else 1
+        rows = problem.num_objectives
         weights = (jnp.full(rows, 1 / rows, x.dtype), jnp.zeros_like(sizes.units))
         balance = Balance(zero, jnp.zeros_like(x), jnp.zeros_like(x), zero)
         return State(

@@ -16,7 +16,7 @@ _PRICE = 1e6  # times the errors' variation: above the multipliers of any sensib
 
 def cost(problem: Problem) -> int:
     """The evaluations that ``tested`` makes."""
-    return 2 * (problem.jacobian_cost if problem.p is None else problem.gradient_cost)
+    return 2 * problem.linearisation_cost
 
 
 def tested(problem: Problem, standard: Standard, typical: Array, result: Result) -> Result:
@@ -61,7 +61,9 @@ def _best_multipliers(
 
     def rows(offsets: Array, normals: Array) -> quadratic.Rows:
         slop = 2 * problem.eps * jnp.abs(normals) @ jnp.abs(x)
-        return quadratic.Rows(offsets, normals * metric[None], slop, jnp.zeros(len(offsets), bool))
+        return quadratic.Rows(
+            offsets, metric[:, None] * normals.T, slop, jnp.zeros(len(offsets), bool)
+        )
 
     answer = quadratic.solve(
         rows(objective.values - jnp.max(objective.values), objective.jacobian),
