@@ -13,6 +13,8 @@ from jaxflopt._status import Reason
 _MOST_FRUITLESS = 3
 _MOST_PROBES = 3
 _DRIFT = 5  # idle steps may each have risen by as much as rounding explains
+_FAR = 30.0
+_FADED = 1e-4
 _FRUITFUL = 1e-6  # relative gain
 
 
@@ -61,6 +63,7 @@ def verify(goal: Goal, probe: Point, state: State) -> State:
     margin = _margin(goal, state, here)
     beaten = (best.feasible & (best.value < here.value - margin)) | ~point.feasible
     dormant = _may_be_saddle(goal, state, change)
+    astray = _is_astray(goal, state, change)
     retries = _count_retry(state.retries, best, margin)
     exhausted = retries.fruitless >= _MOST_FRUITLESS
 
@@ -74,13 +77,15 @@ def verify(goal: Goal, probe: Point, state: State) -> State:
         return state._replace(reason=jnp.where(best.feasible, Reason.STALLED, Reason.INFEASIBLE))
 
     def retry(state: State) -> State:
-        p = jnp.where(passed | (problem.p is not None), goal.last_p, goal.p(retries.fruitless))
+        smooth = (astray | ~passed) & (problem.p is None)
+        p = jnp.where(smooth, goal.p(retries.fruitless), goal.last_p)
         x = jnp.where(beaten, best.x, jnp.where(dormant, probe.x, point.x))
+        x = jnp.where(astray, state.scales.origin, x)
         before_probe = state.evals - problem.linearisation_cost
-        state = _next_cycle(goal, state, p, dormant | ~passed, before_probe)
+        state = _next_cycle(goal, state, p, astray | dormant | ~passed, before_probe)
         return state._replace(point=point._replace(x=x), retries=retries)
 
-    converged = passed & (exhausted | ~(beaten | dormant))
+    converged = passed & (exhausted | ~(beaten | dormant | astray))
     unclear = ~jnp.isfinite(probe.value) & (state.tries < _MOST_PROBES)
     outcome = jnp.where(converged, 0, jnp.where(unclear, 1, jnp.where(exhausted, 2, 3)))
     state = state._replace(optimality=residual)
@@ -106,6 +111,17 @@ def _may_be_saddle(goal: Goal, state: State, change: Array) -> Array:
         pinned |= jnp.any(goal.problem.room(state.point.x).reshape(2, -1) == 0, axis=0)
     dormant = pinned & (state.balance.terms < 1e-6 * jnp.abs(change))
     return jnp.any(dormant) & (state.retries.total == 0)
+
+
+def _is_astray(goal: Goal, state: State, change: Array) -> Array:
+    """Whether the first attempt ended far out, where a term has faded and so everything is flat.
+
+    That passes the test, but a more careful attempt from the start often finds a true optimum.
+    """
+    x, typical = jnp.abs(state.point.x), state.scales.typical
+    effect = (state.balance.terms + jnp.abs(change) / goal.standard.distance) * x
+    faded = effect < _FADED * jnp.abs(state.point.value)
+    return jnp.any((x > _FAR * typical) & faded) & (state.retries.total == 0)
 
 
 def _count_retry(retries: Retries, best: Best, margin: Array) -> Retries:

@@ -95,7 +95,7 @@ class Default:
             iterations=count,
             tries=count,
             point=point,
-            scales=Scales(jnp.where(x != 0, jnp.abs(x), 1), jnp.zeros(n, bool), one),
+            scales=Scales(x, jnp.where(x != 0, jnp.abs(x), 1), jnp.zeros(n, bool), one),
             factor=jnp.zeros((n, n), x.dtype),
             penalty=Penalty(jnp.ones_like(point.constraints.values), zero, one),
             plan=Plan.blank(problem, point),

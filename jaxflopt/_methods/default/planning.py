@@ -12,6 +12,7 @@ from jaxflopt._status import Reason
 
 _MOST_IDLE = 4
 _MOST_NEARING_STEPS = 4
+_SECOND_CARE = 20
 _NEAR = 0.3  # a smooth cycle ends once a step promises less than this share of its gain so far
 
 
@@ -90,9 +91,13 @@ def _measure(goal: Goal, state: State) -> tuple[State, Array]:
 
 
 def _is_near_enough(goal: Goal, state: State) -> Array:
-    """A cycle before the last only has to find the neighbourhood and some of the curvature."""
+    """A cycle before the last only has to find the neighbourhood and some of the curvature.
+
+    After an attempt has failed, it takes more care.
+    """
     cycle, value = state.cycle, state.point.value
     gained = jnp.minimum(jnp.abs(cycle.first_value - value), jnp.abs(value - cycle.smoothing.level))
     steps = state.iterations - cycle.first_iteration
-    near = (state.search.fall <= _NEAR * gained) | (steps >= _MOST_NEARING_STEPS)
+    care = jnp.where(state.retries.total > 0, _SECOND_CARE, 1)
+    near = (care**2 * state.search.fall <= _NEAR * gained) | (steps >= care * _MOST_NEARING_STEPS)
     return near & (cycle.smoothing.p < goal.last_p)

@@ -50,6 +50,7 @@ class Stage(enum.IntEnum):
 
 
 class Scales(NamedTuple):
+    origin: Array  # the start
     typical: Array  # size of each variable
     used: Array  # whether anything depends on it
     variation: Array  # of the objective over those sizes, when the metric was last reset
