@@ -49,7 +49,7 @@ def minimax(
         ineq: A function that must be >= 0.
         eq: A function that must be 0.
         method: None for the default; ``Flopt2()``, ``LimitedMemory()`` or an Optax optimiser.
-        tol: The relative accuracy of the value to aim at; by default 4e-11, or 2e-5 in float32.
+        tol: The relative accuracy of the value to aim at; by default 4e-11, or 2e-6 in float32.
         max_evals: The budget of evaluations; by default it grows with the size of the problem.
         progress: Show live progress on stderr.
         checkpoint: A file to save to as the run goes, and to go on from if it is there. It

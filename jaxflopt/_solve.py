@@ -26,6 +26,7 @@ from jaxflopt._status import Reason
 
 UNLIMITED = 2**31 - 2**20  # evaluations
 
+_TOL = 4e-11
 _MOST_DENSE_VARIABLES = 4000
 _MOST_DENSE_ENTRIES = 2 * 10**8
 
@@ -93,7 +94,7 @@ def _choose(
 ) -> Algorithm | relay.Relay:
     def limits(budget: int) -> Limits:
         return Limits(
-            jnp.asarray(problem.eps ** (2 / 3) if tol is None else tol, problem.lower.dtype),
+            jnp.asarray(max(_TOL, 16 * problem.eps) if tol is None else tol, problem.lower.dtype),
             integer(min(budget, UNLIMITED) if max_evals is None else max_evals),
         )
 

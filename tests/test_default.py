@@ -119,6 +119,23 @@ def test_picofarads_beside_gigahertz_from_zero():
     assert solution.value == pytest.approx(THREE_FUNCTIONS_VALUE, rel=1e-10)
 
 
+def steep(x):
+    return jnp.cosh(x[0] - 1) + (x[1] - 2) ** 2
+
+
+@pytest.mark.parametrize("start", [30.0, 100.0, 300.0])
+def test_sizes_from_a_far_start_do_not_excuse_a_wrong_answer(start):
+    solution = jf.minimize(steep, [start, 0.0])
+    assert solution.success
+    assert_allclose(solution.x, [1, 2], atol=1e-6)
+
+
+def test_a_constant_objective_finds_a_feasible_point():
+    solution = jf.minimize(lambda x: 0.0, [0.0, 0.0], eq=lambda x: [x @ x - 2, x[0] - x[1] ** 3])
+    assert solution.success
+    assert_allclose(np.abs(solution.x), 1, atol=1e-8)
+
+
 def test_an_unbounded_problem_is_reported():
     solution = jf.minimax(lambda x: [x[0] + x[1], x[0] - x[1]], [1.0, 2.0])
     assert status(solution) == jf.Status.UNBOUNDED

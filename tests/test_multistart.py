@@ -72,10 +72,12 @@ import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 if len(sys.argv) > 1:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+    address, rank = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import jaxflopt as jf
 starts = np.concatenate([np.linspace(-1.2, -0.8, 300), np.linspace(0.8, 1.2, 301)])
-result = jf.multistart(lambda x, a: [(x**2 - a[0]) ** 2, x - 9], starts, (np.ones(1),), bounds=(-5, 5))
+def errors(x, a): return [(x**2 - a[0]) ** 2, x - 9]
+result = jf.multistart(errors, starts, (np.ones(1),), bounds=(-5, 5))
 assert result.solutions.success.all()
 np.testing.assert_allclose(result.solutions.x, np.sign(starts), rtol=1e-7)
 print("devices", jax.device_count())

@@ -77,7 +77,7 @@ def balance(
     slack = value - objective.values
     # Among errors that only rounding tells apart, the multipliers may rest on one that hardly
     # varies. All of those count towards how much the value varies.
-    tied = slack <= 8 * problem.eps * (slopes @ jnp.abs(x))
+    tied = (of_errors > 0) | (slack <= 8 * problem.eps * (slopes @ jnp.abs(x)))
     shares = jnp.maximum(of_errors, tied / jnp.sum(tied, dtype=x.dtype))
     return Balance(
         value=value,
@@ -115,28 +115,40 @@ def probe(problem: Problem, x: Array, distances: Array) -> Array:
     return problem.clip(x + move)
 
 
+def _bends(standard: Standard, change: Array) -> Array:
+    """How much each component of the gradient changes as the variables move by their sizes."""
+    return jnp.abs(jnp.where(jnp.isfinite(change), change, 0)) / standard.distance
+
+
 def judge(
     problem: Problem, standard: Standard, x: Array, typical: Array, balance: Balance, change: Array
 ) -> tuple[Array, Array]:
     """The scaled residual, and whether it and the gap pass.
 
-    ``change`` is that of the Lagrangian's gradient from ``x`` to its probe, or 0 without one.
+    ``change`` is that of the Lagrangian's gradient from ``x`` to its probe.
     """
-    sizes = standard.sizes(x, typical)
-    bends = _CURVATURE_SHARE * jnp.abs(jnp.where(jnp.isfinite(change), change, 0))
-    bends /= standard.distance
+    sizes, bends = standard.sizes(x, typical), _CURVATURE_SHARE * _bends(standard, change)
     slope, bend = balance.terms @ sizes, bends @ sizes
-    scale = jnp.maximum(
-        jnp.minimum(jnp.abs(balance.value), slope + bend),
-        standard.floor * (slope + standard.floor * bend),
-    )
+    value = jnp.minimum(jnp.abs(balance.value), slope + bend)
+    floor = standard.floor * (slope + standard.floor * bend)
+    # A size that is far too large for one variable must not excuse another. Only a constraint,
+    # whose multiplier is known to within the variation of the whole, needs that latitude.
+    floors = floor if problem.num_constraints else standard.floor * len(x) * balance.terms * sizes
+
     noise = rounding(problem, x, balance)
-    gains = descent(problem, x, typical, balance.gradient)
     curves = bends * jnp.maximum(jnp.abs(x), typical)
     # Against this curvature, a slope below the root can gain no more than rounding hides.
-    gains = jnp.maximum(gains - jnp.sqrt(noise) * jnp.sqrt(curves), 0)
-    residual = jnp.sum(quotient(gains, scale + curves))
-    tight = balance.gap <= standard.accuracy * scale + noise
-    finite = jnp.isfinite(scale + largest(gains))
-    residual = jnp.where(finite, residual, jnp.inf).astype(x.dtype)
+    hidden = jnp.sqrt(noise) * jnp.sqrt(curves)
+    gains = jnp.maximum(descent(problem, x, typical, balance.gradient) - hidden, 0)
+    residual = jnp.sum(quotient(gains, jnp.maximum(value, floors) + curves))
+    residual = jnp.where(jnp.isfinite(floor + largest(gains)), residual, jnp.inf).astype(x.dtype)
+    tight = balance.gap <= standard.accuracy * jnp.maximum(value, floor) + noise
     return residual, tight & (residual <= standard.accuracy**RESIDUAL_POWER)
+
+
+def shrunk(standard: Standard, x: Array, typical: Array, balance: Balance, change: Array) -> Array:
+    """Typical sizes, less any excess left over from a start where the errors were far larger."""
+    ample = (jnp.abs(balance.value) + balance.terms @ jnp.abs(x)) / standard.floor
+    curvatures = _bends(standard, change) / standard.sizes(x, typical)
+    enough = jnp.minimum(ample / balance.terms, jnp.sqrt(ample / curvatures))
+    return jnp.where(enough > 0, jnp.minimum(typical, jnp.maximum(enough, jnp.abs(x))), typical)

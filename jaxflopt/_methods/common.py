@@ -154,6 +154,7 @@ def stop_if(condition: Array, reason: Any, current: Array) -> Array:
     return integer(jnp.where(condition & (current == Reason.RUNNING), reason, current))
 
 
-def has_run_away(x: Array, typical: Array) -> Array:
-    """Whether a variable has grown so large that its start is lost in its rounding."""
-    return jnp.any(jnp.abs(x) > 100 * typical / jnp.finfo(x.dtype).eps)
+def has_run_away(x: Array, value: Array, typical: Array) -> Array:
+    """Whether a variable's start is lost in its rounding, or the value is about to overflow."""
+    limits = jnp.finfo(x.dtype)
+    return jnp.any(jnp.abs(x) > 100 * typical / limits.eps) | (value < -(limits.max**0.5))

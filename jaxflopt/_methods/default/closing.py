@@ -83,7 +83,9 @@ def verify(goal: Goal, probe: Point, state: State) -> State:
         x = jnp.where(astray, state.scales.origin, x)
         before_probe = state.evals - problem.linearisation_cost
         state = _next_cycle(goal, state, p, astray | dormant | ~passed, before_probe)
-        return state._replace(point=point._replace(x=x), retries=retries)
+        typical = optimality.shrunk(goal.standard, point.x, state.scales.typical, balance, change)
+        scales = state.scales._replace(typical=jnp.where(passed, state.scales.typical, typical))
+        return state._replace(point=point._replace(x=x), scales=scales, retries=retries)
 
     converged = passed & (exhausted | ~(beaten | dormant | astray))
     unclear = ~jnp.isfinite(probe.value) & (state.tries < _MOST_PROBES)

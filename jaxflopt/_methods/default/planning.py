@@ -7,6 +7,7 @@ from jaxflopt._core import optimality
 from jaxflopt._core.arrays import largest, quotient
 from jaxflopt._methods.common import has_run_away, stop_if
 from jaxflopt._methods.default import direction
+from jaxflopt._methods.default.model import Point
 from jaxflopt._methods.default.state import Goal, Stage, State
 from jaxflopt._status import Reason
 
@@ -20,6 +21,8 @@ def plan(goal: Goal, state: State) -> State:
     problem, point, price = goal.problem, state.point, state.penalty.price
     penalty = direction.rescaled(state.penalty, point, state.sizes, afresh=False)
     step = direction.plan(problem, point, state.factor, penalty, state.plan)
+    if problem.num_constraints:
+        step = _idle_constraints(point, step)
     balance = optimality.balance(
         problem, point.x, point.objective, point.constraints, step.multipliers
     )
@@ -43,13 +46,21 @@ def plan(goal: Goal, state: State) -> State:
     stuck = (largest(move / sizes) <= problem.eps**0.8) | (state.cycle.idle >= _MOST_IDLE)
     # A higher price may yet find a way towards the constraints.
     stuck &= point.feasible | (step.violation == 0) | (state.penalty.price <= price)
-    away = has_run_away(point.x, state.scales.typical)
+    away = has_run_away(point.x, point.value, state.scales.typical)
     over = accurate | stuck | away | _is_near_enough(goal, state)
     return state._replace(
         stage=jnp.where(over, Stage.CLOSE, Stage.SEARCH),
         reason=stop_if(away & point.feasible, Reason.UNBOUNDED, state.reason),
         tries=0,
     )
+
+
+def _idle_constraints(point: Point, step: direction.Plan) -> direction.Plan:
+    """Where the objective has no slope, a feasible point needs no multipliers for its constraints.
+    The programme's would be nothing but its own last correction."""
+    of_errors, of_constraints = step.multipliers
+    level = point.feasible & jnp.all(of_errors @ point.objective.jacobian == 0)
+    return step._replace(multipliers=(of_errors, jnp.where(level, 0, of_constraints)))
 
 
 def _with_constraints(goal: Goal, state: State) -> State:

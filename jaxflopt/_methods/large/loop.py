@@ -226,7 +226,7 @@ class Large:
         enough = jnp.maximum(
             balance.gap, 0.1 * self.standard.accuracy**optimality.RESIDUAL_POWER * scale
         )
-        away = step.moved & common.has_run_away(x, typical)
+        away = step.moved & common.has_run_away(x, balance.value, typical)
         over = (
             (step.moved & (descent <= enough) & (cycle.iterations > 1))
             | step.stuck

@@ -166,7 +166,7 @@ class Report:
 
     def _search(self, state: State, trial: Trial) -> State:
         descent = fletcher.advance(state.descent, trial.value, trial.gradient, self.method.eps)
-        away = common.has_run_away(descent.x, state.typical)
+        away = common.has_run_away(descent.x, descent.search.value, state.typical)
         over = descent.finished | away | (descent.iterations >= self.method.max_iter)
         after = jnp.where(jnp.all(state.kept), Stage.CLOSE, Stage.CHECK)
         return state._replace(descent=descent, stage=jnp.where(over, after, Stage.SEARCH))
@@ -204,7 +204,7 @@ class Report:
             minimiser=descent.x,
             estimate=table[-1],
         )
-        away = common.has_run_away(descent.x, state.typical)
+        away = common.has_run_away(descent.x, descent.search.value, state.typical)
         escaped = jnp.all(state.best.x == descent.x) & state.best.feasible
         reason = jnp.where(escaped, Reason.UNBOUNDED, Reason.TRANSFORM_TOO_WEAK)
         return state._replace(
