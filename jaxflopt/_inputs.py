@@ -109,8 +109,9 @@ def spread_over(x0: Any, values: Any, name: str, missing: float) -> Any:
             return [fill(values, leaf) for leaf in jax.tree.leaves(part)]
         if isinstance(part, _ARRAYS):
             return [fill(values, part)]
+        structure: Any
         parts, structure = jax.tree.flatten(part, is_leaf=lambda node: node is not part)
-        if isinstance(part, tuple | list) and isinstance(values, (tuple, list, *_ARRAYS)):
+        if isinstance(part, tuple | list) and _is_sequence(values):
             values = structure.unflatten(values) if len(values) == len(parts) else values
         try:
             pairs = zip(structure.flatten_up_to(values), parts, strict=True)

@@ -77,7 +77,7 @@ def fused(function: Callable[[], Output]) -> Output:
         outputs = _call_tethered(closed.jaxpr, closed.consts)
     else:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _call_tethered(jaxpr: Any, constants: list[Any]) -> list[Any]:

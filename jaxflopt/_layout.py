@@ -27,6 +27,7 @@ def ravel(tree: Any, dtype: Any) -> Array:
 
 def unravel(shapes: Any, flat: Array, restore_dtypes: bool = False) -> Any:
     """``flat`` as a pytree like ``shapes``."""
+    structure: Any
     leaves, structure = jax.tree.flatten(shapes)
     ends = np.cumsum([0, *(math.prod(leaf.shape) for leaf in leaves)])
     parts = [flat[a:b].reshape(leaf.shape) for a, b, leaf in zip(ends, ends[1:], leaves)]  # noqa: B905
@@ -118,6 +119,7 @@ def _trace(call: Call, place: int, name: str, x0: Array, x_shapes: Any) -> tuple
     given: Any = task.functions(arrays)[place]
     if given is None:
         return None, None
+    point_structure: Any
     points, point_structure = jax.tree.flatten(given.points if isinstance(given, Sampled) else None)
     shapes = []
 

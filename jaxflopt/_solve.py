@@ -118,7 +118,7 @@ def _fitted(method: Flopt2 | FiaccoMcCormick, problem: Problem) -> Flopt2 | Fiac
             "errors are too many for it; use method=None or LimitedMemory()"
         )
     method = jax.tree.map(lambda leaf: jnp.asarray(leaf, problem.lower.dtype), method)
-    allowed = {"eps": [(), (n,)], "hessian": [(n, n)]}
+    allowed: dict[str, list[tuple[int, ...]]] = {"eps": [(), (n,)], "hessian": [(n, n)]}
     for field in dataclasses.fields(method):
         value = getattr(method, field.name)
         if value is not None and np.shape(value) not in allowed.get(field.name, [()]):

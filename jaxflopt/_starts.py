@@ -34,6 +34,7 @@ def sample_starts(
     check_count("count", count, 1)
     check_count("seed", seed, 0)
     x0 = read_start(x0)
+    structure: Any
     leaves, structure = jax.tree.flatten(x0)
     low, high = _region(x0, (None, None) if bounds is None else bounds, spread)
     if len(low) <= qmc.Sobol.MAXDIM:

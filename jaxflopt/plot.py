@@ -226,9 +226,14 @@ def _draw_optima(axes: Axes, multistart: Any) -> None:
     levels: dict[str, list[int]] = {}
     for optimum in multistart.optima:
         levels.setdefault(f"{optimum.value:.5g}", []).extend(optimum.starts)
-    for text, starts in list(levels.items())[:_MOST_LABELS]:
-        _label(axes, f"{text} ({len(starts)})", (ranks[starts].mean(), values[starts[0]]))
     finite = values[np.isfinite(values)]
+    last = (-np.inf, -np.inf)
+    for text, starts in list(levels.items())[:_MOST_LABELS]:
+        place = (ranks[starts].mean(), values[starts[0]])
+        # A label that would overprint the one before it is left out.
+        if place[0] - last[0] > 0.2 * len(values) or place[1] - last[1] > 0.06 * np.ptp(finite):
+            _label(axes, f"{text} ({len(starts)})", place)
+            last = place
     if finite.size and finite.max() > 1e3 * finite.min() > 0:
         axes.set_yscale("log")
     axes.margins(0.1)

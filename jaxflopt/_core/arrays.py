@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
+Field: TypeAlias = Any  # of a state: an array, which a branch of ``switch`` may set to a number
 
 _SMALL_PRODUCT = 2**18  # multiplications
 
@@ -26,6 +27,7 @@ def switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], state: Tree) 
     A branch may thus set a field to a plain Python number. Only the leaves that some branch changes
     pass through the switch, which keeps the compiled program small.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(state)
 
     def changes(branch: Callable[[Tree], Tree]) -> dict[int, Array]:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._core.arrays import either, integer, pick, put, switch, when
+from jaxflopt._core.arrays import Field, either, integer, pick, put, switch, when
 
 _Row = tuple[Array, Array]  # a normal and its offset
 
@@ -70,7 +70,7 @@ class _Pivoting(NamedTuple):
     dormant: Array  # by row: whether it is outside the active set
     entering: Array  # the violated row on its way in, or _FREE when there is none
     pending: Array  # the multiplier that it has gathered
-    count: Array
+    pivots: Field
 
 
 def bound_rows(room: Array, factor: Array, favoured: Array | None = None) -> Rows:
@@ -87,7 +87,7 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer
     state = _start(programme, errors, price)
     if len(programme.offsets) > 2:  # else the start is the answer
         state = jax.lax.while_loop(
-            lambda state: state.count < _most_pivots(programme),
+            lambda state: state.pivots < _most_pivots(programme),
             lambda state: _iterate(programme, state),
             state,
         )
@@ -152,7 +152,7 @@ def _start(programme: _Programme, errors: Rows, price: Array) -> _Pivoting:
         dormant=put(jnp.arange(len(programme.offsets)) != slots[-1], worst, False),
         entering=integer(_FREE),
         pending=jnp.zeros_like(price),
-        count=integer(0),
+        pivots=integer(0),
     )
 
 
@@ -165,7 +165,7 @@ def _iterate(programme: _Programme, state: _Pivoting) -> _Pivoting:
     state = when(state.entering == _FREE, lambda s: _choose(programme, _snap(s)), state)
     return either(
         state.entering == _FREE,
-        lambda state: state._replace(count=_most_pivots(programme)),
+        lambda state: state._replace(pivots=_most_pivots(programme)),
         lambda state: _pivot(programme, state),
         state,
     )
@@ -217,7 +217,7 @@ def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
         lambda state: _release(state, leaving, programme.curved),
     ]
     state = switch(jnp.where(to_meet <= length, 0, jnp.where(released, 2, 1)), exchanges, state)
-    return state._replace(count=jnp.where(stuck, _most_pivots(programme), state.count + 1))
+    return state._replace(pivots=jnp.where(stuck, _most_pivots(programme), state.pivots + 1))
 
 
 def _vacate(state: _Pivoting, slot: Array) -> _Pivoting:

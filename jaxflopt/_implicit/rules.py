@@ -52,6 +52,7 @@ class _Change:
         self.problem, result = primals[:2]
         self.x, self.multipliers = _solution(self.problem, result)
         self.facts = conditions.read(self.problem, result)
+        self._structure: Any
         self._leaves, self._structure = jax.tree.flatten(self.problem)
         leaves = self._structure.flatten_up_to(changes[0])
         self.tangents = {

@@ -149,7 +149,7 @@ def record(
     return put(history, cycle, jnp.concatenate([numbers, minimiser, estimate]))
 
 
-def stop_if(condition: Array, reason: Any, current: Array) -> Array:
+def stop_if(condition: Array | bool, reason: Any, current: Array) -> Array:
     """``reason``, if the condition holds and nothing else has ended the run."""
     return integer(jnp.where(condition & (current == Reason.RUNNING), reason, current))
 

@@ -24,8 +24,8 @@ def close(goal: Goal, state: State) -> State:
     A minimax solve goes from one smooth cycle straight to the errors themselves.
     """
     cycle = state.cycle
-    first = cycle.index < 0
-    p = goal.p(cycle.index + 1)
+    first = cycle.number < 0
+    p = goal.p(cycle.number + 1)
     if goal.problem.p is None:
         p = jnp.where(first, p, jnp.inf)
     fresh = first | (cycle.idle > 0)  # a metric learnt from rounding errors is worse than none
@@ -39,7 +39,7 @@ def close(goal: Goal, state: State) -> State:
 
 def _next_cycle(goal: Goal, state: State, p: Array, fresh: Array, evals: Array) -> State:
     cycle = state.cycle._replace(
-        index=state.cycle.index + 1,
+        number=state.cycle.number + 1,
         first_evals=evals,
         fresh=fresh,
         smoothing=Smoothing.near(goal.problem, state.point.errors, p),

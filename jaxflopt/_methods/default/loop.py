@@ -72,7 +72,7 @@ class Default:
     def _record(self, state: State) -> Array:
         return common.record(
             state.history,
-            jnp.clip(state.cycle.index, 0, HISTORY_ROWS - 1),
+            jnp.clip(state.cycle.number, 0, HISTORY_ROWS - 1),
             p=state.cycle.smoothing.p,
             evaluations=state.evals - state.cycle.first_evals,
             kept=self.problem.errors.size,
@@ -133,7 +133,7 @@ class Default:
 
     def snapshot(self, state: State) -> Snapshot:
         return Snapshot(
-            cycle=jnp.maximum(state.cycle.index, 0),
+            cycle=jnp.maximum(state.cycle.number, 0),
             p=state.cycle.smoothing.p,
             iterations=state.iterations,
             evals=state.evals,

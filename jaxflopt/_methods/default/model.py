@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core import least_pth, scaling
-from jaxflopt._core.arrays import all_finite, integer, largest, put, when
+from jaxflopt._core.arrays import Field, all_finite, integer, largest, put, when
 from jaxflopt._core.optimality import Standard
 from jaxflopt._problem import Linear, Problem
 
@@ -33,7 +33,7 @@ class Smoothing(NamedTuple):
     they share.
     """
 
-    p: Array
+    p: Field
     level: Array
 
     @classmethod

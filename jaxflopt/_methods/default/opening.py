@@ -78,7 +78,7 @@ def open_cycle(goal: Goal, trial: Point, state: State) -> State:
         # If an earlier attempt lost the constraints, they now come first.
         weight = jnp.where((state.retries.total > 0) & ~trial.feasible, price, variation)
         penalty = direction.rescaled(state.penalty, trial, sizes, afresh=True)
-        first = cycle.fresh | (cycle.index == 0)
+        first = cycle.fresh | (cycle.number == 0)
         return state._replace(
             stage=Stage.PLAN,
             factor=jnp.where(cycle.fresh, factor, state.factor),
@@ -103,5 +103,5 @@ def recall(goal: Goal, memory: Array, state: State) -> State:
         stage=Stage.OPEN,
         factor=memory[:-1],
         scales=state.scales._replace(typical=memory[-1], used=True),
-        cycle=state.cycle._replace(index=0, smoothing=smoothing, fresh=False),
+        cycle=state.cycle._replace(number=0, smoothing=smoothing, fresh=False),
     )

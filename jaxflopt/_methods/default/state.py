@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxflopt._core.arrays import Field
 from jaxflopt._core.optimality import Balance, Standard
 from jaxflopt._methods.common import Best
 from jaxflopt._methods.default.direction import Penalty, Plan
@@ -52,7 +53,7 @@ class Stage(enum.IntEnum):
 class Scales(NamedTuple):
     origin: Array  # the start
     typical: Array  # size of each variable
-    used: Array  # whether anything depends on it
+    used: Field  # whether anything depends on it
     variation: Array  # of the objective over those sizes, when the metric was last reset
 
 
@@ -62,22 +63,22 @@ class Search(NamedTuple):
     length: Array
     first_length: Array
     bend: Array
-    corrections: Array  # made at this length
-    excess: Array  # of the merit over what the last correction was to bring
-    radius: Array  # the longest first trial, relative to the sizes of the variables
+    corrections: Field  # made at this length
+    excess: Field  # of the merit over what the last correction was to bring
+    radius: Field  # the longest first trial, relative to the sizes of the variables
     fall: Array  # of the merit at length 1, by the linear model
     rounding: Array  # of the merit
 
 
 class Cycle(NamedTuple):
-    index: Array  # -1 until the variables have been sized
+    number: Field  # -1 until the variables have been sized
     smoothing: Smoothing
-    fresh: Array  # whether it starts from a new metric
+    fresh: Field  # whether it starts from a new metric
     first_evals: Array
     first_iteration: Array
     first_value: Array
-    idle: Array  # steps in a row that gained next to nothing
-    least_descent: Array
+    idle: Field  # steps in a row that gained next to nothing
+    least_descent: Field
 
 
 class Retries(NamedTuple):
@@ -87,11 +88,11 @@ class Retries(NamedTuple):
 
 
 class State(NamedTuple):
-    stage: Array
-    reason: Array
+    stage: Field
+    reason: Field
     evals: Array
     iterations: Array
-    tries: Array  # evaluations so far in this stage
+    tries: Field  # evaluations so far in this stage
     point: Point
     scales: Scales
     factor: Array  # of the inverse Hessian estimate

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from jaxflopt._core import line_search
-from jaxflopt._core.arrays import all_finite, largest, quotient, select, when
+from jaxflopt._core.arrays import Field, all_finite, largest, quotient, select, when
 
 _FIRST_STEP = 0.1
 _LONGEST_STEP = 10.0
@@ -59,7 +59,7 @@ class _Descent(NamedTuple):
     u: Array
     direction: Array
     search: line_search.Search
-    trials: Array  # in this search; -1 before the first
+    trials: Field  # in this search; -1 before the first
     memory: Any
 
 

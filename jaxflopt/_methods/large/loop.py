@@ -1,9 +1,7 @@
 """The cycles of the method of multipliers: minimise, take the new multipliers, stiffen."""
 
-import enum
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +13,7 @@ from jaxflopt._methods import common
 from jaxflopt._methods.common import Best, Limits, Multipliers, Result, Snapshot, stop_if
 from jaxflopt._methods.large import inner, scales
 from jaxflopt._methods.large.lagrangian import Lagrangian
+from jaxflopt._methods.large.state import Cycle, Point, Progress, Stage, State
 from jaxflopt._methods.settings import LimitedMemory
 from jaxflopt._problem import Problem
 from jaxflopt._status import Reason
@@ -22,57 +21,9 @@ from jaxflopt._status import Reason
 _HISTORY_ROWS = 16
 _STIFFENING = 5.0
 _ENOUGH_SHRINKING = 0.25  # of the gap or the violation in a cycle, or else the penalty stiffens
+_SHRINKING = 0.9  # of a residual, to count as progress
 _MOST_FRUITLESS = 8
 _MOST_IDLE = 100
-
-
-class Stage(enum.IntEnum):
-    OPEN = 0  # the first point of a cycle
-    MINIMISE = 1
-    VERIFY = 2  # a probe near the cycle's minimiser, for the optimality test
-
-
-class Point(NamedTuple):
-    seen: Best
-    value: Array  # of the augmented Lagrangian
-    weights: tuple[Array, Array]  # its derivatives by the rows
-    balance: Balance
-    infeasibility: Array  # how far the constraints' multipliers moved, in the constraints' units
-
-
-class Cycle(NamedTuple):
-    index: Array
-    first_evals: Array
-    iterations: Array
-    idle: Array  # steps since the value or the residual last fell
-    least_descent: Array
-    unit: Array  # of the objective, as the inner minimiser sees it
-
-
-class Progress(NamedTuple):
-    """How the last cycle ended."""
-
-    gap: Array
-    infeasibility: Array
-    least_defect: Array  # of the optimality conditions, over all cycles
-    fruitless: Array  # cycles since that fell
-    feasible: Array  # whether any point had been
-
-
-class State(NamedTuple):
-    stage: Array
-    reason: Array
-    evals: Array
-    iterations: Array
-    scales: scales.Scales
-    lagrangian: Lagrangian
-    inner: Any
-    point: Point
-    cycle: Cycle
-    progress: Progress
-    best: Best
-    optimality: Array
-    history: Array
 
 
 class Large:
@@ -154,6 +105,7 @@ class Large:
             evals=state.evals + problem.gradient_cost, best=state.best.offer(seen)
         )
         state = when(state.stage == Stage.OPEN, partial(self._open, trial, pull), state)
+        # Only the very first point is still at OPEN: it sets the stiffness, and is opened again.
         stages = [
             partial(self._stiffness, trial, rows),
             partial(self._minimise, trial),
@@ -170,9 +122,9 @@ class Large:
         terms = jnp.maximum(terms, jnp.abs(trial.balance.gradient))
         unit = largest(terms * state.scales.typical)
         finite = all_finite(trial.value, terms)
-        reason = jnp.where(state.cycle.index < 0, Reason.NONFINITE, Reason.STALLED)
+        reason = jnp.where(state.cycle.number < 0, Reason.NONFINITE, Reason.STALLED)
         return state._replace(
-            stage=jnp.where(state.cycle.index < 0, Stage.OPEN, Stage.MINIMISE),
+            stage=jnp.where(state.cycle.number < 0, Stage.OPEN, Stage.MINIMISE),
             reason=stop_if(~finite, reason, state.reason),
             evals=state.evals + self.problem.gradient_cost,
             point=trial._replace(balance=trial.balance._replace(terms=terms)),
@@ -190,7 +142,7 @@ class Large:
         stiffness = (4 / (len(rows) * spread), 10 * variation / units**2)
         return state._replace(
             lagrangian=state.lagrangian._replace(stiffness=stiffness),
-            cycle=state.cycle._replace(index=0),
+            cycle=state.cycle._replace(number=0),
         )
 
     def _minimise(self, trial: Point, state: State) -> State:
@@ -208,27 +160,18 @@ class Large:
             *(a / cycle.unit for a in (trial.value, balance.gradient * typical, rounding))
         )
         step = self.inner.advance(state.inner, self._box(state), sample, objective)
-        descent = jnp.sum(optimality.descent(problem, x, typical, balance.gradient))
-        better = (trial.value < state.point.value - rounding) | (
-            descent < 0.9 * cycle.least_descent
-        )
+        descent = self._descent(state, trial)
+        lower = trial.value < state.point.value - rounding
+        better = step.moved & (lower | (descent < _SHRINKING * cycle.least_descent))
+        least = jnp.minimum(descent, cycle.least_descent)
         cycle = cycle._replace(
             iterations=cycle.iterations + step.moved,
-            idle=jnp.where(step.moved & better, 0, cycle.idle + 1),
-            least_descent=jnp.where(
-                step.moved & better, jnp.minimum(descent, cycle.least_descent), cycle.least_descent
-            ),
-        )
-        # The cycle's own error is about the gap, so a closer minimiser would be wasted.
-        scale = jnp.minimum(
-            jnp.abs(balance.value), balance.terms @ jnp.maximum(jnp.abs(x), typical)
-        )
-        enough = jnp.maximum(
-            balance.gap, 0.1 * self.standard.accuracy**optimality.RESIDUAL_POWER * scale
+            idle=jnp.where(better, 0, cycle.idle + 1),
+            least_descent=jnp.where(better, least, cycle.least_descent),
         )
         away = step.moved & common.has_run_away(x, balance.value, typical)
         over = (
-            (step.moved & (descent <= enough) & (cycle.iterations > 1))
+            (step.moved & (descent <= self._enough(state, trial)) & (cycle.iterations > 1))
             | step.stuck
             | (cycle.idle >= _MOST_IDLE)
             | (cycle.iterations >= self.method.max_iter)
@@ -244,38 +187,52 @@ class Large:
             cycle=cycle,
         )
 
+    def _descent(self, state: State, point: Point) -> Array:
+        x, gradient = point.seen.x, point.balance.gradient
+        return jnp.sum(optimality.descent(self.problem, x, state.scales.typical, gradient))
+
+    def _enough(self, state: State, point: Point) -> Array:
+        """A cycle's own error is about its gap, so a closer minimiser would be wasted."""
+        balance, sizes = point.balance, jnp.maximum(jnp.abs(point.seen.x), state.scales.typical)
+        scale = jnp.minimum(jnp.abs(balance.value), balance.terms @ sizes)
+        passing = self.standard.accuracy**optimality.RESIDUAL_POWER * scale
+        return jnp.maximum(balance.gap, passing / 10)
+
+    def _progress(self, state: State) -> Progress:
+        point, best, last = state.point, state.best, state.progress
+        defect = self._descent(state, point) + point.balance.gap
+        defect = jnp.where(best.feasible, defect, best.violation)
+        fruitful = (defect < _SHRINKING * last.least_defect) | (best.feasible != last.feasible)
+        return Progress(
+            gap=point.balance.gap,
+            infeasibility=point.infeasibility,
+            least_defect=jnp.where(fruitful, defect, last.least_defect),
+            fruitless=jnp.where(fruitful, 0, last.fruitless + 1),
+            feasible=best.feasible,
+        )
+
+    def _next_lagrangian(self, state: State) -> Lagrangian:
+        """Stiffening helps only if the gap, not the minimiser, is what holds the run back."""
+        point, last, stiffness = state.point, state.progress, state.lagrangian.stiffness
+        solved = self._descent(state, point) <= 10 * point.balance.gap
+        wide = solved & (point.balance.gap > _ENOUGH_SHRINKING * last.gap)
+        far = ~point.seen.feasible & (point.infeasibility > _ENOUGH_SHRINKING * last.infeasibility)
+        of_errors, of_constraints = (jnp.where(slow, _STIFFENING, 1) for slow in (wide, far))
+        return Lagrangian(point.weights, (of_errors * stiffness[0], of_constraints * stiffness[1]))
+
     def _verify(self, probe: Point, state: State) -> State:
-        problem, point, cycle, last = self.problem, state.point, state.cycle, state.progress
+        problem, point, cycle = self.problem, state.point, state.cycle
         x, balance, typical = point.seen.x, point.balance, state.scales.typical
         change = probe.balance.gradient - balance.gradient
         residual, passed = optimality.judge(problem, self.standard, x, typical, balance, change)
         passed &= point.seen.feasible
 
-        descent = jnp.sum(optimality.descent(problem, x, typical, balance.gradient))
-        defect = jnp.where(state.best.feasible, descent + balance.gap, state.best.violation)
-        fruitful = (defect < 0.9 * last.least_defect) | (state.best.feasible != last.feasible)
-        progress = Progress(
-            balance.gap,
-            point.infeasibility,
-            jnp.where(fruitful, defect, last.least_defect),
-            jnp.where(fruitful, 0, last.fruitless + 1),
-            state.best.feasible,
-        )
-        # Stiffening helps only if the gap, not the minimiser, is what holds the run back.
-        solved = descent <= 10 * balance.gap
-        slow = (
-            solved & (balance.gap > _ENOUGH_SHRINKING * last.gap),
-            ~point.seen.feasible & (point.infeasibility > _ENOUGH_SHRINKING * last.infeasibility),
-        )
-        stiffness = tuple(
-            jnp.where(slow, _STIFFENING * old, old)
-            for slow, old in zip(slow, state.lagrangian.stiffness, strict=True)
-        )
+        progress = self._progress(state)
         failure = jnp.where(state.best.feasible, Reason.STALLED, Reason.INFEASIBLE)
         reason = stop_if(passed, Reason.CONVERGED, state.reason)
         history = common.record(
             state.history,
-            jnp.minimum(cycle.index, _HISTORY_ROWS - 1),
+            jnp.minimum(cycle.number, _HISTORY_ROWS - 1),
             p=2,
             evaluations=state.evals - cycle.first_evals,
             kept=jnp.sum(point.weights[0] > 0),
@@ -286,9 +243,9 @@ class Large:
         return state._replace(
             stage=Stage.OPEN,
             reason=stop_if(progress.fruitless >= _MOST_FRUITLESS, failure, reason),
-            lagrangian=Lagrangian(point.weights, stiffness),
+            lagrangian=self._next_lagrangian(state),
             inner=self.inner.start(x / typical),
-            cycle=cycle._replace(index=cycle.index + 1, first_evals=state.evals),
+            cycle=cycle._replace(number=cycle.number + 1, first_evals=state.evals),
             progress=progress,
             best=select(passed, point.seen, state.best),
             optimality=residual,
@@ -310,7 +267,7 @@ class Large:
     def snapshot(self, state: State) -> Snapshot:
         point = state.point
         return Snapshot(
-            cycle=jnp.maximum(state.cycle.index, 0),
+            cycle=jnp.maximum(state.cycle.number, 0),
             p=jnp.full_like(point.value, 2),
             iterations=state.iterations,
             evals=state.evals,

@@ -38,7 +38,7 @@ def tested(problem: Problem, standard: Standard, typical: Array, result: Result)
 
     multipliers, held = _best_multipliers(problem, x, sizes, objective, constraints)
     balance = optimality.balance(problem, x, objective, constraints, multipliers)
-    change = optimality.lagrangian_gradient(*nearby, multipliers) - balance.gradient
+    change = optimality.lagrangian_gradient(nearby[0], nearby[1], multipliers) - balance.gradient
     residual, passed = optimality.judge(problem, standard, x, typical, balance, change)
     passed &= standard.feasible(constraints.values, jnp.abs(constraints.jacobian) @ sizes)
     return result._replace(

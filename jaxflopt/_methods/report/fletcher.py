@@ -1,6 +1,6 @@
 """Fletcher's 1972 quasi-Newton method, one evaluation at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +31,7 @@ def idle(x: Array, factor: Array) -> Descent:
     return Descent(x, factor, zeros, zeros, zero, search, integer(0), jnp.zeros((), bool))
 
 
-def begin(x: Array, factor: Array, value: Array, gradient: Array, estimate: Array) -> Descent:
+def begin(x: Array, factor: Array, value: Array, gradient: Array, estimate: Any) -> Descent:
     """Start from ``x``, hoping to fall as far as ``estimate``."""
     hoped = jnp.where(value > estimate, value - estimate, 1)
     return _aim(idle(x, factor), value, gradient, hoped)

@@ -1,6 +1,7 @@
 """The report's cycles: minimise, extrapolate, drop the inactive functions, and go on."""
 
 import enum
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import extrapolation, hessian, least_pth
-from jaxflopt._core.arrays import all_finite, either, integer, select, switch, when
+from jaxflopt._core.arrays import Field, all_finite, either, integer, select, switch, when
 from jaxflopt._core.optimality import Standard
 from jaxflopt._methods import common
 from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
@@ -37,16 +38,16 @@ class Stage(enum.IntEnum):
 
 
 class Cycle(NamedTuple):
-    index: Array
-    evals: Array
+    number: Array
+    evals: Field
     start: Array  # these two let a cycle be run again with more functions
     factor: Array
 
 
 class State(NamedTuple):
-    stage: Array
+    stage: Field
     reason: Array
-    evals: Array
+    evals: Field
     iterations: Array  # in earlier cycles
     typical: Array
     descent: fletcher.Descent
@@ -110,9 +111,10 @@ class Report:
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
     def _evaluate(self, state: State) -> Trial:
-        problem, index, searching = self.problem, state.cycle.index, state.stage == Stage.SEARCH
+        problem, index, searching = self.problem, state.cycle.number, state.stage == Stage.SEARCH
         x = jnp.where(searching, state.descent.trial, state.descent.x)
-        errors, complete = problem.errors, jnp.ones((), bool)
+        errors: Callable[[Array], Array] = problem.errors
+        complete = jnp.ones((), bool)
         if problem.errors.points and problem.p is None and self.transform.size > 1:
             wanted = state.kept.reshape(len(problem.errors.points[0]), -1).any(axis=1) | ~searching
             errors, complete = problem.errors.only_at(x, wanted), wanted.all()
@@ -137,10 +139,10 @@ class Report:
     def _to_keep(self, state: State, functions: Array) -> Array:
         """Those whose multiplier reaches eta for the p just used, and always the largest."""
         opening = state.stage == Stage.OPEN
-        p = self.transform.parameter(state.cycle.index - opening)
+        p = self.transform.parameter(state.cycle.number - opening)
         shares = least_pth.multipliers(functions, p)
         matter = ~(shares < jnp.minimum(self.transform.eta, jnp.max(shares)))
-        return matter | jnp.where(opening, state.readmitted | (state.cycle.index == 0), state.kept)
+        return matter | jnp.where(opening, state.readmitted | (state.cycle.number == 0), state.kept)
 
     def _open(self, state: State, trial: Trial) -> State:
         x, factor, last = state.descent.x, state.descent.factor, state.table[0]
@@ -156,7 +158,7 @@ class Report:
 
         def fall_back(state: State) -> State:
             """A predicted start may lie outside the function's domain, but no minimiser does."""
-            reason = jnp.where(state.cycle.index == 0, Reason.NONFINITE, Reason.STALLED)
+            reason = jnp.where(state.cycle.number == 0, Reason.NONFINITE, Reason.STALLED)
             return state._replace(
                 descent=state.descent._replace(x=last),
                 reason=stop_if(~jnp.any(jnp.abs(x - last) > 0), reason, state.reason),
@@ -187,17 +189,17 @@ class Report:
 
     def _close(self, state: State) -> State:
         descent, cycle, method = state.descent, state.cycle, self.method
-        table = extrapolation.extend(state.table, descent.x, cycle.index, method.factor)
+        table = extrapolation.extend(state.table, descent.x, cycle.number, method.factor)
         agreed = jnp.all(jnp.abs(table[-1] - state.table[-1]) < _AGREEMENT * method.eps)
-        agreed &= (cycle.index >= 2) & isinstance(method, Flopt2)
-        last = agreed | (cycle.index + 1 == self.transform.cycles)
+        agreed &= (cycle.number >= 2) & isinstance(method, Flopt2)
+        last = agreed | (cycle.number + 1 == self.transform.cycles)
         following = jnp.where(
             last, self.problem.clip(table[-1]), extrapolation.predict(table, method.factor)
         )
         history = common.record(
             state.history,
-            cycle.index,
-            p=self.transform.parameter(cycle.index),
+            cycle.number,
+            p=self.transform.parameter(cycle.number),
             evaluations=cycle.evals,
             kept=jnp.sum(state.kept),
             objective=descent.search.value,
@@ -212,7 +214,7 @@ class Report:
             reason=stop_if(away, reason, state.reason),
             iterations=state.iterations + jnp.where(last, 0, descent.iterations),
             descent=descent._replace(x=following, iterations=last * descent.iterations),
-            cycle=cycle._replace(index=cycle.index + ~last, evals=0),
+            cycle=cycle._replace(number=cycle.number + ~last, evals=0),
             table=table,
             history=history,
         )
@@ -250,7 +252,7 @@ class Report:
         )
 
     def snapshot(self, state: State) -> Snapshot:
-        descent, index = state.descent, state.cycle.index
+        descent, index = state.descent, state.cycle.number
         return Snapshot(
             cycle=index,
             p=self.transform.parameter(index),

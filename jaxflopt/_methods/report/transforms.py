@@ -36,14 +36,14 @@ class BandlerCharalambous:
 
     def parameter(self, cycle: Array) -> Array:
         """The p of a cycle."""
-        return self.method.p0 * jnp.power(
-            self.method.factor, cycle.astype(self.problem.lower.dtype)
+        return (
+            jnp.power(self.method.factor, cycle.astype(self.problem.lower.dtype)) * self.method.p0
         )
 
     def functions(self, x: Array, values: Values, cycle: Array) -> Array:
         objectives = _objectives(self.problem, values.errors)
-        margins = [jnp.zeros(1, x.dtype), _inequalities(self.problem, x, values.ineq)]
-        margins = jnp.concatenate([*margins, values.eq, -values.eq])
+        inequalities = _inequalities(self.problem, x, values.ineq)
+        margins = jnp.concatenate([jnp.zeros(1, x.dtype), inequalities, values.eq, -values.eq])
         if len(margins) == 1:
             return objectives
         return (objectives[:, None] - self.method.alpha * margins[None]).ravel()
@@ -60,8 +60,8 @@ class Barrier:
 
     def parameter(self, cycle: Array) -> Array:
         """The r of a cycle."""
-        return self.method.r0 / jnp.power(
-            self.method.factor, cycle.astype(self.problem.lower.dtype)
+        return (
+            jnp.power(self.method.factor, -cycle.astype(self.problem.lower.dtype)) * self.method.r0
         )
 
     def functions(self, x: Array, values: Values, cycle: Array) -> Array:
