@@ -10,11 +10,24 @@ from benchmarks.literature import LITERATURE
 from benchmarks.literature.designs import DESIGNS
 from jaxflopt.problems import EXAMPLES, LUKSAN_VLCEK
 
-# SLSQP fails on these from the standard start, so they are checked at a known minimiser.
+# SLSQP fails on these from the standard start, or does so for some roundings, so they are checked
+# at a known minimiser.
 MINIMISERS = {
     "HS13": [1, 0],
     "HS33": [0, np.sqrt(2), np.sqrt(2)],
     "HS55": [0, 4 / 3, 5 / 3, 1, 2 / 3, 1 / 3],
+    "HS114": [
+        1698.09476518897,
+        15818.6149241831,
+        54.1026823332469,
+        3031.22521736801,
+        2000.0,
+        90.1154221989866,
+        95.0,
+        10.4932983067056,
+        1.56163636363636,
+        153.535353535354,
+    ],
     "PowellBadlyScaled": [1.0981593297e-5, 9.1061467399],
     "BrownBadlyScaled": [1e6, 2e-6],
     "Meyer": [0.005609636471028, 6181.3463462864, 345.22363462414],
