@@ -133,6 +133,12 @@ def test_ctrl_c_reports_the_best_so_far(flags, jaxflopt):
         ("x0 = 1\ndef errors(x):\n    return y", ["line 3, in errors", "return y", "'y'"]),
         ("import numpy as np\nx0 = 1\nerrors = lambda x: np.sin(x)", ["line 3", "jnp in place"]),
         ("x0 = 1\nerrors = lambda x: max(x, 2 * x)", ["line 2", "jnp.where"]),
+        (
+            "import jaxflopt as jf, numpy as np\nx0 = 1\n"
+            "specs = jf.Spec(lambda x, w: np.sin(x * w), (0, 1), upper=0)",
+            ["line 3", "jnp in place"],
+        ),
+        ("x0 = 1\ntolerance = 0.1\nconstraints = 0\nspecs = 2", ["is tolerances", "is ineq"]),
         (_PROBLEM + "bounds = (3, 1)", ["problem.py: bounds leave no room"]),
     ],
 )

@@ -43,6 +43,8 @@ def explain(error: BaseException, path: str) -> str:
         place = _place(error.filename or path, error.lineno, None, error.text)
         return f"{place}\n{type(error).__name__}: {error.msg}"
     frames = traceback.extract_tb(error.__traceback__)
+    if error.__cause__ and not any(_is_own(frame.filename, path) for frame in frames):
+        frames = traceback.extract_tb(error.__cause__.__traceback__)  # a check reworded it
     what = f"{type(error).__name__}: {error}".strip()
     if isinstance(error, jax.errors.JaxRuntimeError) and (found := _FRAME.findall(what)):
         # What a callback raises arrives as the text of its traceback.

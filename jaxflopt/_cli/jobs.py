@@ -27,6 +27,12 @@ EXAMPLE_METHODS = {
 _SOLVERS = {"errors": "minimax", "objective": "minimize", "specs": "design"}
 _COMMON = ("args", "bounds", "ineq", "eq", "method", "tol", "max_evals")
 _ONLY_WITH = {"absolute": "errors", "tolerances": "specs"}
+_SYNONYMS = {
+    "constraint": "ineq",
+    "constraints": "ineq",
+    "inequalities": "ineq",
+    "equalities": "eq",
+}
 _MODULE = "__jaxflopt_problem__"  # not __main__, so that the file's own main block stays idle
 
 
@@ -72,6 +78,7 @@ def from_file(path: str) -> Job:
     for name, owner in _ONLY_WITH.items():
         if name in names and kind != owner:
             raise Mistake(f"{path} defines {name}, which goes with {owner} and not with {kind}")
+    _warn_of_near_misses(path, names)
     keywords = {name: names[name] for name in (*_COMMON, *_ONLY_WITH) if name in names}
     if kind == "errors" and "p" in names:
         title = f"{path}: least_pth, since the file sets p = {names['p']}"
@@ -113,6 +120,15 @@ def _execute(path: str) -> dict[str, Any]:
             f"{path} exits while it is read; put that under 'if __name__ == \"__main__\":'"
         ) from None
     return vars(module)
+
+
+def _warn_of_near_misses(path: str, names: dict[str, Any]) -> None:
+    """A misspelt setting would be ignored, and the answer would look better than it is."""
+    unset = [setting for setting in (*_COMMON, *_ONLY_WITH) if setting not in names]
+    for name in sorted(names.keys() - {*_COMMON, *_ONLY_WITH}):
+        spelling = _SYNONYMS.get(name.lower(), name.lower())
+        if close := difflib.get_close_matches(spelling, unset, 1, 0.85):
+            print(f"jaxflopt: {path}: {name} is not read; is {close[0]} meant?", file=sys.stderr)
 
 
 def _near(names: dict[str, Any], *wanted: str) -> str:

@@ -98,7 +98,7 @@ def _starts_table(solutions: Solution) -> str:
 def check_plot(path: str) -> None:
     """Before the run, so that a long one does not end in a picture that cannot be saved."""
     if importlib.util.find_spec("matplotlib") is None:
-        raise Mistake("--plot needs matplotlib; install it with: pip install 'jaxflopt[plot]'")
+        raise Mistake('--plot needs matplotlib; in the clone, run: pip install ".[plot]"')
     import matplotlib
     from matplotlib.backend_bases import FigureCanvasBase
 
