@@ -110,6 +110,12 @@ def test_a_saddle_on_a_bound_is_left():
     assert check.solved(problem, solve(problem).x)
 
 
+def test_huge_multipliers_do_not_loosen_the_test():
+    problem = LITERATURE["HS13"]  # its optimum has no multipliers at all
+    solution = solve(problem)
+    assert solution.value == pytest.approx(1, abs=1e-6 if solution.success else 1e-4)
+
+
 def test_picofarads_beside_gigahertz_from_zero():
     def errors(x):
         return three_functions(jnp.array([x["farads"] / 1e-12, x["hertz"] / 1e9]))

@@ -56,6 +56,7 @@ class Balance(NamedTuple):
     value: Array
     gradient: Array  # of the Lagrangian, without the bounds
     terms: Array  # the magnitudes that cancel in each of its components
+    slopes: Array  # the part of those that comes from the errors
     gap: Array
 
 
@@ -82,6 +83,7 @@ def balance(
     return Balance(
         value=value,
         gradient=lagrangian_gradient(objective, constraints, multipliers),
+        slopes=shares @ slopes,
         terms=shares @ slopes + of_constraints @ jnp.abs(constraints.jacobian),
         gap=of_errors @ jnp.where(of_errors > 0, slack, 0)
         + of_constraints @ jnp.abs(constraints.values),
@@ -128,12 +130,14 @@ def judge(
     ``change`` is that of the Lagrangian's gradient from ``x`` to its probe.
     """
     sizes, bends = standard.sizes(x, typical), _CURVATURE_SHARE * _bends(standard, change)
-    slope, bend = balance.terms @ sizes, bends @ sizes
+    # The constraints are left out of the variation, since degenerate ones have huge multipliers.
+    slope, bend = balance.slopes @ sizes, bends @ sizes
     value = jnp.minimum(jnp.abs(balance.value), slope + bend)
     floor = standard.floor * (slope + standard.floor * bend)
     # A size that is far too large for one variable must not excuse another. Only a constraint,
     # whose multiplier is known to within the variation of the whole, needs that latitude.
-    floors = floor if problem.num_constraints else standard.floor * len(x) * balance.terms * sizes
+    floors = standard.floor * len(x) * balance.terms * sizes
+    floors = jnp.maximum(floors, floor) if problem.num_constraints else floors
 
     noise = rounding(problem, x, balance)
     curves = bends * jnp.maximum(jnp.abs(x), typical)

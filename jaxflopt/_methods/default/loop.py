@@ -99,7 +99,7 @@ class Default:
             factor=jnp.zeros((n, n), x.dtype),
             penalty=Penalty(jnp.ones_like(point.constraints.values), zero, one),
             plan=Plan.blank(problem, point),
-            balance=optimality.Balance(zero, zeros, zeros, zero),
+            balance=optimality.Balance(zero, zeros, zeros, zeros, zero),
             search=Search(one, one, zeros, count, inf, one, zero, zero),
             cycle=Cycle(count - 1, smoothing, jnp.ones((), bool), count, count, zero, count, inf),
             retries=Retries(count, count, inf),

@@ -44,7 +44,8 @@ class Large:
         sizes, best = scales.estimate(problem, x), Best.none(problem, x)
         rows = problem.num_objectives
         weights = (jnp.full(rows, 1 / rows, x.dtype), jnp.zeros_like(sizes.units))
-        balance = Balance(zero, jnp.zeros_like(x), jnp.zeros_like(x), zero)
+        zeros = jnp.zeros_like(x)
+        balance = Balance(zero, zeros, zeros, zeros, zero)
         return State(
             stage=integer(Stage.OPEN),
             reason=integer(Reason.RUNNING),
@@ -127,7 +128,7 @@ class Large:
             stage=jnp.where(state.cycle.number < 0, Stage.OPEN, Stage.MINIMISE),
             reason=stop_if(~finite, reason, state.reason),
             evals=state.evals + self.problem.gradient_cost,
-            point=trial._replace(balance=trial.balance._replace(terms=terms)),
+            point=trial._replace(balance=trial.balance._replace(terms=terms, slopes=terms)),
             cycle=state.cycle._replace(
                 iterations=0, idle=0, least_descent=jnp.inf, unit=jnp.where(unit > 0, unit, 1)
             ),
@@ -147,7 +148,8 @@ class Large:
 
     def _minimise(self, trial: Point, state: State) -> State:
         problem, cycle, typical = self.problem, state.cycle, state.scales.typical
-        trial = trial._replace(balance=trial.balance._replace(terms=state.point.balance.terms))
+        terms = state.point.balance.terms  # which the same trip may just have estimated
+        trial = trial._replace(balance=trial.balance._replace(terms=terms, slopes=terms))
         x, balance = trial.seen.x, trial.balance
         rounding = optimality.rounding(problem, x, balance)
 
