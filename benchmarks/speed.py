@@ -23,7 +23,7 @@ _SLSQP = {"SciPy SLSQP": peers.scipy_slsqp, "NLopt SLSQP": peers.nlopt_slsqp}
 _JAX_PEERS = {"slsqp-jax": peers.slsqp_jax, "Optimistix BFGS": peers.optimistix_bfgs}
 _TOLERANCES = (1e-8, 1e-10, 1e-12)
 _STARTS = 4096
-_PEER_STARTS = 256  # a loop's time is proportional to its length, so a part of it is timed
+_PEER_STARTS = 128  # a loop's time is proportional to its length, so a part of it is timed
 
 
 class Timing(NamedTuple):
@@ -38,17 +38,17 @@ def _time(problem: Problem, prepare: Callable[[], Callable[[Any], Any]]) -> Timi
     return Timing(compiling + first, warm(partial(run, problem.x0)) if correct else np.inf)
 
 
-def _best_tuned(problem: Problem, peer: Callable[..., peers.Solve]) -> tuple[Timing, float]:
+def _best_tuned(problem: Problem, peer: Callable[..., peers.Solve]) -> Timing:
     """A peer at whichever of its tolerances is correct soonest, chosen with hindsight."""
-    timings = [(_time(problem, partial(peer, problem, tol)), tol) for tol in _TOLERANCES]
-    return min(timings, key=lambda pair: pair[0].warm)
+    timings = [_time(problem, partial(peer, problem, tol)) for tol in _TOLERANCES]
+    return min(timings, key=lambda timing: timing.warm)
 
 
 def _compare(problems: list[Problem], others: dict[str, Any]) -> dict[str, list[Timing]]:
     timings: dict[str, list[Timing]] = {}
     for problem in problems:
         row = {"jaxflopt": _time(problem, lambda: partial(solve, problem))}  # noqa: B023
-        row |= {name: _best_tuned(problem, peer)[0] for name, peer in _SLSQP.items()}
+        row |= {name: _best_tuned(problem, peer) for name, peer in _SLSQP.items()}
         for name, peer in others.items():
             with contextlib.suppress(ImportError):
                 row[name] = _time(problem, partial(peer, problem))
@@ -130,7 +130,8 @@ def batches() -> None:
         ours = partial(jf.multistart, problem.function, starts, absolute=problem.absolute)
         result, first = once(ours)
         solved = np.mean([check.solved(problem, x) for x in np.asarray(result.solutions.x)])
-        loops = [_loop(problem, peer, starts[:_PEER_STARTS]) for peer in _SLSQP.values()]
+        runs = [peer(problem, tol) for peer in _SLSQP.values() for tol in _TOLERANCES]
+        loops = [_loop(problem, run, starts[:_PEER_STARTS]) for run in runs]
         (loop, their_share), time = min(loops), warm(ours, 1)
         ratios.append(loop / time)
         shares = f"{solved:.1%}", f"{their_share:.1%}"
@@ -140,11 +141,11 @@ def batches() -> None:
     table([*header, "Times as fast"], rows)
 
 
-def _loop(problem: Problem, peer: Any, starts: np.ndarray) -> tuple[float, float]:
-    run = peer(problem, _best_tuned(problem, peer)[1])
+def _loop(problem: Problem, run: peers.Solve, starts: np.ndarray) -> tuple[float, float]:
+    """The time for all the starts, infinite unless 95 % are solved, and the share solved."""
     outcomes, seconds = once(lambda: [run(start).x for start in starts])
-    share = np.mean([check.solved(problem, x) for x in outcomes])
-    return seconds * _STARTS / len(starts), float(share)
+    share = float(np.mean([check.solved(problem, x) for x in outcomes]))
+    return seconds * _STARTS / len(starts) if share >= 0.95 else np.inf, share
 
 
 def derivatives() -> None:
