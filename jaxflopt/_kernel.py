@@ -54,7 +54,8 @@ def is_plain(equation: Any) -> bool:
     shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
     if name == "dot_general":
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]
-        return not batch and len(contracted) == 1 == min(map(len, shapes))
+        fewest = min(map(len, shapes))  # a scalar factor, as in the gradient of x @ x, or a vector
+        return not batch and len(contracted) == fewest <= 1
     if name.startswith("reduce_") and math.prod(shapes[0]) >= LIBRARY_SIZE:
         return False
     return name in _PLAIN
