@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks import baseline
+from benchmarks.baseline import cycles as baseline
 from jaxflopt.problems import Problem
 
 

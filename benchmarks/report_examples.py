@@ -7,10 +7,11 @@ import numpy as np
 
 import jaxflopt as jf
 from benchmarks import check
-from benchmarks.baseline_examples import BASELINE_EXAMPLES
-from benchmarks.solving import REPORT_METHODS, solve
+from benchmarks.baseline.examples import BASELINE_EXAMPLES
+from benchmarks.solving import solve
 from benchmarks.timing import duration, geometric_mean, once, table, warm
 from jaxflopt.problems import EXAMPLES, LUKSAN_VLCEK
+from jaxflopt.problems._settings import EXAMPLE_METHODS
 from jaxflopt.problems.transformer import FREQUENCIES, reflection
 
 
@@ -19,7 +20,7 @@ def examples() -> None:
     rows, ratios = [], []
     for name, problem in EXAMPLES.items():
         ours, baseline = (
-            partial(solve, problem, method=REPORT_METHODS[name]),
+            partial(solve, problem, method=EXAMPLE_METHODS[name]),
             BASELINE_EXAMPLES[name],
         )
         solution, first = once(ours)

@@ -9,14 +9,6 @@ import numpy as np
 import jaxflopt as jf
 from jaxflopt.problems import Problem
 
-REPORT_METHODS = {
-    "rosenbrock": jf.Flopt2(),
-    "beale": jf.FiaccoMcCormick(),
-    "three-functions": jf.Flopt2(cycles=5, eta=5e-4),
-    "rosen-suzuki": jf.Flopt2(factor=3.0, cycles=6, eta=1e-4, estimate=-100.0),
-    "transformer": jf.Flopt2(p0=8.0, factor=6.0, cycles=4, eta=5e-4),
-}
-
 
 def solve(problem: Problem, x0: Any = None, **options: Any) -> jf.Solution:
     x0 = problem.x0 if x0 is None else x0

@@ -3,19 +3,19 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxflopt._api import least_pth, least_pth_objective, minimax, minimize
+from jaxflopt._api.gradient_check import check_gradients
+from jaxflopt._api.multistart import MultistartResult, multistart
+from jaxflopt._api.report import report
+from jaxflopt._api.run import Run
+from jaxflopt._api.solvers import least_pth, least_pth_objective, minimax, minimize
+from jaxflopt._api.starts import sample_starts
 from jaxflopt._design.api import design
 from jaxflopt._design.result import DesignResult
 from jaxflopt._design.spec import Spec
-from jaxflopt._gradient_check import check_gradients
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
-from jaxflopt._multistart import MultistartResult, multistart
-from jaxflopt._report import report
-from jaxflopt._run import Run
-from jaxflopt._sampled import sampled
-from jaxflopt._solution import Solution
-from jaxflopt._starts import sample_starts
-from jaxflopt._status import Status
+from jaxflopt._problem.sampled import sampled
+from jaxflopt._problem.status import Status
+from jaxflopt._solve.solution import Solution
 
 __all__ = [
     "DesignResult",

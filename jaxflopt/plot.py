@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._api.multistart import MultistartResult
 from jaxflopt._design.result import DesignResult, SpecResult
-from jaxflopt._multistart import MultistartResult
-from jaxflopt._solution import Solution
+from jaxflopt._solve.solution import Solution
 
 try:
     from matplotlib.axes import Axes

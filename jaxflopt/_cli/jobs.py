@@ -11,18 +11,12 @@ import numpy as np
 
 from jaxflopt._cli.deck import Deck, read_deck
 from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
-from jaxflopt._inputs import read_start
-from jaxflopt._layout import unravel
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
-from jaxflopt._solution import Solution
-
-EXAMPLE_METHODS = {
-    "rosenbrock": Flopt2(),
-    "beale": FiaccoMcCormick(),
-    "three-functions": Flopt2(cycles=5, eta=5e-4),
-    "rosen-suzuki": Flopt2(factor=3.0, cycles=6, eta=1e-4, estimate=-100.0),
-    "transformer": Flopt2(p0=8.0, factor=6.0, cycles=4, eta=5e-4),
-}
+from jaxflopt._problem.inputs import read_start
+from jaxflopt._solve.layout import unravel
+from jaxflopt._solve.solution import Solution
+from jaxflopt.problems import EXAMPLES
+from jaxflopt.problems._settings import EXAMPLE_METHODS
 
 _SOLVERS = {"errors": "minimax", "objective": "minimize", "specs": "design"}
 _COMMON = ("args", "bounds", "ineq", "eq", "method", "tol", "max_evals")
@@ -48,8 +42,6 @@ class Job(NamedTuple):
 
 
 def example(name: str) -> Job:
-    from jaxflopt.problems import EXAMPLES
-
     problem = EXAMPLES[name]
     keywords = {"method": EXAMPLE_METHODS[name], "ineq": problem.ineq, "absolute": problem.absolute}
     value_name = "reflection coefficient" if name == "transformer" else None

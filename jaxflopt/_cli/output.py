@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._api.multistart import MultistartResult
+from jaxflopt._api.report import cycle_table
+from jaxflopt._api.tables import table
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job
 from jaxflopt._design.result import DesignResult
-from jaxflopt._multistart import MultistartResult
-from jaxflopt._report import cycle_table
-from jaxflopt._solution import History, Solution, format_tree
-from jaxflopt._status import Status
-from jaxflopt._tables import table
+from jaxflopt._problem.status import Status
+from jaxflopt._solve.solution import History, Solution, format_tree
 
 
 def as_json(result: Any, interrupted: bool) -> str:

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxflopt._call import read_call
+from jaxflopt._api.multistart import summarise
+from jaxflopt._api.report import printouts
+from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
 from jaxflopt._design.api import design
-from jaxflopt._multistart import summarise
-from jaxflopt._report import printouts
-from jaxflopt._stages import Stages
-from jaxflopt._starts import sample_starts
-from jaxflopt._sweep import Sweep
+from jaxflopt._runs.saved_batch import Sweep
+from jaxflopt._runs.staged import Stages
+from jaxflopt._solve.call import read_call
 
 
 class Printout(NamedTuple):

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxflopt._api import Function
-from jaxflopt._call import read_call
+from jaxflopt._api.solvers import Function
 from jaxflopt._design import working_set
 from jaxflopt._design.corners import Box
 from jaxflopt._design.exchange import Candidate, Exchange, Outcome
 from jaxflopt._design.result import Curves, DesignResult, SpecResult
 from jaxflopt._design.spec import Spec, read_specs, refuse_traced
 from jaxflopt._design.survey import Survey, Surveyor
-from jaxflopt._inputs import check_count
-from jaxflopt._layout import unravel
-from jaxflopt._status import Status
+from jaxflopt._problem.inputs import check_count
+from jaxflopt._problem.status import Status
+from jaxflopt._solve.call import read_call
+from jaxflopt._solve.layout import unravel
 
 _TIED = 1e3  # a peak within this many slacks of the worst is drawn as active
 _CORNERS_FAIL = (

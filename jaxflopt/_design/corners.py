@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxflopt._inputs import spread_over
+from jaxflopt._problem.inputs import spread_over
 
 _MOST_TOLERANCED = 16
 _MOST_PAIRS = 2**28  # of a corner and a sample, in one survey

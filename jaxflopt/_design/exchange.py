@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxflopt import _solve
-from jaxflopt._call import read_call
 from jaxflopt._design import working_set
 from jaxflopt._design.corners import Box
 from jaxflopt._design.survey import POINT, Shifts, Survey, Surveyor, places, rank
 from jaxflopt._design.violation import HALVINGS, Errors
-from jaxflopt._sampled import Sampled
-from jaxflopt._solution import Solution
-from jaxflopt._status import Status
+from jaxflopt._problem.sampled import Sampled
+from jaxflopt._problem.status import Status
+from jaxflopt._solve import solver as _solve
+from jaxflopt._solve.call import read_call
+from jaxflopt._solve.solution import Solution
 
 _MOST_ROUNDS = 60
 _MOST_FRUITLESS = 4  # solves in a row that fail and do not improve the design

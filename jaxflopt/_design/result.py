@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxflopt._design.exchange import Round
-from jaxflopt._solution import format_tree
-from jaxflopt._status import Status
+from jaxflopt._problem.status import Status
+from jaxflopt._solve.solution import format_tree
 
 
 class Curves(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxflopt._inputs import check_count, is_traced
+from jaxflopt._problem.inputs import check_count, is_traced
 
 Profile = float | Callable[[Any], Any]
 

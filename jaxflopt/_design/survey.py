@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._call import Task, read_call
 from jaxflopt._design import spec as _spec
 from jaxflopt._design.violation import HALVINGS, Place, Violation
+from jaxflopt._solve.call import Task, read_call
 
 Shifts = Callable[[np.ndarray], np.ndarray]
 

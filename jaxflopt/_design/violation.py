@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._design.spec import Spec
-from jaxflopt._layout import unravel
+from jaxflopt._solve.layout import unravel
 
 HALVINGS = 36  # of a bracket: enough to reach a kink or a step, where the error is first order
 _AGREEMENT = 0.01  # of a parabola's vertex with the highest point, relative to its step

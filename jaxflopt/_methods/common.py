@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core.arrays import integer, put, when
-from jaxflopt._problem import Problem
-from jaxflopt._status import Reason
+from jaxflopt._problem.problem import Problem
+from jaxflopt._problem.status import Reason
 
 
 class Limits(NamedTuple):

@@ -13,10 +13,10 @@ from jax import Array
 from jaxflopt._core.arrays import integer, select, when
 from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot
 from jaxflopt._methods.default.loop import Default
-from jaxflopt._methods.large.loop import Large
+from jaxflopt._methods.limited_memory.loop import Large
 from jaxflopt._methods.settings import LimitedMemory
-from jaxflopt._problem import Problem
-from jaxflopt._status import Reason
+from jaxflopt._problem.problem import Problem
+from jaxflopt._problem.status import Reason
 
 _COSTLY = 10**8  # elements that the passes of one Jacobian go through
 _LEAST_PASSES = 50

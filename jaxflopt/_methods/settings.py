@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxflopt._inputs import check_count, check_number, is_traced
+from jaxflopt._problem.inputs import check_count, check_number, is_traced
 
 _Rule = tuple[Callable[[Any], Any], str]
 _Class = TypeVar("_Class", bound=type)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflopt as jf
-from jaxflopt import _checkpoint
+from jaxflopt._runs import checkpoint as _checkpoint
 
 FOLDER = Path(__file__).parent
 METHODS = {"default": None, "flopt2": jf.Flopt2(eta=5e-4), "limited-memory": jf.LimitedMemory()}

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core import optimality
 from jaxflopt._core.arrays import either, switch
+from jaxflopt._methods import optimality
 from jaxflopt._methods.common import Best
 from jaxflopt._methods.default.model import Point, Smoothing
 from jaxflopt._methods.default.state import Goal, Retries, Stage, State
-from jaxflopt._status import Reason
+from jaxflopt._problem.status import Reason
 
 _MOST_FRUITLESS = 3
 _MOST_PROBES = 3

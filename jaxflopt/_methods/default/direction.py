@@ -13,7 +13,7 @@ from jax import Array
 from jaxflopt._core import quadratic
 from jaxflopt._core.arrays import all_finite, largest, pick, product, select
 from jaxflopt._methods.default.model import Point
-from jaxflopt._problem import Problem
+from jaxflopt._problem.problem import Problem
 
 PRICE_MARGIN = 100.0
 

@@ -5,9 +5,8 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core import optimality, scaling
 from jaxflopt._core.arrays import all_finite, integer, select, switch, when
-from jaxflopt._methods import common
+from jaxflopt._methods import common, optimality, scaling
 from jaxflopt._methods.common import Best, Limits, Multipliers, Result, Snapshot, stop_if
 from jaxflopt._methods.default import closing, model, opening, planning, search
 from jaxflopt._methods.default.direction import Penalty, Plan
@@ -22,8 +21,8 @@ from jaxflopt._methods.default.state import (
     Stage,
     State,
 )
-from jaxflopt._problem import Problem
-from jaxflopt._status import Reason
+from jaxflopt._problem.problem import Problem
+from jaxflopt._problem.status import Reason
 
 _STAGES = (opening.begin, opening.calibrate, opening.open_cycle, search.judge, closing.verify)
 

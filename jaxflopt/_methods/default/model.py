@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core import least_pth, scaling
+from jaxflopt._core import least_pth
 from jaxflopt._core.arrays import Field, all_finite, integer, largest, put, when
-from jaxflopt._core.optimality import Standard
-from jaxflopt._problem import Linear, Problem
+from jaxflopt._methods import scaling
+from jaxflopt._methods.optimality import Standard
+from jaxflopt._problem.problem import Linear, Problem
 
 
 class Point(NamedTuple):

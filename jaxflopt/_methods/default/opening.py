@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core import scaling
 from jaxflopt._core.arrays import either
+from jaxflopt._methods import scaling
 from jaxflopt._methods.common import stop_if
 from jaxflopt._methods.default import direction, metric
 from jaxflopt._methods.default.model import Point
 from jaxflopt._methods.default.state import Goal, Stage, State
-from jaxflopt._status import Reason
+from jaxflopt._problem.status import Reason
 
 _MOST_PROBES = 6
 _FIRST_RADIUS = 2.0

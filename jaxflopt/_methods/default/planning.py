@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core import optimality
 from jaxflopt._core.arrays import largest, quotient
+from jaxflopt._methods import optimality
 from jaxflopt._methods.common import has_run_away, stop_if
 from jaxflopt._methods.default import direction
 from jaxflopt._methods.default.model import Point
 from jaxflopt._methods.default.state import Goal, Stage, State
-from jaxflopt._status import Reason
+from jaxflopt._problem.status import Reason
 
 _MOST_IDLE = 4
 _MOST_NEARING_STEPS = 4

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core import optimality
 from jaxflopt._core.arrays import either, largest
+from jaxflopt._methods import optimality
 from jaxflopt._methods.default import direction, metric
 from jaxflopt._methods.default.model import Point
 from jaxflopt._methods.default.state import Goal, Stage, State
-from jaxflopt._problem import Problem
+from jaxflopt._problem.problem import Problem
 
 _SUFFICIENT = 1e-4  # share of the expected gain that a trial must bring
 _MOST_TRIALS = 30

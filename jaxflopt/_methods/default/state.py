@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core.arrays import Field
-from jaxflopt._core.optimality import Balance, Standard
 from jaxflopt._methods.common import Best
 from jaxflopt._methods.default.direction import Penalty, Plan
 from jaxflopt._methods.default.model import Point, Smoothing
-from jaxflopt._problem import Problem
+from jaxflopt._methods.optimality import Balance, Standard
+from jaxflopt._problem.problem import Problem
 
 HISTORY_ROWS = 8
 

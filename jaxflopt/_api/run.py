@@ -1,0 +1,60 @@
+"""A solve that the caller advances."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jaxflopt._api.solvers import Function, least_pth, minimax, minimize
+from jaxflopt._runs.checkpoint import transformed_error
+from jaxflopt._runs.staged import Stages, is_transformed
+from jaxflopt._solve.call import read_call
+from jaxflopt._solve.solution import Solution
+
+
+class Run(Stages):
+    """``solver(fn, x0, args, **keywords)``, started but not yet run.
+
+    Between calls of ``advance`` the caller may look at the run, save it, or give it up, which
+    serves for callbacks and time limits. The result does not depend on how the run is cut into
+    stages, and neither new budgets nor new runs of the same function compile it again.
+
+    Args:
+        solver: ``minimax``, ``least_pth`` or ``minimize``.
+        fn: Its first argument. The others, ``progress`` and ``checkpoint`` too, are the solver's.
+
+    >>> run = Run(minimax, lambda x: [(x - 2) ** 2, (x + 1) ** 2], 0.0)
+    >>> while not run.done:
+    ...     best = run.advance(5).snapshot.maximum
+    >>> print(f"{run.solution.value:.6f}")
+    2.250000
+    """
+
+    def __init__(
+        self,
+        solver: Callable[..., Solution],
+        fn: Function,
+        x0: Any,
+        args: Any = (),
+        **keywords: Any,
+    ) -> None:
+        if solver not in (minimax, least_pth, minimize):
+            raise TypeError(
+                "solver must be one of the functions minimax, least_pth and minimize, "
+                f"not {getattr(solver, '__name__', solver)!r}"
+            )
+        try:
+            inspect.signature(solver).bind(fn, x0, args, **keywords)
+        except TypeError as error:
+            raise TypeError(f"Run of {solver.__name__}: {error}") from None
+        checkpoint = keywords.pop("checkpoint", None)
+        call = read_call(solver.__name__, fn, x0, args, **keywords)
+        if is_transformed(call):
+            raise transformed_error("Run")
+        super().__init__(call, checkpoint)
+
+    def __repr__(self) -> str:
+        now = self.snapshot
+        return (
+            f"Run({self._call.task.solver}, {'done' if self.done else 'not done'}, "
+            f"{now.evals} evaluations, best value {now.maximum:.10g})"
+        )

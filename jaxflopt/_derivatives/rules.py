@@ -1,0 +1,151 @@
+"""The derivative rules. Each returns the solve's own numbers, so it costs nothing until it is
+differentiated, and each is written with the others, so it can be differentiated again.
+
+``value`` has a rule of its own, the envelope theorem, which needs no second derivatives.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxflopt._core.arrays import quotient
+from jaxflopt._derivatives import conditions, linear, tangents
+from jaxflopt._derivatives.conditions import Optimum
+from jaxflopt._methods.common import Multipliers, Result
+from jaxflopt._problem.problem import Problem
+
+
+def attach(problem: Problem, result: Result) -> Result:
+    """``result``, as a differentiable function of the problem's parameters."""
+    x, multipliers = _solution(problem, result)
+    best = result.best._replace(
+        x=x, errors=_errors(problem, result, x), value=_value(problem, result)
+    )
+    return result._replace(best=best, multipliers=multipliers)
+
+
+@jax.custom_jvp
+def _solution(problem: Problem, result: Result) -> tuple[Array, Multipliers]:
+    return result.best.x, result.multipliers
+
+
+@jax.custom_jvp
+def _errors(problem: Problem, result: Result, x: Array) -> Array:
+    return result.best.errors
+
+
+@jax.custom_jvp
+def _value(problem: Problem, result: Result) -> Array:
+    return result.best.value
+
+
+class _Change:
+    """The parameters that are being differentiated, apart from those that are not."""
+
+    def __init__(self, primals: tuple[Any, ...], changes: tuple[Any, ...]) -> None:
+        self.problem, result = primals[:2]
+        self.x, self.multipliers = _solution(self.problem, result)
+        self.facts = conditions.read(self.problem, result)
+        self._structure: Any
+        self._leaves, self._structure = jax.tree.flatten(self.problem)
+        leaves = self._structure.flatten_up_to(changes[0])
+        self.tangents = {
+            place: leaf
+            for place, leaf in enumerate(leaves)
+            if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+        }
+        self.parameters = {place: self._leaves[place] for place in self.tangents}
+
+    def problem_at(self, parameters: dict[int, Array]) -> Problem:
+        leaves = [parameters.get(place, leaf) for place, leaf in enumerate(self._leaves)]
+        return self._structure.unflatten(leaves)
+
+    def rows(self, point: tuple[Array, dict[int, Array]]) -> Array:
+        return conditions.rows(self.problem_at(point[1]), self.facts, point[0])
+
+    def lagrangian(self, point: tuple[Array, dict[int, Array]]) -> Array:
+        return jnp.concatenate(self.multipliers) @ self.rows(point)
+
+    def through(self, function: Callable[..., Any], *others: Array) -> Any:
+        """A linear ``function`` of the tangents; after a failed solve, NaN if any is not 0.
+
+        The NaN takes a path of its own and never meets a product, so that a failed lane which the
+        caller leaves out cannot spoil a parameter that it shares with the others.
+        """
+        failed = self.facts.failed
+        mute = partial(jax.tree.map, lambda leaf: jnp.where(failed, 0, leaf))
+        alarm = sum(jnp.sum(_alarm(leaf, failed)).real for leaf in self.tangents.values())
+
+        def sounded(leaf: Array) -> Array:
+            return leaf + _alarm(jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype), failed)
+
+        return jax.tree.map(sounded, mute(function(*mute((self.tangents, *others)))))
+
+
+def _alarm(tangent: Array, failed: Array) -> Array:
+    """NaN where the solve failed and ``tangent`` is not 0, else 0; and the same when transposed."""
+
+    def sound(_: Any, tangent: Array) -> Array:
+        return jnp.where(failed & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
+
+    return jax.lax.custom_linear_solve(lambda a: a, tangent, sound, symmetric=True)
+
+
+def _move(change: _Change, parameters: dict[int, Array]) -> Optimum:
+    """The tangent of the optimum, for a tangent of the parameters."""
+    problem, facts, x = change.problem, change.facts, change.x
+    point = (x, change.parameters)
+    push = tangents.linearised(problem, change.rows, point)
+    bend = tangents.linearised_gradient(problem, change.lagrangian, point, facts.sizes)
+    zero_parameters = jax.tree.map(jnp.zeros_like, change.parameters)
+    pull = jax.linear_transpose(lambda move: push((move, zero_parameters)), x)
+    multipliers = jnp.concatenate(change.multipliers)
+
+    def operator(move: Optimum) -> Optimum:
+        gradient = bend((move.x, zero_parameters)) + pull(move.multipliers)[0]
+        return conditions.assemble(problem, facts, move, gradient, push((move.x, zero_parameters)))
+
+    moved = (jnp.zeros_like(x), parameters)
+    right = Optimum(-bend(moved), jnp.zeros((), x.dtype), -push(moved))
+    residual = jax.lax.stop_gradient(jnp.abs(pull(multipliers)[0]) @ facts.sizes)
+    return linear.solve(problem, facts, operator, right, residual)
+
+
+@partial(_solution.defjvp, symbolic_zeros=True)
+def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
+    change = _Change(primals, changes)
+    move = change.through(partial(_move, change))
+    ends = np.cumsum([len(part) for part in change.multipliers[:-1]])
+    return (change.x, change.multipliers), (move.x, Multipliers(*jnp.split(move.multipliers, ends)))
+
+
+@partial(_errors.defjvp, symbolic_zeros=True)
+def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
+    change = _Change(primals, changes)
+    push = tangents.linearised(
+        change.problem,
+        lambda point: change.problem_at(point[1]).errors(point[0]),
+        (change.x, change.parameters),
+    )
+    move = jnp.zeros_like(change.x) if isinstance(changes[2], SymbolicZero) else changes[2]
+    tangent = change.through(lambda parameters, move: push((move, parameters)), move)
+    return _errors(*primals), tangent
+
+
+@partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
+    change, value = _Change(primals, changes), _value(*primals)
+    push = tangents.linearised(
+        change.problem,
+        lambda parameters: change.lagrangian((change.x, parameters))[None],
+        change.parameters,
+    )
+    squared = change.problem.p is not None and change.problem.absolute
+    slope = jnp.where(change.facts.exact, 0, quotient(1, value)) if squared else 1
+    return value, change.through(lambda parameters: push(parameters)[0] * slope)

@@ -1,5 +1,0 @@
-"""Derivatives of a solution, by the implicit function theorem on its active set."""
-
-from jaxflopt._implicit.rules import attach
-
-__all__ = ["attach"]

@@ -1,0 +1,60 @@
+"""Sizes of the variables and constraints, estimated from a few random passes, with no Jacobian."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxflopt._core.arrays import irregular, quotient
+from jaxflopt._methods import optimality, scaling
+from jaxflopt._problem.problem import Problem
+
+_PASSES = 4
+_ALIKE = 100.0  # variables within this factor of the usual size are given that size
+
+
+class Scales(NamedTuple):
+    typical: Array  # size of each variable
+    units: Array  # of each constraint row
+
+
+def cost(problem: Problem) -> int:
+    return _PASSES * problem.gradient_cost
+
+
+def _draws(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.stack([irregular(size, dtype, seed) for seed in range(_PASSES)])
+
+
+def _usual(values: Array, otherwise: Array | float) -> Array:
+    """The geometric mean of the positive values."""
+    known = (values > 0) & (values < jnp.inf)
+    logs = jnp.sum(jnp.log(jnp.where(known, values, 1))) / jnp.sum(known, dtype=values.dtype)
+    return jnp.where(jnp.any(known), jnp.exp(logs), otherwise)
+
+
+def estimate(problem: Problem, x: Array) -> Scales:
+    """With little memory, sizes that differ by chance do harm. So a variable departs from the usual
+    size only as far as its start and its effect on the errors agree."""
+    rows, pull, _ = problem.pullback(lambda x: (problem.rows(problem.errors(x)), None), x)
+    slopes = jnp.sqrt(jnp.mean(jax.lax.map(pull, _draws(len(rows), x.dtype)) ** 2, axis=0))
+    slope = _usual(slopes, 0)
+    by_slope = quotient(scaling.spread(rows), slope, 1)
+    usual = _usual(jnp.abs(x), jnp.where(by_slope > 0, by_slope, 1))
+    by_effect = usual * quotient(slope, slopes, 1)
+    by_start = jnp.where(x != 0, jnp.abs(x), by_effect)
+    own = jnp.clip(usual, jnp.minimum(by_start, by_effect), jnp.maximum(by_start, by_effect))
+    typical = jnp.where((own < _ALIKE * usual) & (usual < _ALIKE * own), usual, own)
+
+    def constraints(x: Array) -> Array:
+        return problem.constraint_rows(*problem.constraints(x))
+
+    def change(signs: Array) -> Array:
+        return constraints(optimality.probe(problem, x, scaling.PROBE * typical * signs)) - here
+
+    here = constraints(x)
+    changes = jax.lax.map(change, _draws(len(x), x.dtype)) / scaling.PROBE
+    units = jnp.maximum(jnp.sqrt(jnp.mean(changes**2, axis=0)), jnp.abs(here) / len(x) ** 0.5)
+    return Scales(typical, jnp.where(units > 0, units, 1))

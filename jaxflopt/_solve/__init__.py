@@ -1,0 +1,1 @@
+"""One solve: read the call, drive the loop, and shape the answer."""

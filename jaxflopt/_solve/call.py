@@ -1,0 +1,150 @@
+"""A checked call, split into what decides the compiled program and what is passed to it."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxflopt._methods.settings import Method, read_method
+from jaxflopt._problem import inputs as _inputs
+from jaxflopt._solve.solution import Solution
+
+_MOST_EVALS = 2**30  # the counter has 32 bits
+
+
+class Task(NamedTuple):
+    """The static part. Calls with equal tasks and the same shapes share one compilation."""
+
+    solver: str
+    absolute: bool
+    progress: bool
+    structure: Any  # of (errors, ineq, eq, args)
+    constants: tuple[Any, ...]  # its leaves that are not arrays, with None for those that are
+
+    def functions(self, arrays: list[Any]) -> tuple[Any, Any, Any, tuple[Any, ...]]:
+        """``(errors, ineq, eq, args)`` again."""
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.constants]
+        return self.structure.unflatten(
+            leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves
+        )
+
+
+class Inputs(NamedTuple):
+    """The dynamic part."""
+
+    x0: Any
+    arrays: list[Any]
+    bounds: tuple[Array, Array] | None
+    p: Any
+    method: Method | None
+    tol: Any
+    max_evals: Any
+    memory: Array | None
+
+
+class Call(NamedTuple):
+    task: Task
+    inputs: Inputs
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    """Lets an object that cannot be hashed be part of a task."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def read_call(
+    solver: str,
+    function: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    p: Any = None,
+    absolute: bool = False,
+    bounds: Any = None,
+    ineq: Callable[..., Any] | None = None,
+    eq: Callable[..., Any] | None = None,
+    method: Any = None,
+    tol: Any = None,
+    max_evals: Any = None,
+    progress: bool = False,
+) -> Call:
+    """Check all that can be checked without calling the user's functions."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        _warn_of_float32()
+    if not callable(function):
+        raise TypeError(
+            f"{function_name(solver)} must be a function, not {type(function).__name__}"
+        )
+    for name, constraint in (("ineq", ineq), ("eq", eq)):
+        if constraint is not None and not callable(constraint):
+            raise TypeError(
+                f"{name} must be one function that returns all those constraints, "
+                f"not {type(constraint).__name__}"
+            )
+    if solver == "least_pth":
+        _inputs.check_p(p)
+    if tol is not None:
+        _inputs.check_number("tol", tol, lambda tol: (tol > 0) & (tol < 1), "between 0 and 1")
+    if max_evals is not None:
+        _inputs.check_number("max_evals", max_evals, lambda count: count >= 1, "at least 1")
+        max_evals = max_evals if _inputs.is_traced(max_evals) else int(min(max_evals, _MOST_EVALS))
+    memory = None
+    if isinstance(x0, Solution):
+        x0, memory = x0.x, x0._memory
+    x0 = _inputs.read_start(x0)
+    if bounds is not None:
+        bounds = _inputs.read_bounds(bounds, x0)
+    if method is not None:
+        method = read_method(method, solver)
+
+    args = args if isinstance(args, tuple) else (args,)
+    leaves, structure = jax.tree.flatten((function, ineq, eq, args))
+    constants = tuple([None if _is_array(leaf) else _hashable(leaf) for leaf in leaves])
+    arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
+    task = Task(solver, bool(absolute), bool(progress), structure, constants)
+    return Call(task, Inputs(x0, arrays, bounds, p, method, tol, max_evals, memory))
+
+
+def function_name(solver: str) -> str:
+    """What the solver calls its first argument."""
+    return "fun" if solver == "minimize" else "errors"
+
+
+def _is_array(leaf: Any) -> bool:
+    """Flags, strings and other objects in ``args`` stay as they are."""
+    if callable(leaf) or isinstance(leaf, bool):
+        return False
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, float | int | complex | Array)
+
+
+def _hashable(leaf: Any) -> Any:
+    try:
+        hash(leaf)
+    except TypeError:
+        return _ByIdentity(leaf)
+    return leaf
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    warnings.warn(
+        "JAX's 64-bit mode is off, so jaxflopt works to float32 accuracy. To turn it on, start "
+        'your program with jax.config.update("jax_enable_x64", True).',
+        stacklevel=4,
+    )

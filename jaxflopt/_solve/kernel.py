@@ -1,0 +1,130 @@
+"""Running a small loop as one piece of machine code.
+
+XLA's CPU backend dispatches each operation of a loop body on its own, which for a few dozen numbers
+costs several times the arithmetic, and it compiles each on its own too. It can instead emit a call
+as one kernel, control flow included, and does so by itself for the very smallest loops. ``fused``
+asks for that by the same attribute. The kernel cannot hold calls to libraries, so the request is
+made only for plain operations on arrays too small for XLA to hand to one.
+
+This changes speed alone. Set JAXFLOPT_FUSE=0 to turn it off.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from jaxflopt._problem.function import LIBRARY_SIZE, equations
+
+Output = TypeVar("Output")
+
+_TESTED_JAX = ((0, 9), (0, 12))  # the attribute is XLA's own affair, so trust it no further
+_SMALL_CONSTANT = 256  # elements
+_PLAIN = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call complex concatenate cond conj convert_element_type copy copy_p cos cosh
+    custom_jvp_call div dot_general dynamic_slice dynamic_update_slice empty eq erf exp exp2
+    expm1 floor gather ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min
+    mul ne neg not optimization_barrier or pad pjit pow real reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    bitcast_convert_type shift_right_arithmetic shift_right_logical
+    """.split()  # noqa: SIM905
+)
+
+
+def available() -> bool:
+    version = jax.__version_info__[:2]
+    return (
+        _TESTED_JAX[0] <= version <= _TESTED_JAX[1]
+        and os.environ.get("JAXFLOPT_FUSE") != "0"
+        and jax.default_backend() == "cpu"
+    )
+
+
+def is_plain(equation: Any) -> bool:
+    """Whether an operation can be part of a kernel."""
+    name = equation.primitive.name
+    shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
+    if name == "dot_general":
+        (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+        fewest = min(map(len, shapes))  # a scalar factor, as in the gradient of x @ x, or a vector
+        return not batch and len(contracted) == fewest <= 1
+    if name.startswith("reduce_") and math.prod(shapes[0]) >= LIBRARY_SIZE:
+        return False
+    return name in _PLAIN
+
+
+def fused(function: Callable[[], Output]) -> Output:
+    """``function()``, as one kernel if it can be.
+
+    Under ``vmap`` the kernel runs once for each lane. On a CPU that beats vectorising it, since no
+    lane waits for another or takes both sides of a branch.
+    """
+    if not available():
+        return function()
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    numeric = not any(
+        jnp.issubdtype(jax.typeof(c).dtype, jax.dtypes.extended) for c in closed.consts
+    )
+    if numeric and all(map(is_plain, equations(closed.jaxpr))):
+        outputs = _call_tethered(closed.jaxpr, closed.consts)
+    else:
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _call_tethered(jaxpr: Any, constants: list[Any]) -> list[Any]:
+    """Call the kernel so that it uses every input, since XLA 0.10 aborts on one that does not.
+
+    Simplification can leave an input unused, so an extra output depends on them all. An empty input
+    is always dropped, so none is passed. A constant one is copied in, which is harmless only if it
+    is small, so a barrier hides that a large one is constant.
+    """
+    inputs, known = [], list(constants)
+    for place, constant in enumerate(constants):
+        if not isinstance(constant, jax.core.Tracer):
+            continue
+        if constant.size:
+            large = constant.size > _SMALL_CONSTANT
+            inputs.append(jax.lax.optimization_barrier(constant) if large else constant)
+        known[place] = None if constant.size else np.zeros(constant.shape, constant.dtype)
+
+    def evaluate(*given: Any) -> list[Any]:
+        remaining = iter(given)
+        whole = [next(remaining) if constant is None else constant for constant in known]
+        tether = sum(jnp.sum(array.ravel()[:1] != 0) for array in given)
+        return [*jax.core.eval_jaxpr(jaxpr, whole), jnp.asarray(tether)]
+
+    return _as_kernel(evaluate)(*inputs)[:-1]
+
+
+def _as_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    compiled = jax.jit(function)
+
+    @custom_vmap
+    def kernel(*inputs: Any) -> list[Any]:
+        outputs = compiled(*inputs)
+        outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)  # so that none is pruned without the others
+
+    @kernel.def_vmap
+    def lane_by_lane(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+        def lane(own: list[Any]) -> list[Any]:
+            return kernel(*(a if a is not None else b for a, b in zip(own, inputs, strict=True)))
+
+        outputs = jax.lax.map(
+            lane, [a if b else None for a, b in zip(inputs, batched, strict=True)]
+        )
+        return outputs, [True] * len(outputs)
+
+    return kernel

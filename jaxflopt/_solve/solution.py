@@ -1,0 +1,157 @@
+"""What a solve returns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxflopt._problem.status import MESSAGES, Reason, Status
+
+_SCALARS = 4  # in a row of the history, before the two points
+
+
+class Cycle(NamedTuple):
+    """One row of a ``History``. The points are flat, in the order of ``x0``'s leaves."""
+
+    p: Any
+    evaluations: Any
+    kept: Any
+    objective: Any
+    minimiser: Any
+    estimate: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class History:
+    """A row for each cycle. Index it for a row, or name a field of ``Cycle`` for a column.
+
+    Under ``jit``, and in a batch, the columns have a fixed length and end in NaN.
+    """
+
+    _table: Array
+
+    def _columns(self) -> Cycle:
+        table: Any = self._table
+        if table.ndim == 2 and not isinstance(table, jax.core.Tracer):
+            table = np.asarray(table)
+            table = table[~np.isnan(table[:, 1])]
+        middle = (table.shape[-1] + _SCALARS) // 2
+        scalars = (table[..., column] for column in range(_SCALARS))
+        return Cycle._make([*scalars, table[..., _SCALARS:middle], table[..., middle:]])
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Cycle._fields:
+            raise AttributeError(f"History has no column {name!r}; it has {Cycle._fields}")
+        return getattr(self._columns(), name)
+
+    def __len__(self) -> int:
+        return len(self._columns().p)
+
+    def __getitem__(self, index: int) -> Cycle:
+        return Cycle._make(column[index] for column in self._columns())
+
+    def __iter__(self) -> Iterator[Cycle]:
+        return map(Cycle._make, zip(*self._columns(), strict=True))
+
+    def __repr__(self) -> str:
+        if np.ndim(self._table) != 2 or isinstance(self._table, jax.core.Tracer):
+            return f"History(of shape {np.shape(self._table)[:-1]})"
+        lines = [f"{'cycle':>5} {'p':>10} {'evaluations':>12} {'kept':>7} {'objective':>16}"]
+        lines += [
+            f"{k:5} {row.p:10.6g} {row.evaluations:12.0f} {row.kept:7.0f} {row.objective:16.9g}"
+            for k, row in enumerate(self, 1)
+        ]
+        return "\n".join(lines)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of a solve, and a pytree.
+
+    Attributes:
+        x: Shaped like ``x0``. After a failure it is the best point seen.
+        value: The objective at ``x``; for ``minimax``, the maximum over all errors.
+        errors: The errors at ``x``, with their signs.
+        multipliers: Each error's weight in the optimum. They are >= 0 and sum to 1.
+        ineq_multipliers: The fall of ``value`` for each unit added to ``ineq``, or None.
+        eq_multipliers: The same for ``eq``.
+        bound_multipliers: The rise of ``value`` for each unit added to the bound that holds a
+            variable: positive at a lower bound and negative at an upper one. Shaped like ``x``.
+        violation: The worst violation of a constraint, in its own units.
+        optimality: The scaled first-order residual. After a failure, it and the multipliers are
+            those of the last iterate.
+        status: A ``Status`` code.
+        success: Whether the status is ``CONVERGED``.
+        num_evals: Evaluations. A value with its gradient is one; a Jacobian is one for each pass.
+        history: A row for each cycle.
+    """
+
+    x: Any
+    value: Array
+    errors: Any
+    multipliers: Any
+    ineq_multipliers: Any
+    eq_multipliers: Any
+    bound_multipliers: Any
+    violation: Array
+    optimality: Array
+    status: Array
+    success: Array
+    num_evals: Array
+    history: History
+    _outcome: Array  # twice the ``Reason``, plus 1 if ``x`` is feasible; each leaf costs time
+    _memory: Array | None  # for a warm start
+
+    @property
+    def _feasible(self) -> Array:
+        return self._outcome % 2 == 1
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, a line for each outcome."""
+        if isinstance(self._outcome, jax.core.Tracer):
+            raise TypeError("message is not available under jit or vmap; use status there")
+        reasons, counts = np.unique(np.asarray(self._outcome) // 2, return_counts=True)
+        if np.ndim(self._outcome) == 0:
+            return MESSAGES[Reason(reasons[0])]
+        return "\n".join(
+            f"{count} of {counts.sum()}: {MESSAGES[Reason(reason)]}"
+            for reason, count in zip(reasons, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, np.ndarray | np.generic | Array) or any(
+            isinstance(leaf, jax.core.Tracer) for leaf in (self.status, self.value)
+        ):
+            return f"Solution(x={self.x}, value={self.value}, status={self.status})"
+        if self.status.ndim:
+            return f"A batch of solutions, of shape {self.status.shape}\n{self.message}"
+        rows = {
+            "status": Status(int(self.status)).name,
+            "value": f"{float(self.value):.10g}",
+            "x": format_tree(self.x),
+            "violation": f"{float(self.violation):.2g}",
+            "optimality": f"{float(self.optimality):.2g}",
+            "evaluations": int(self.num_evals),
+        }
+        return "\n".join([*(f"{name:12} {text}" for name, text in rows.items()), self.message])
+
+
+def format_tree(tree: Any) -> str:
+    """A pytree of arrays on one line, with long arrays shortened."""
+
+    class Text(str):
+        def __repr__(self) -> str:
+            return str(self)
+
+    def text(leaf: Any) -> Text:
+        formatter: Any = {"all": "{:.8g}".format}
+        lines = np.array2string(np.asarray(leaf), 10**6, formatter=formatter, threshold=24)
+        return Text(" ".join(lines.split()))
+
+    return repr(jax.tree.map(text, tree))
