@@ -43,8 +43,8 @@ def rescalings(problem: Problem) -> dict[str, Units]:
 class Rescaled:
     """An unconstrained minimax problem in any units, compiled once for them all."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, jit: bool | None = None) -> None:
+        self.problem, self.jit = problem, jit
 
     def errors(self, y: jax.Array, units: Units) -> jax.Array:
         return self.problem.function(y / units.variables) * units.errors + units.shift
@@ -58,7 +58,7 @@ class Rescaled:
         """The answer in the problem's own units, and the solution."""
         y0, absolute = self.problem.x0 * units.variables, self.problem.absolute
         if absolute and units.shift:
-            solution = jf.minimax(self.two_sided, y0, (units,))
+            solution = jf.minimax(self.two_sided, y0, (units,), jit=self.jit)
         else:
-            solution = jf.minimax(self.errors, y0, (units,), absolute=absolute)
+            solution = jf.minimax(self.errors, y0, (units,), absolute=absolute, jit=self.jit)
         return np.asarray(solution.x) / units.variables, solution

@@ -1,8 +1,15 @@
 import os
 
 import jax
+import pytest
 
 # Compiling is nearly all of the tests' time, and LLVM's optimiser half of that. The notebooks and
 # the benchmarks run with it on; so do the tests if XLA_FLAGS is set, even to nothing.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def path(tmp_path):
+    """For a checkpoint."""
+    return tmp_path / "run.npz"

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+RELEASED = ROOT / "tests" / "data" / "manual-1.0"  # the Python blocks of each page at dd1306b
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -22,6 +23,15 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     if page.name == "README.md":
         assert names["result"].success
         assert names["result"].met
+
+
+@pytest.mark.parametrize("program", sorted(RELEASED.glob("*.txt")), ids=lambda path: path.stem)
+def test_the_code_of_the_released_manual_runs(program, tmp_path, monkeypatch):
+    code = program.read_text(encoding="utf-8")
+    if any(code == "\n".join(blocks(page)) for page in PAGES):
+        pytest.skip("today's manual has the same code")
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, str(program), "exec"), {"__name__": "__main__"})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

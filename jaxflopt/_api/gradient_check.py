@@ -8,19 +8,16 @@ import jax
 import numpy as np
 
 from jaxflopt._api.tables import element_names, table
-from jaxflopt._problem.function import Function
-from jaxflopt._problem.inputs import check_number, is_traced
-from jaxflopt._solve.call import read_call
-from jaxflopt._solve.layout import flatten
+from jaxflopt._problem.inputs import check_number
+from jaxflopt._solve.call import Inputs, read_call
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.tracing import Traced
 
 _RATIO = 7.3  # from one step to the next; not round, so that roundings do not repeat
 _STEP_FROM_ZERO = 1e-24  # below any unit in use
 _LONGEST = 0.1  # relative step
 _PATIENCE = 3  # longer steps that bring no gain
 _SHOWN = 30
-
-_evaluate = jax.jit(Function.__call__)
-_linearise = jax.jit(Function.linearise)
 
 
 class Row(NamedTuple):
@@ -94,18 +91,19 @@ def check_gradients(
     True
     """
     check_number("tol", tol, lambda tol: tol > 0, "positive")
-    problem, flat, layout = flatten(read_call("minimax", errors, x, args, absolute=True))
-    if is_traced((problem, flat)):
+    setup = Setup.of(read_call("minimax", errors, x, args, absolute=True))
+    if setup.is_transformed:
         raise TypeError("check_gradients cannot be used under jit, grad or vmap")
+    (problem, flat), layout = setup.flatten(), setup.traced.layout
     point, function = np.asarray(flat), problem.errors
     if not np.isfinite(point).all():
         raise ValueError("x must be finite")
 
     def evaluate(x: np.ndarray) -> np.ndarray:
-        values = np.asarray(_evaluate(function, x))
+        values = np.asarray(setup.run(_evaluate, x))
         return values.astype(np.result_type(values, np.float64))
 
-    analytic, values = np.asarray(_linearise(function, point)[1]), evaluate(point)
+    analytic, values = np.asarray(setup.run(_jacobian, point)), evaluate(point)
     with np.errstate(all="ignore"):
         terms = np.nan_to_num(np.abs(analytic), posinf=0) @ np.abs(point)
         base = _Base(evaluate, point, values, problem.eps * (np.abs(values) + terms), problem.eps)
@@ -127,6 +125,14 @@ def check_gradients(
     ]
     ok = bool(np.all(percent <= 100 * tol))
     return GradientCheck(ok, rows, analytic, numerical, percent, 100 * tol)
+
+
+def _evaluate(traced: Traced, inputs: Inputs, x: jax.Array) -> jax.Array:
+    return traced.flatten(inputs)[0].errors(x)
+
+
+def _jacobian(traced: Traced, inputs: Inputs, x: jax.Array) -> jax.Array:
+    return traced.flatten(inputs)[0].errors.linearise(x)[1]
 
 
 class _Base(NamedTuple):

@@ -11,12 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxflopt._api.solvers import Function
+from jaxflopt._core import executor
 from jaxflopt._problem.inputs import is_traced, read_start, read_table
-from jaxflopt._runs import batch as _batch
-from jaxflopt._runs.checkpoint import Path, transformed_error
-from jaxflopt._runs.saved_batch import Sweep
-from jaxflopt._runs.staged import is_transformed
+from jaxflopt._runs.archive import Path
+from jaxflopt._runs.batch import Batch, join, solve_lanes
+from jaxflopt._runs.checkpoint import transformed_error
+from jaxflopt._runs.saved_batch import SavedBatch
 from jaxflopt._solve.call import read_call
+from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution, format_tree
 
 _SAME_POINT = 1e-3  # relative to each variable's size
@@ -123,17 +125,17 @@ def multistart(
         max_evals=max_evals,
         progress=progress,
     )
-    if is_traced(starts) or is_transformed(call):
+    setup = Setup.of(call)
+    if is_traced(starts) or setup.is_transformed:
         if checkpoint is not None:
             raise transformed_error("checkpoint")
-        return summarise(
-            _batch.solve_lanes(call.task._replace(progress=False), call.inputs, starts), starts
-        )
+        with executor.compiled():
+            return summarise(setup.run(solve_lanes, starts), starts)
     if progress or checkpoint is not None:
-        sweep = Sweep(call, starts, checkpoint)
-        return summarise(sweep.finish(), sweep.batch.starts)
-    batch = _batch.Batch(call, starts)
-    return summarise(_batch.join(list(batch.chunks())), batch.starts)
+        saved = SavedBatch(call, setup, starts, checkpoint)
+        return summarise(saved.finish(), saved.batch.starts)
+    batch = Batch(setup, starts)
+    return summarise(join(list(batch.chunks())), batch.starts)
 
 
 def _read_starts(starts: Any) -> Any:
@@ -149,7 +151,9 @@ def _read_starts(starts: Any) -> Any:
 def summarise(solutions: Solution, starts: Any) -> MultistartResult:
     """Pick the best. A converged solution wins a tie with one that is lower only by rounding."""
     numpy: Any = jnp if is_traced(solutions) else np
-    value, violation = jax.lax.stop_gradient((solutions.value, solutions.violation))
+    value, violation = solutions.value, solutions.violation
+    if numpy is jnp:
+        value, violation = jax.lax.stop_gradient((value, violation))
     finite = numpy.isfinite(value) & numpy.isfinite(violation)
     feasible = finite & solutions._feasible
     handicap = numpy.where(solutions.success, 0, _SAME_VALUE * numpy.abs(value))
@@ -158,7 +162,7 @@ def summarise(solutions: Solution, starts: Any) -> MultistartResult:
     best = _lane(solutions, numpy.argmin(numpy.where(eligible, rank, np.inf)))
     sizes = numpy.abs(_flat(starts, numpy))
     sizes = numpy.mean(numpy.where(numpy.isfinite(sizes), sizes, 0), axis=0)
-    return jax.tree.map(jnp.asarray, MultistartResult(best, solutions, sizes))
+    return jax.device_put(MultistartResult(best, solutions, sizes))
 
 
 def _lane(tree: Any, place: Any) -> Any:

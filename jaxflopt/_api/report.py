@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import textwrap
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, TextIO
 
 import jax
@@ -14,22 +13,23 @@ from jax import Array
 
 from jaxflopt._api.tables import cell_text, element_names, table
 from jaxflopt._core import extrapolation, least_pth
-from jaxflopt._methods.common import Snapshot
 from jaxflopt._methods.flopt2.transforms import BandlerCharalambous
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._problem.problem import Values
-from jaxflopt._runs.staged import Stages
-from jaxflopt._solve.call import Call, Inputs, Task
-from jaxflopt._solve.layout import flatten
+from jaxflopt._runs.snapshot import Snapshot
+from jaxflopt._runs.staged import Staged
+from jaxflopt._solve.call import Call, Inputs
+from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Cycle, History, Solution, format_tree
+from jaxflopt._solve.tracing import Traced
 
 _SHOWN = 40  # rows of variables or errors
 _ITERATION = "{:>9}  {:>11}  {:>14}  {:>14}  {}"
 
 
 def report(
-    run: Stages,
+    run: Staged,
     every: int = 10,
     *,
     inputs: bool = True,
@@ -49,7 +49,7 @@ def report(
             errors; 2 adds the multipliers. The report's JPRINT.
         file: Where to print, in place of stdout.
     """
-    if not isinstance(run, Stages):
+    if not isinstance(run, Staged):
         raise TypeError(
             f"run must be a Run, such as Run(minimax, errors, x0), not {type(run).__name__}"
         )
@@ -63,7 +63,7 @@ def report(
         run._pause()
         raise
     solution = run.solution
-    print(f"{cycle_table(solution.history, run._call.inputs.method)}\n\n{solution}", file=file)
+    print(f"{cycle_table(solution.history, run._setup.inputs.method)}\n\n{solution}", file=file)
     return solution
 
 
@@ -72,11 +72,13 @@ def cycle_table(history: History, method: Any) -> str:
     return table(heads, [(number, *row[:4]) for number, row in enumerate(history, 1)])
 
 
-def printouts(run: Stages, every: int, inputs: bool, detail: int) -> Iterator[str]:
+def printouts(run: Staged, every: int, inputs: bool, detail: int) -> Iterator[str]:
     """The text of all but the summary, a piece at a time, as the run advances."""
-    pages = _Pages(run._call, detail)
+    pages = _Pages(run._call, run._setup, detail, run._attempt.earlier_cycles)
     if inputs:
         yield from pages.inputs()
+    if resumption := run._take_resumption():
+        yield resumption + "\n"
     closed, shown, headed = 0, -1, False
     while True:
         now: Any = run.snapshot
@@ -110,10 +112,9 @@ def _parameter_name(method: Any) -> str:
     return "r" if isinstance(method, FiaccoMcCormick) else "p"
 
 
-@partial(jax.jit, static_argnums=0)
-def _functions(task: Task, inputs: Inputs, x: Array, p: Array) -> tuple[Array, Array]:
+def _functions(traced: Traced, inputs: Inputs, x: Array, p: Array) -> tuple[Array, Array]:
     """The functions that ``Flopt2`` minimises, and their multipliers."""
-    problem, _, _ = flatten(Call(task, inputs))
+    problem, _ = traced.flatten(inputs)
     assert isinstance(inputs.method, Flopt2)
     x = x.astype(problem.lower.dtype)
     values = Values(problem.errors(x), *problem.constraints(x))
@@ -124,12 +125,13 @@ def _functions(task: Task, inputs: Inputs, x: Array, p: Array) -> tuple[Array, A
 class _Pages:
     """The tables for one call."""
 
-    def __init__(self, call: Call, detail: int) -> None:
-        self.call, self.detail = call, detail
+    def __init__(self, call: Call, setup: Setup, detail: int, earlier: int) -> None:
+        """The ``earlier`` cycles were run by another version of the method, as a series apart."""
+        self.call, self.setup, self.detail, self.earlier = call, setup, detail, earlier
         self.method: Any = call.inputs.method
-        self.problem, self.x0, self.layout = flatten(call)
+        (self.problem, self.x0), self.layout = setup.flatten(), setup.traced.layout
         self.variables = element_names("x", self.layout.x, self.problem.size)
-        stem = "f" if call.task.solver == "minimize" else "e"
+        stem = "f" if call.solver == "minimize" else "e"
         self.errors = element_names(stem, self.layout.errors, self.problem.errors.size)
         self.ineq, self.eq = (
             element_names(name, getattr(self.layout, name), function.size) if function else []
@@ -137,9 +139,9 @@ class _Pages:
         )
 
     def inputs(self) -> Iterator[str]:
-        (task, inputs), problem = self.call, self.problem
+        call, inputs, problem = self.call, self.setup.inputs, self.problem
         settings = {
-            "solver": task.solver + (", of magnitudes" if task.absolute else ""),
+            "solver": call.solver + (", of magnitudes" if call.absolute else ""),
             "variables": problem.size,
             "errors": len(self.errors),
             "inequalities": len(self.ineq) or None,
@@ -175,10 +177,12 @@ class _Pages:
         if not self.detail or not isinstance(self.method, Flopt2 | FiaccoMcCormick):
             yield _listing("variable", self.variables, columns)
             return
-        estimates = jnp.zeros((self.method.order + 1, self.problem.size), self.x0.dtype)
-        for cycle, minimiser in enumerate(history.minimiser[: index + 1]):
-            estimates = extrapolation.extend(estimates, minimiser, cycle, self.method.factor)
-        orders = range(1, min(index, self.method.order) + 1)
+        first = self.earlier if index >= self.earlier else 0
+        estimates: Any = np.zeros((self.method.order + 1, self.problem.size), self.x0.dtype)
+        with self.setup.stepped():
+            for cycle, minimiser in enumerate(history.minimiser[first : index + 1]):
+                estimates = extrapolation.extend(estimates, minimiser, cycle, self.method.factor)
+        orders = range(1, min(index - first, self.method.order) + 1)
         columns |= {f"order {order}": estimates[order] for order in orders}
         yield _listing("variable", self.variables, columns)
         if isinstance(self.method, Flopt2) and len(self._function_names) > 1:
@@ -187,10 +191,10 @@ class _Pages:
 
     def _functions_after(self, row: Cycle, following: Array | None) -> str:
         """At the estimate and, as the report has it, at the next start with the p just used."""
-        values = np.asarray(_functions(*self.call, row.estimate, row.p)[0])
+        values = np.asarray(self.setup.run(_functions, row.estimate, row.p)[0])
         columns = {"at estimate": values, "normalised": _normalised(values)}
         if following is not None:
-            ahead, multipliers = _functions(*self.call, following, row.p)
+            ahead, multipliers = self.setup.run(_functions, following, row.p)
             columns |= {"at next start": ahead, "normalised ": _normalised(ahead)}
             columns["multiplier"] = multipliers
         return _listing("function", self._function_names, columns, rank=values)

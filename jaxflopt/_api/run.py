@@ -6,12 +6,13 @@ from typing import Any
 
 from jaxflopt._api.solvers import Function, least_pth, minimax, minimize
 from jaxflopt._runs.checkpoint import transformed_error
-from jaxflopt._runs.staged import Stages, is_transformed
+from jaxflopt._runs.staged import Staged
 from jaxflopt._solve.call import read_call
+from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution
 
 
-class Run(Stages):
+class Run(Staged):
     """``solver(fn, x0, args, **keywords)``, started but not yet run.
 
     Between calls of ``advance`` the caller may look at the run, save it, or give it up, which
@@ -20,7 +21,7 @@ class Run(Stages):
 
     Args:
         solver: ``minimax``, ``least_pth`` or ``minimize``.
-        fn: Its first argument. The others, ``progress`` and ``checkpoint`` too, are the solver's.
+        fn: Its first argument. The others, ``checkpoint`` and ``jit`` too, are the solver's.
 
     >>> run = Run(minimax, lambda x: [(x - 2) ** 2, (x + 1) ** 2], 0.0)
     >>> while not run.done:
@@ -48,13 +49,14 @@ class Run(Stages):
             raise TypeError(f"Run of {solver.__name__}: {error}") from None
         checkpoint = keywords.pop("checkpoint", None)
         call = read_call(solver.__name__, fn, x0, args, **keywords)
-        if is_transformed(call):
+        setup = Setup.of(call)
+        if setup.is_transformed:
             raise transformed_error("Run")
-        super().__init__(call, checkpoint)
+        super().__init__(call, setup, checkpoint)
 
     def __repr__(self) -> str:
         now = self.snapshot
         return (
-            f"Run({self._call.task.solver}, {'done' if self.done else 'not done'}, "
+            f"Run({self._call.solver}, {'done' if self.done else 'not done'}, "
             f"{now.evals} evaluations, best value {now.maximum:.10g})"
         )

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxflopt._core import executor
 from jaxflopt._core import least_pth as _least_pth
 from jaxflopt._problem.inputs import as_arrays, check_p
-from jaxflopt._runs import staged as _stages
-from jaxflopt._runs.checkpoint import Path, transformed_error
-from jaxflopt._solve import solver as _solve
+from jaxflopt._runs.archive import Path
+from jaxflopt._runs.checkpoint import transformed_error
+from jaxflopt._runs.staged import Staged
+from jaxflopt._solve import driver
 from jaxflopt._solve.call import Call, read_call
 from jaxflopt._solve.layout import ravel
+from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution
 
 Function = Callable[..., Any]
@@ -34,11 +37,12 @@ def minimax(
     max_evals: int | None = None,
     progress: bool = False,
     checkpoint: Path | None = None,
+    jit: bool | None = None,
 ) -> Solution:
     """Minimise the largest of ``errors(x, *args)``.
 
     Works under ``jit``, ``vmap``, ``grad`` and ``jvp``. A second call with the same functions and
-    the same shapes reuses the compiled solver.
+    the same shapes reuses what was traced and compiled.
 
     Args:
         errors: A JAX function that returns an array, a list of scalars or a pytree of arrays.
@@ -55,6 +59,8 @@ def minimax(
         progress: Show live progress on stderr.
         checkpoint: A file to save to as the run goes, and to go on from if it is there. It
             cannot be used under ``jit``, ``vmap`` or ``grad``.
+        jit: True compiles the whole solve into one loop. False lets Python step it, and compiles
+            only the functions. None steps until compiling would have paid for itself.
 
     Returns:
         A ``Solution``. Numerical trouble shows in its ``status``, and is never raised.
@@ -76,6 +82,7 @@ def minimax(
         tol=tol,
         max_evals=max_evals,
         progress=progress,
+        jit=jit,
     )
     return _solution(call, checkpoint)
 
@@ -95,6 +102,7 @@ def least_pth(
     max_evals: int | None = None,
     progress: bool = False,
     checkpoint: Path | None = None,
+    jit: bool | None = None,
 ) -> Solution:
     """Minimise ``least_pth_objective(errors(x, *args), p)``, for one finite ``p >= 1``.
 
@@ -118,6 +126,7 @@ def least_pth(
         tol=tol,
         max_evals=max_evals,
         progress=progress,
+        jit=jit,
     )
     return _solution(call, checkpoint)
 
@@ -135,6 +144,7 @@ def minimize(
     max_evals: int | None = None,
     progress: bool = False,
     checkpoint: Path | None = None,
+    jit: bool | None = None,
 ) -> Solution:
     """Minimise a smooth scalar ``fun(x, *args)``.
 
@@ -156,18 +166,18 @@ def minimize(
         tol=tol,
         max_evals=max_evals,
         progress=progress,
+        jit=jit,
     )
     return _solution(call, checkpoint)
 
 
 def _solution(call: Call, checkpoint: Path | None) -> Solution:
-    if checkpoint is None and not call.task.progress:
-        return _solve.solve(*call)
-    if not _stages.is_transformed(call):
-        return _stages.Stages(call, checkpoint).advance().solution
+    setup = Setup.of(call)
+    if (checkpoint is not None or call.progress) and not setup.is_transformed:
+        return Staged(call, setup, checkpoint).advance().solution
     if checkpoint is not None:
         raise transformed_error("checkpoint")
-    return _solve.solve(*call)
+    return driver.solve(call, setup)
 
 
 def least_pth_objective(e: Any, p: ArrayLike) -> Array:
@@ -181,10 +191,12 @@ def least_pth_objective(e: Any, p: ArrayLike) -> Array:
     """
     check_p(p)
     leaves = jax.tree.leaves(as_arrays(e))
-    dtype = jnp.result_type(*leaves, float)
+    with executor.compiled():
+        dtype = jnp.result_type(*leaves, float)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError("e must be real; take the moduli of complex errors")
     errors = ravel(leaves, dtype)
     if not errors.size:
         raise ValueError("e is empty")
-    return _least_pth.objective(errors, p)
+    with executor.compiled():
+        return _least_pth.objective(errors, p)

@@ -11,9 +11,10 @@ from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
 from jaxflopt._design.api import design
-from jaxflopt._runs.saved_batch import Sweep
-from jaxflopt._runs.staged import Stages
+from jaxflopt._runs.saved_batch import SavedBatch
+from jaxflopt._runs.staged import Staged
 from jaxflopt._solve.call import read_call
+from jaxflopt._solve.setup import Setup
 
 
 class Printout(NamedTuple):
@@ -37,25 +38,25 @@ def _single(job: Job, flags: Namespace, printout: Printout | None) -> Outcome:
     # A line that is redrawn in place would cut into the tables.
     progress = flags.progress and not printout
     call = read_call(job.solver, job.function, job.x0, progress=progress, **job.keywords)
-    stages = Stages(call, flags.checkpoint)
+    staged = Staged(call, Setup.of(call), flags.checkpoint)
     try:
-        for text in printouts(stages, *printout) if printout else ():
+        for text in printouts(staged, *printout) if printout else ():
             print(text, flush=True)
-        return Outcome(stages.advance().solution)
+        return Outcome(staged.advance().solution)
     except KeyboardInterrupt:
-        stages._pause()
-        return Outcome(stages.solution if stages.snapshot.evals else None, interrupted=True)
+        staged._pause()
+        return Outcome(staged.solution if staged.snapshot.evals else None, interrupted=True)
 
 
 def _many(job: Job, flags: Namespace) -> Outcome:
     x0, bounds = start_of(job), job.keywords.get("bounds")
     starts = sample_starts(x0, flags.starts, bounds=bounds, seed=flags.seed or 0)
     call = read_call(job.solver, job.function, x0, progress=flags.progress, **job.keywords)
-    sweep = Sweep(call, starts, flags.checkpoint)
+    batch = SavedBatch(call, Setup.of(call), starts, flags.checkpoint)
     try:
-        return Outcome(summarise(sweep.finish(), starts))
+        return Outcome(summarise(batch.finish(), starts))
     except KeyboardInterrupt:
-        solutions = sweep.solutions
+        solutions = batch.solutions
         if solutions is None:
             return Outcome(None, interrupted=True)
         starts = jax.tree.map(lambda leaf: leaf[: len(solutions.value)], starts)

@@ -4,9 +4,10 @@ Only the table's newest row is held: an array of estimates by order. Entries abo
 order that the cycles so far allow repeat that order's, so the last entry is always the best.
 """
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxflopt._core.executor import xp
 
 
 def extend(row: Array, minimiser: Array, cycle: ArrayLike, factor: ArrayLike) -> Array:
@@ -14,8 +15,8 @@ def extend(row: Array, minimiser: Array, cycle: ArrayLike, factor: ArrayLike) ->
     entries = [minimiser]
     for order in range(1, len(row)):
         change = (entries[-1] - row[order - 1]) / (factor**order - 1)
-        entries.append(entries[-1] + jnp.where(order <= jnp.asarray(cycle), change, 0))
-    return jnp.stack(entries)
+        entries.append(entries[-1] + xp.where(order <= xp.asarray(cycle), change, 0))
+    return xp.stack(entries)
 
 
 def predict(row: Array, factor: ArrayLike) -> Array:

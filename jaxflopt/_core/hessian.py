@@ -5,42 +5,44 @@ matrix products and no solve. The updates take their vectors in *whitened* coord
 H is the identity: a step Z s appears as s, and a change of gradient y as Z^T y.
 """
 
-import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array
 
-_LEAST_KEPT = 0.2
+from jaxflopt._core.executor import always_compiled, xp
+
+_LEAST_KEPT = 0.2  # Powell's value
 
 
+@always_compiled
 def factor_of(hessian: Array) -> Array:
     """The factor of a given matrix; NaN unless it is positive definite."""
-    lower = jnp.linalg.cholesky(hessian)
-    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
+    from jax.scipy.linalg import solve_triangular  # slow to import
+
+    identity = xp.eye(len(hessian), dtype=hessian.dtype)
+    return solve_triangular(xp.linalg.cholesky(hessian), identity, lower=True).T
 
 
 def bfgs(factor: Array, step: Array, change: Array) -> Array:
     """The BFGS update, for ``step @ change > 0``."""
     curvature = step @ change
-    row = step / (jnp.sqrt(curvature) * jnp.sqrt(step @ step)) - change / curvature
-    return factor + jnp.outer(factor @ step, row)
+    row = step / (xp.sqrt(curvature) * xp.sqrt(step @ step)) - change / curvature
+    return factor + xp.outer(factor @ step, row)
 
 
 def dfp(factor: Array, step: Array, change: Array) -> Array:
     """The Davidon-Fletcher-Powell update, for ``step @ change > 0``."""
-    length = jnp.sqrt(change @ change)
-    column = step / jnp.sqrt(step @ change) - change / length
-    return factor + jnp.outer(factor @ column, change / length)
+    length = xp.sqrt(change @ change)
+    column = step / xp.sqrt(step @ change) - change / length
+    return factor + xp.outer(factor @ column, change / length)
 
 
 def fletcher_switch(factor: Array, step: Array, change: Array) -> Array:
     """BFGS if the step met less curvature than the estimate held, and DFP if more."""
     less = step @ change <= step @ step
-    return jnp.where(less, bfgs(factor, step, change), dfp(factor, step, change))
+    return xp.where(less, bfgs(factor, step, change), dfp(factor, step, change))
 
 
 def damped(step: Array, change: Array) -> Array:
     """Powell's damping: ``change``, mixed so as to keep a fifth of the estimated curvature."""
     ratio = (step @ change) / (step @ step)
-    share = jnp.where(ratio < _LEAST_KEPT, (1 - _LEAST_KEPT) / (1 - ratio), 1)
+    share = xp.where(ratio < _LEAST_KEPT, (1 - _LEAST_KEPT) / (1 - ratio), 1)
     return share * change + (1 - share) * step

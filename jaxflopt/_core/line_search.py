@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-_FLAT_ENOUGH = 0.9
-_MOST_GROWTH = 10.0
-_RETREAT_FROM_NONFINITE = 0.1
+from jaxflopt._core.executor import xp
+
+_FLAT_ENOUGH = 0.9  # of the first slope: Wolfe's curvature condition, with the report's value
+_MOST_GROWTH = 10.0  # of the step when extrapolating, as in the report
+_RETREAT_FROM_NONFINITE = 0.1  # undoes one such growth
 
 
 class Search(NamedTuple):
@@ -21,7 +22,8 @@ class Search(NamedTuple):
 
 
 def begin(value: Array, slope: Array, step: Array) -> Search:
-    return Search(step, jnp.zeros_like(step), value, slope, slope)
+    travelled = xp.zeros_like(step)
+    return Search(step=step, travelled=travelled, value=value, slope=slope, first_slope=slope)
 
 
 def cubic_fraction(
@@ -29,25 +31,25 @@ def cubic_fraction(
 ) -> Array:
     """The fraction of a failed step at which the cubic through both its ends is least."""
     z = 3 * (value - end_value) / step + slope + end_slope
-    size = jnp.maximum(jnp.abs(z), jnp.abs(end_slope))  # keeps the squares from overflowing
-    root = size * jnp.sqrt((z / size) ** 2 - (slope / size) * (end_slope / size))
+    size = xp.maximum(xp.abs(z), xp.abs(end_slope))  # keeps the squares from overflowing
+    root = size * xp.sqrt((z / size) ** 2 - (slope / size) * (end_slope / size))
     fraction = 1 - (end_slope + root - z) / (2 * root + end_slope - slope)
-    return jnp.where((fraction > 0) & (fraction < 1), fraction, _RETREAT_FROM_NONFINITE)
+    return xp.where((fraction > 0) & (fraction < 1), fraction, _RETREAT_FROM_NONFINITE)
 
 
 def judge(search: Search, value: Array, slope: Array) -> tuple[Search, Array, Array]:
     """Weigh a trial: the search to go on with, whether its base moved, and whether it is over."""
-    lower = (value < search.value) & jnp.isfinite(value) & jnp.isfinite(slope)
-    accepted = lower & (jnp.abs(slope) <= _FLAT_ENOUGH * jnp.abs(search.first_slope))
+    lower = (value < search.value) & xp.isfinite(value) & xp.isfinite(slope)
+    accepted = lower & (xp.abs(slope) <= _FLAT_ENOUGH * xp.abs(search.first_slope))
     moved = accepted | (lower & (slope <= 0))
 
-    secant = jnp.where(search.slope < slope, slope / (search.slope - slope), _MOST_GROWTH)
-    onward = jnp.minimum(secant, _MOST_GROWTH)
+    secant = xp.where(search.slope < slope, slope / (search.slope - slope), _MOST_GROWTH)
+    onward = xp.minimum(secant, _MOST_GROWTH)
     back = cubic_fraction(search.step, search.value, search.slope, value, slope)
     search = search._replace(
-        step=search.step * jnp.where(moved, onward, back),
-        travelled=search.travelled + jnp.where(moved, search.step, 0),
-        value=jnp.where(moved, value, search.value),
-        slope=jnp.where(moved, slope, search.slope),
+        step=search.step * xp.where(moved, onward, back),
+        travelled=search.travelled + xp.where(moved, search.step, 0),
+        value=xp.where(moved, value, search.value),
+        slope=xp.where(moved, slope, search.slope),
     )
     return search, moved, accepted

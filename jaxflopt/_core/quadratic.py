@@ -1,6 +1,6 @@
 """The quadratic programme behind every step and every certificate of optimality:
 
-    minimise    |z|^2 / 2 + t + price v
+    minimise    |z|^2 / 2 + t + penalty v
     subject to  offset_i + normal_i . z <= t    for the errors,
                 offset_i + normal_i . z <= v    for the constraints, with v >= 0,
                 offset_i + normal_i . z <= 0    for the bounds.
@@ -17,17 +17,17 @@ moves that change none. Every change to it has low rank, and nothing calls LAPAC
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._core.arrays import Field, either, integer, pick, put, switch, when
+from jaxflopt._core.arrays import integer, pick, put
+from jaxflopt._core.control import Field, either, for_loop, switch, when, while_loop
+from jaxflopt._core.executor import xp
 
 _Row = tuple[Array, Array]  # a normal and its offset
 
 _FREE = -1
-_PREFERENCE = 1e6  # for the rows that were active last time, which mostly are again
+_PREFERENCE = 1e6  # puts first the rows that were active last time, which mostly are again
 
 
 class Rows(NamedTuple):
@@ -35,13 +35,13 @@ class Rows(NamedTuple):
 
     offsets: Array
     normals: Array  # as columns, since loops along the rows vectorise well
-    slop: Array  # a violation this small is rounding
+    tolerance: Array  # a violation this small is rounding
     favoured: Array
 
 
 class Answer(NamedTuple):
     z: Array
-    level: Array  # t
+    maximum: Array  # t
     violation: Array  # v
     multipliers: tuple[Array, Array, Array]  # for the errors, constraints and bounds
     rows: Array  # the row in each slot, counted through the groups; -1 if none
@@ -53,7 +53,7 @@ class _Programme(NamedTuple):
 
     offsets: Array
     normals: Array
-    slop: Array
+    tolerance: Array
     priority: Array
     lengths: Array
     cost: Array  # the linear part of the objective
@@ -67,7 +67,7 @@ class _Pivoting(NamedTuple):
     multipliers: Array  # by slot
     active: Array  # the normal in each slot, or 0
     offsets: Array  # and its offset
-    dormant: Array  # by row: whether it is outside the active set
+    inactive: Array  # by row: whether it is outside the active set
     entering: Array  # the violated row on its way in, or _FREE when there is none
     pending: Array  # the multiplier that it has gathered
     pivots: Field
@@ -75,18 +75,18 @@ class _Pivoting(NamedTuple):
 
 def bound_rows(room: Array, factor: Array, favoured: Array | None = None) -> Rows:
     """The bounds on a step ``factor @ z``, from ``Problem.room``."""
-    normals = jnp.concatenate([-factor, factor])[: len(room)].T
-    favoured = jnp.zeros(len(room), bool) if favoured is None else favoured
-    return Rows(-room, normals, jnp.zeros_like(room), favoured)
+    normals = xp.concatenate([-factor, factor])[: len(room)].T
+    favoured = xp.zeros(len(room), bool) if favoured is None else favoured
+    return Rows(-room, normals, xp.zeros_like(room), favoured)
 
 
-def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer:
+def solve(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> Answer:
     """Solve the programme above. Only ``errors`` may not be empty."""
     size = len(errors.normals)
-    programme = _assemble(errors, constraints, bounds, price)
-    state = _start(programme, errors, price)
+    programme = _assemble(errors, constraints, bounds, penalty)
+    state = _start(programme, errors, penalty)
     if len(programme.offsets) > 2:  # else the start is the answer
-        state = jax.lax.while_loop(
+        state = while_loop(
             lambda state: state.pivots < _most_pivots(programme),
             lambda state: _iterate(programme, state),
             state,
@@ -94,64 +94,69 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> Answer
         state = _polish(programme, state)
     by_row = _by_row(state)
     ends = np.cumsum([len(group.offsets) for group in (errors, constraints, bounds)])
-    of_errors, of_constraints, of_bounds, _ = jnp.split(by_row, ends)
-    z, level, violation = state.u[:size], state.u[size], jnp.maximum(state.u[size + 1], 0)
-    multipliers = (of_errors, of_constraints, of_bounds)
-    return Answer(z, level, violation, multipliers, state.slots, state.frame[:, :size])
+    of_errors, of_constraints, of_bounds, _ = xp.split(by_row, ends)
+    return Answer(
+        z=state.u[:size],
+        maximum=state.u[size],
+        violation=xp.maximum(state.u[size + 1], 0),
+        multipliers=(of_errors, of_constraints, of_bounds),
+        rows=state.slots,
+        responses=state.frame[:, :size],
+    )
 
 
 def _by_row(state: _Pivoting) -> Array:
     """The multipliers by row. Free slots write to the last row, v >= 0, which nobody reads."""
-    last = len(state.dormant) - 1
+    last = len(state.inactive) - 1
 
     def write(slot: Array, by_row: Array) -> Array:
         row, multiplier = pick(state.slots, slot), pick(state.multipliers, slot)
-        return put(by_row, jnp.where(row == _FREE, last, row), jnp.maximum(multiplier, 0))
+        return put(by_row, xp.where(row == _FREE, last, row), xp.maximum(multiplier, 0))
 
-    blank = jnp.zeros(last + 1, state.u.dtype)
-    return jax.lax.fori_loop(0, len(state.slots), write, blank)
+    blank = xp.zeros(last + 1, state.u.dtype)
+    return for_loop(len(state.slots), write, blank)
 
 
-def _assemble(errors: Rows, constraints: Rows, bounds: Rows, price: Array) -> _Programme:
+def _assemble(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> _Programme:
     size, dtype = len(errors.normals), errors.normals.dtype
-    zero = jnp.zeros(1, dtype)
-    floor = Rows(zero, jnp.zeros((size, 1), dtype), zero, jnp.zeros(1, bool))  # v >= 0
+    zero = xp.zeros(1, dtype)
+    floor = Rows(zero, xp.zeros((size, 1), dtype), zero, xp.zeros(1, bool))  # v >= 0
     groups = (errors, constraints, bounds, floor)
-    rows = Rows(*(jnp.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
-    levels = np.array([[-1, 0], [0, -1], [0, 0], [0, -1]], dtype)
-    levels = np.repeat(levels, [len(group.offsets) for group in groups], axis=0)
-    lengths = jnp.sqrt(np.ones(size, dtype) @ rows.normals**2)
+    rows = Rows(*(xp.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
+    by_t_and_v = np.array([[-1, 0], [0, -1], [0, 0], [0, -1]], dtype)
+    by_t_and_v = np.repeat(by_t_and_v, [len(group.offsets) for group in groups], axis=0)
+    lengths = xp.sqrt(np.ones(size, dtype) @ rows.normals**2)
     return _Programme(
         offsets=rows.offsets,
-        normals=jnp.concatenate([rows.normals, levels.T]),
-        slop=rows.slop,
-        priority=jnp.where(rows.favoured, _PREFERENCE, 1).astype(dtype)
-        / (lengths + jnp.finfo(dtype).tiny ** 0.5),
+        normals=xp.concatenate([rows.normals, by_t_and_v.T]),
+        tolerance=rows.tolerance,
+        priority=xp.where(rows.favoured, _PREFERENCE, 1).astype(dtype)
+        / (lengths + xp.finfo(dtype).tiny ** 0.5),
         lengths=lengths,
-        cost=jnp.concatenate([jnp.zeros(size, dtype), jnp.ones(1, dtype), price[None]]),
+        cost=xp.concatenate([xp.zeros(size, dtype), xp.ones(1, dtype), penalty[None]]),
         curved=np.array([1] * size + [0, 0], dtype),
     )
 
 
-def _start(programme: _Programme, errors: Rows, price: Array) -> _Pivoting:
+def _start(programme: _Programme, errors: Rows, penalty: Array) -> _Pivoting:
     """The minimum with two active rows: the worst error, which fixes t, and v >= 0."""
-    worst = integer(jnp.argmax(errors.offsets))
+    worst = integer(xp.argmax(errors.offsets))
     normal = pick(errors.normals, worst, 1)
     size, dtype = len(normal), normal.dtype
     t_axis = np.eye(size + 2, dtype=dtype)[size]
-    frame = np.diag(2 * programme.curved - 1) + jnp.outer(jnp.pad(normal, (0, 2)), t_axis)
-    level = pick(errors.offsets, worst) - normal @ normal
+    frame = np.diag(2 * programme.curved - 1) + xp.outer(xp.pad(normal, (0, 2)), t_axis)
+    maximum = pick(errors.offsets, worst) - normal @ normal
     slots = np.array([_FREE] * (size + 1) + [len(programme.offsets) - 1], np.int32)
     return _Pivoting(
-        u=jnp.pad(-normal, (0, 2)) + level * t_axis,
+        u=xp.pad(-normal, (0, 2)) + maximum * t_axis,
         frame=frame,
-        slots=jnp.where(t_axis > 0, worst, slots),
+        slots=xp.where(t_axis > 0, worst, slots),
         multipliers=programme.cost,
-        active=-np.diag(1 - programme.curved) + jnp.outer(t_axis, jnp.pad(normal, (0, 2))),
+        active=-np.diag(1 - programme.curved) + xp.outer(t_axis, xp.pad(normal, (0, 2))),
         offsets=pick(errors.offsets, worst) * t_axis,
-        dormant=put(jnp.arange(len(programme.offsets)) != slots[-1], worst, False),
+        inactive=put(xp.arange(len(programme.offsets)) != slots[-1], worst, False),
         entering=integer(_FREE),
-        pending=jnp.zeros_like(price),
+        pending=xp.zeros_like(penalty),
         pivots=integer(0),
     )
 
@@ -174,14 +179,15 @@ def _iterate(programme: _Programme, state: _Pivoting) -> _Pivoting:
 def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """Pick the most violated row to enter next."""
     z = state.u * programme.curved
-    terms = jnp.sqrt(z @ z) * programme.lengths + jnp.abs(programme.offsets)
-    rounding = 16 * jnp.finfo(z.dtype).eps * terms
-    excess = programme.offsets + state.u @ programme.normals - programme.slop - rounding
-    score = jnp.where((excess > 0) & state.dormant, excess * programme.priority, 0)
-    row = integer(jnp.argmax(score))
+    terms = xp.sqrt(z @ z) * programme.lengths + xp.abs(programme.offsets)
+    # A generous bound on the rounding of a sum of such terms: less could make the pivots cycle.
+    rounding = 16 * xp.finfo(z.dtype).eps * terms
+    excess = programme.offsets + state.u @ programme.normals - programme.tolerance - rounding
+    score = xp.where((excess > 0) & state.inactive, excess * programme.priority, 0)
+    row = integer(xp.argmax(score))
     violated = pick(score, row) > 0
     return state._replace(
-        entering=jnp.where(violated, row, _FREE), pending=jnp.zeros_like(state.pending)
+        entering=xp.where(violated, row, _FREE), pending=xp.zeros_like(state.pending)
     )
 
 
@@ -192,15 +198,15 @@ def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
     excess = offset + normal @ state.u
     active = state.slots != _FREE
     coordinates = state.frame @ normal
-    free, tied = jnp.where(active, 0, coordinates), jnp.where(active, coordinates, 0)
+    free, tied = xp.where(active, 0, coordinates), xp.where(active, coordinates, 0)
     direction = free @ state.frame
 
-    to_meet = jnp.where(free @ free > 0, jnp.maximum(excess, 0) / (free @ free), jnp.inf)
-    to_release = jnp.where(tied > 0, jnp.maximum(state.multipliers, 0) / tied, jnp.inf)
-    leaving = integer(jnp.argmin(to_release))
-    length = jnp.minimum(to_meet, pick(to_release, leaving))
-    stuck = ~jnp.isfinite(length)
-    length = jnp.where(stuck, 0, length)
+    to_meet = xp.where(free @ free > 0, xp.maximum(excess, 0) / (free @ free), xp.inf)
+    to_release = xp.where(tied > 0, xp.maximum(state.multipliers, 0) / tied, xp.inf)
+    leaving = integer(xp.argmin(to_release))
+    length = xp.minimum(to_meet, pick(to_release, leaving))
+    stuck = ~xp.isfinite(length)
+    length = xp.where(stuck, 0, length)
     state = state._replace(
         u=state.u - length * direction,
         multipliers=state.multipliers - length * tied,
@@ -208,25 +214,25 @@ def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
     )
 
     # The last row that holds t, or v, cannot just leave: the entering row takes its place.
-    shares_level = state.active[:, -2:] @ normal[-2:]
-    holds_level = (pick(shares_level, leaving) > 0) & (jnp.sum(shares_level) == 1)
-    released = (to_meet > length) & ~holds_level
+    shares_variable = state.active[:, -2:] @ normal[-2:]
+    holds_variable = (pick(shares_variable, leaving) > 0) & (xp.sum(shares_variable) == 1)
+    released = (to_meet > length) & ~holds_variable
     exchanges = [
         lambda state: _add(state, (normal, offset), free, tied, direction),
         lambda state: _replace(state, (normal, offset), leaving, coordinates),
         lambda state: _release(state, leaving, programme.curved),
     ]
-    state = switch(jnp.where(to_meet <= length, 0, jnp.where(released, 2, 1)), exchanges, state)
-    return state._replace(pivots=jnp.where(stuck, _most_pivots(programme), state.pivots + 1))
+    state = switch(xp.where(to_meet <= length, 0, xp.where(released, 2, 1)), exchanges, state)
+    return state._replace(pivots=xp.where(stuck, _most_pivots(programme), state.pivots + 1))
 
 
 def _vacate(state: _Pivoting, slot: Array) -> _Pivoting:
     return state._replace(
         slots=put(state.slots, slot, _FREE),
         multipliers=put(state.multipliers, slot, 0),
-        active=put(state.active, slot, jnp.zeros_like(state.u)),
+        active=put(state.active, slot, xp.zeros_like(state.u)),
         offsets=put(state.offsets, slot, 0),
-        dormant=put(state.dormant, pick(state.slots, slot), True),
+        inactive=put(state.inactive, pick(state.slots, slot), True),
     )
 
 
@@ -237,19 +243,19 @@ def _occupy(state: _Pivoting, slot: Array, frame: Array, row: Array, entering: _
         multipliers=put(state.multipliers, slot, state.pending),
         active=put(state.active, slot, entering[0]),
         offsets=put(state.offsets, slot, entering[1]),
-        dormant=put(state.dormant, state.entering, False),
+        inactive=put(state.inactive, state.entering, False),
         entering=integer(_FREE),
     )
 
 
 def _add(state: _Pivoting, entering: _Row, free: Array, tied: Array, direction: Array) -> _Pivoting:
     """Reflect the free rows so that one alone sees the entering row, and give it that slot."""
-    slot = integer(jnp.argmax(jnp.abs(free)))
-    length = jnp.copysign(jnp.sqrt(free @ free), pick(free, slot))
+    slot = integer(xp.argmax(xp.abs(free)))
+    length = xp.copysign(xp.sqrt(free @ free), pick(free, slot))
     mirror = (direction + length * pick(state.frame, slot)) / (length * (length + pick(free, slot)))
     row = direction / (free @ free)
     return _occupy(
-        state, slot, state.frame - jnp.outer(free, mirror) - jnp.outer(tied, row), row, entering
+        state, slot, state.frame - xp.outer(free, mirror) - xp.outer(tied, row), row, entering
     )
 
 
@@ -257,16 +263,16 @@ def _replace(state: _Pivoting, entering: _Row, slot: Array, coordinates: Array) 
     """Exchange the row in ``slot`` for the entering one, as the simplex method does."""
     row = pick(state.frame, slot) / pick(coordinates, slot)
     return _occupy(
-        _vacate(state, slot), slot, state.frame - jnp.outer(coordinates, row), row, entering
+        _vacate(state, slot), slot, state.frame - xp.outer(coordinates, row), row, entering
     )
 
 
 def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
     """Free ``slot``: its row joins the orthonormal basis, and the active rows lose their part."""
     row = pick(state.frame, slot)
-    row = row / jnp.sqrt(row @ (row * curved))
-    overlap = jnp.where(state.slots != _FREE, state.frame @ (row * curved), 0)
-    frame = put(state.frame - jnp.outer(overlap, row), slot, row)
+    row = row / xp.sqrt(row @ (row * curved))
+    overlap = xp.where(state.slots != _FREE, state.frame @ (row * curved), 0)
+    frame = put(state.frame - xp.outer(overlap, row), slot, row)
     return _vacate(state, slot)._replace(frame=frame)
 
 
@@ -281,6 +287,6 @@ def _polish(programme: _Programme, state: _Pivoting) -> _Pivoting:
     pull = state.multipliers @ state.active
     residual = state.frame @ (state.u * programme.curved + programme.cost + pull)
     return state._replace(
-        u=state.u - jnp.where(active, 0, residual) @ state.frame,
-        multipliers=jnp.where(active, state.multipliers - residual, 0),
+        u=state.u - xp.where(active, 0, residual) @ state.frame,
+        multipliers=xp.where(active, state.multipliers - residual, 0),
     )

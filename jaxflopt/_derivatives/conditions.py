@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._methods.common import Multipliers, Result
+from jaxflopt._methods import optimality
+from jaxflopt._methods.common import Result
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 
@@ -35,14 +36,9 @@ class Facts(NamedTuple):
 
 def read(problem: Problem, result: Result) -> Facts:
     problem, multipliers = jax.lax.stop_gradient(problem), result.multipliers
-    objective = problem.objective_rows(result.best.errors)
-    level = jnp.max(objective)
-    # A tied error may have no multiplier and still fix x, as all do when the optimum is 0.
-    active = Multipliers(
-        objective=(multipliers.objective > 0) | (objective >= level - result.closeness),
-        ineq=multipliers.ineq > 0,
-        eq=jnp.ones(len(multipliers.eq), bool),
-        bounds=(multipliers.bounds != 0) | (problem.lower == problem.upper),
+    active, level = (
+        optimality.active_set(problem, result),
+        jnp.max(problem.objective_rows(result.best.errors)),
     )
     return Facts(
         active=jnp.concatenate(active),

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -103,6 +102,8 @@ def _iterative(
     problem: Problem, facts: Facts, operator: Operator, zero: Optimum, residual: Array
 ) -> Inverse:
     """Conjugate gradients on the squared system, with no matrix. NaN if they do not converge."""
+    from jax.scipy.sparse.linalg import cg  # slow to import
+
     n, dtype = problem.size, zero.x.dtype
     wiggle = zero._replace(x=facts.sizes * irregular(n, dtype))
     response = operator(wiggle)
@@ -128,7 +129,7 @@ def _iterative(
     def apply(target: Optimum) -> Optimum:
         right = scales * _ravel(target)
         projected = scaled(right)
-        answer, _ = jax.scipy.sparse.linalg.cg(
+        answer, _ = cg(
             lambda flat: scaled(scaled(flat)), projected, tol=problem.eps**0.75, maxiter=20_000
         )
         missed = jnp.linalg.norm(scaled(scaled(answer)) - projected)

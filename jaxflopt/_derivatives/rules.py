@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxflopt._core.arrays import quotient
+from jaxflopt._core import executor
 from jaxflopt._derivatives import conditions, linear, tangents
 from jaxflopt._derivatives.conditions import Optimum
 from jaxflopt._methods.common import Multipliers, Result
@@ -118,6 +118,7 @@ def _move(change: _Change, parameters: dict[int, Array]) -> Optimum:
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
+@executor.compiled()
 def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     change = _Change(primals, changes)
     move = change.through(partial(_move, change))
@@ -126,6 +127,7 @@ def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
 
 
 @partial(_errors.defjvp, symbolic_zeros=True)
+@executor.compiled()
 def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
     change = _Change(primals, changes)
     push = tangents.linearised(
@@ -139,6 +141,7 @@ def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
 
 
 @partial(_value.defjvp, symbolic_zeros=True)
+@executor.compiled()
 def _value_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
     change, value = _Change(primals, changes), _value(*primals)
     push = tangents.linearised(
@@ -146,6 +149,7 @@ def _value_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
         lambda parameters: change.lagrangian((change.x, parameters))[None],
         change.parameters,
     )
-    squared = change.problem.p is not None and change.problem.absolute
-    slope = jnp.where(change.facts.exact, 0, quotient(1, value)) if squared else 1
+    slope = change.problem.reported_slope(value)
+    if change.problem.p is not None:  # a norm has no derivative at 0
+        slope = jnp.where(change.facts.exact, 0, slope)
     return value, change.through(lambda parameters: push(parameters)[0] * slope)

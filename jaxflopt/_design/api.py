@@ -41,6 +41,7 @@ def design(
     max_evals: int | None = None,
     progress: bool = False,
     seed: int = 0,
+    jit: bool | None = None,
 ) -> DesignResult:
     """Minimise the worst weighted violation of ``specs`` over their continuous bands.
 
@@ -61,6 +62,7 @@ def design(
         max_evals: The budget of evaluations of the working set, for all solves together.
         progress: Print a line on stderr for each round.
         seed: For the samples inside the tolerance box.
+        jit: As for ``minimax``.
 
     Returns:
         A ``DesignResult``. Numerical trouble shows in its ``status``, and is never raised.
@@ -74,7 +76,7 @@ def design(
     check_count("seed", seed, 0)
     x0 = x0.x if isinstance(x0, DesignResult) else x0
     options: dict[str, Any] = dict(
-        bounds=bounds, ineq=ineq, eq=eq, method=method, tol=tol, max_evals=max_evals
+        bounds=bounds, ineq=ineq, eq=eq, method=method, tol=tol, max_evals=max_evals, jit=jit
     )
     inputs = read_call("minimax", specs[0].response, x0, args, **options).inputs
     refuse_traced((inputs, tolerances))

@@ -12,7 +12,7 @@ from jaxflopt._design.survey import POINT, Shifts, Survey, Surveyor, places, ran
 from jaxflopt._design.violation import HALVINGS, Errors
 from jaxflopt._problem.sampled import Sampled
 from jaxflopt._problem.status import Status
-from jaxflopt._solve import solver as _solve
+from jaxflopt._solve import driver
 from jaxflopt._solve.call import read_call
 from jaxflopt._solve.solution import Solution
 
@@ -180,7 +180,7 @@ class Exchange:
         options = dict(self.options)
         if options["max_evals"] is not None:
             options["max_evals"] -= self._evaluations()
-        task, inputs = read_call("minimax", errors, x, self.args, **options)
+        call = read_call("minimax", errors, x, self.args, **options)
         # A blank memory is a cold start that shares its compilation with the warm ones.
         memory: Any = None
         size = len(self.box.widths)
@@ -188,7 +188,7 @@ class Exchange:
             memory = np.zeros((size + 1, size), np.result_type(*jax.tree.leaves(x)))
             if previous is not None and previous._memory is not None:
                 memory = np.asarray(previous._memory)
-        return _solve.solve(task, inputs._replace(memory=memory))
+        return driver.solve(call._replace(inputs=call.inputs._replace(memory=memory)))
 
     def _review(self, solution: Solution) -> tuple[Candidate, bool]:
         """Survey a solution, and say whether the working set held its true worst case.

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxflopt._design import spec as _spec
 from jaxflopt._design.violation import HALVINGS, Place, Violation
+from jaxflopt._solve import cache
 from jaxflopt._solve.call import Task, read_call
 
 Shifts = Callable[[np.ndarray], np.ndarray]
@@ -66,9 +67,9 @@ class Surveyor:
         # Rounded as JAX will see them, so that a reported frequency is the one evaluated.
         self.grid = _spec.grid(spec).astype(jax.dtypes.canonicalize_dtype(float))
         self.chunk = np.clip(_CHUNK_PAIRS // len(self.grid), 1, _CHUNK_CORNERS if toleranced else 1)
-        task, inputs = read_call("minimax", self.violation, x0, args)
-        self._scan = partial(_scan, task, inputs.arrays)
-        self._polish = partial(_polish, task, inputs.arrays)
+        self._call = call = read_call("minimax", self.violation, x0, args)
+        self._scan = partial(cache.jitted(call.task, _scan), call.inputs.arrays)
+        self._polish = partial(cache.jitted(call.task, _polish), call.inputs.arrays)
         size = sum(leaf.size for leaf in jax.tree.leaves(x0))
         response, _, profiles = self._scan(x0, self.grid, np.zeros((self.chunk, size)))
         _spec.refuse_traced(response)
@@ -183,7 +184,6 @@ def _over(function: Callable[[Any], Any], rows: Any) -> Any:
         return jax.lax.map(function, rows)
 
 
-@partial(jax.jit, static_argnums=0)
 def _scan(task: Task, arrays: list[Any], x: Any, grid: Array, shifts: Array) -> Any:
     violation, _, _, args = task.functions(arrays)
 
@@ -195,7 +195,6 @@ def _scan(task: Task, arrays: list[Any], x: Any, grid: Array, shifts: Array) -> 
     return response, errors.swapaxes(1, 2), _over(violation.profiles, grid)
 
 
-@partial(jax.jit, static_argnums=0)
 def _polish(task: Task, arrays: list[Any], x: Any, starts: Place) -> Any:
     violation, _, _, args = task.functions(arrays)
 

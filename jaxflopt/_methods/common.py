@@ -1,13 +1,18 @@
 """What every method takes, keeps and returns."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core.arrays import integer, put, when
+from jaxflopt._core.arrays import integer, put
+from jaxflopt._core.control import when
+from jaxflopt._core.executor import xp
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
+
+UNUSED = -1
 
 
 class Limits(NamedTuple):
@@ -29,26 +34,24 @@ class Best(NamedTuple):
         cls, problem: Problem, x: Array, errors: Array, rows: Array, feasible: Any = False
     ) -> "Best":
         """A candidate, from the errors and the constraint ``rows`` at ``x``."""
-        return cls(
-            x, errors, problem.value(errors), problem.violation(x, rows), jnp.asarray(feasible)
-        )
+        value, violation = problem.value(errors), problem.violation(x, rows)
+        return cls(x, errors, value=value, violation=violation, feasible=xp.asarray(feasible))
 
     @classmethod
     def none(cls, problem: Problem, x: Array) -> "Best":
-        dtype = jnp.result_type(x, 1j) if problem.errors.is_complex else x.dtype
-        nan = jnp.full((), jnp.nan, x.dtype)
-        return cls(x, jnp.full(problem.errors.size, jnp.nan, dtype), nan, nan, jnp.zeros((), bool))
+        dtype = xp.result_type(x, 1j) if problem.errors.is_complex else x.dtype
+        nan = xp.full((), xp.nan, x.dtype)
+        errors = xp.full(problem.errors.size, xp.nan, dtype)
+        return cls(x, errors, value=nan, violation=nan, feasible=xp.zeros((), bool))
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.violation)
+        return xp.isfinite(self.value) & xp.isfinite(self.violation)
 
     def offer(self, other: "Best") -> "Best":
         """Whichever is better; on a tie, this one."""
-        lower = jnp.where(
-            other.feasible, other.value < self.value, other.violation < self.violation
-        )
-        better = jnp.where(other.feasible == self.feasible, lower, other.feasible)
+        lower = xp.where(other.feasible, other.value < self.value, other.violation < self.violation)
+        better = xp.where(other.feasible == self.feasible, lower, other.feasible)
         return when(other.finite & (better | ~self.finite), lambda _: other, self)
 
 
@@ -62,15 +65,15 @@ class Multipliers(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, x: Array, by_row: tuple[Array, Array], gradient: Array, held: Any
+        cls, problem: Problem, x: Array, by_row: tuple[Array, Array], gradient: Array, active: Any
     ) -> "Multipliers":
-        """From those of the one-sided rows, and the gradient that the ``held`` bounds balance."""
+        """From those of the one-sided rows, and the gradient that the ``active`` bounds balance."""
         ineq, above, below = problem.split(by_row[1])
-        bounds = jnp.zeros_like(x)
+        bounds = xp.zeros_like(x)
         if problem.bounded:
-            at_lower, at_upper = (held | (problem.room(x) <= 0)).reshape(2, -1)
-            bounds = jnp.where(jnp.where(gradient > 0, at_lower, at_upper), gradient, 0)
-        return cls(by_row[0], ineq, below - above, bounds)
+            at_lower, at_upper = (active | (problem.room(x) <= 0)).reshape(2, -1)
+            bounds = xp.where(xp.where(gradient > 0, at_lower, at_upper), gradient, 0)
+        return cls(objective=by_row[0], ineq=ineq, eq=below - above, bounds=bounds)
 
 
 class Result(NamedTuple):
@@ -92,12 +95,19 @@ class Result(NamedTuple):
     ) -> "Result":
         """For a point of which nothing more is known: the worst error takes all the weight."""
         x = best.x
-        rows = problem.rows(best.errors) if problem.p is None else jnp.zeros(1, x.dtype)
-        worst = (jnp.arange(len(rows)) == jnp.argmax(rows)).astype(x.dtype)
-        by_row = (worst, jnp.zeros(problem.num_constraints, x.dtype))
-        multipliers = Multipliers.of(problem, x, by_row, jnp.zeros_like(x), False)
-        inf, zero = (jnp.full((), value, x.dtype) for value in (jnp.inf, 0))
-        return cls(best, multipliers, inf, reason, evals, history, jnp.ones_like(x), zero)
+        rows = problem.rows(best.errors) if problem.p is None else xp.zeros(1, x.dtype)
+        worst = (xp.arange(len(rows)) == xp.argmax(rows)).astype(x.dtype)
+        by_row = (worst, xp.zeros(problem.num_constraints, x.dtype))
+        return cls(
+            best=best,
+            multipliers=Multipliers.of(problem, x, by_row, xp.zeros_like(x), False),
+            optimality=xp.full((), xp.inf, x.dtype),
+            reason=reason,
+            evals=evals,
+            history=history,
+            sizes=xp.ones_like(x),
+            closeness=xp.zeros((), x.dtype),
+        )
 
 
 class Snapshot(NamedTuple):
@@ -111,26 +121,55 @@ class Snapshot(NamedTuple):
     objective: Array
     maximum: Array  # at the best point so far
     x: Array
+    stage: Array  # its place in ``Algorithm.stages``
+    step_length: Array  # of the line search's trial, as a multiple of its direction
 
 
-class Algorithm(Protocol):
+class Algorithm(abc.ABC):
     """A method bound to a problem. Its state is a tree of named tuples of arrays, with the fields
-    ``reason``, which is ``Reason.RUNNING`` until the end, and ``evals``."""
+    ``reason``, which is ``Reason.RUNNING`` until the end, and ``evals``.
 
+    A checkpoint holds that state under an identifier of its layout, which changes by itself with
+    the names, shapes and types of the fields and with the ``stages``. Raise ``revision`` if a field
+    keeps all those and changes its meaning.
+    """
+
+    stages: tuple[str, ...]
+    revision: int
+
+    @abc.abstractmethod
     def start(self, x0: Array, memory: Array | None) -> Any:
         """The first state."""
 
-    def step(self, state: Any) -> Any:
-        """Evaluate one point, and choose the next."""
+    @abc.abstractmethod
+    def advance(self, state: Any, loop: "Loop") -> Any:
+        """``loop`` steps a method for as long as its state's reason and the caller allow."""
 
+    @abc.abstractmethod
     def result(self, state: Any) -> Result:
         """The answer, or the best so far if the run is not over."""
 
+    @abc.abstractmethod
     def snapshot(self, state: Any) -> Snapshot: ...
 
 
+class Stepping(Algorithm):
+    """An algorithm that is one loop."""
+
+    @abc.abstractmethod
+    def step(self, state: Any) -> Any:
+        """Evaluate one point, and choose the next."""
+
+    def advance(self, state: Any, loop: "Loop") -> Any:
+        return loop(self, state)
+
+
+Loop = Callable[[Stepping, Any], Any]
+
+
 def empty_history(cycles: int, x: Array) -> Array:
-    return jnp.full((cycles, 4 + 2 * len(x)), jnp.nan, x.dtype)
+    """Rows that are not used hold -1. NaN would stop a user who has ``jax.debug_nans`` on."""
+    return xp.full((cycles, 4 + 2 * len(x)), UNUSED, x.dtype)
 
 
 def record(
@@ -145,16 +184,16 @@ def record(
     estimate: Array,
 ) -> Array:
     """``history`` with the row of one cycle filled in, in the layout that ``History`` reads."""
-    numbers = jnp.array([p, evaluations, kept, objective], history.dtype)
-    return put(history, cycle, jnp.concatenate([numbers, minimiser, estimate]))
+    numbers = xp.array([p, evaluations, kept, objective], history.dtype)
+    return put(history, cycle, xp.concatenate([numbers, minimiser, estimate]))
 
 
 def stop_if(condition: Array | bool, reason: Any, current: Array) -> Array:
     """``reason``, if the condition holds and nothing else has ended the run."""
-    return integer(jnp.where(condition & (current == Reason.RUNNING), reason, current))
+    return integer(xp.where(condition & (current == Reason.RUNNING), reason, current))
 
 
 def has_run_away(x: Array, value: Array, typical: Array) -> Array:
     """Whether a variable's start is lost in its rounding, or the value is about to overflow."""
-    limits = jnp.finfo(x.dtype)
-    return jnp.any(jnp.abs(x) > 100 * typical / limits.eps) | (value < -(limits.max**0.5))
+    limits = xp.finfo(x.dtype)
+    return xp.any(xp.abs(x) > 100 * typical / limits.eps) | (value < -(limits.max**0.5))

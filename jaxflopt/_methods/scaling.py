@@ -5,35 +5,36 @@ must move to change the errors by their own size, judged by their slope, and che
 their curvature, since a slope may vanish by chance.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core.arrays import largest, quotient
+from jaxflopt._core.executor import xp
 from jaxflopt._problem.problem import Linear, Problem
 
-PROBE = 1e-4  # the relative distance of a probe
+PROBE = 1e-4  # the relative distance of a probe: local, yet well above rounding in float32 too
 
-_MOST_CHANGE = 1e4  # from one probe to the next
-_AGREEMENT = 10.0
+_MOST_CHANGE = 1 / PROBE  # of a size, so that the next probe stays within the last size
+_AGREEMENT = 10.0  # of two estimates: a size is needed only to its order of magnitude
 _ROUNDING = 1e-14  # a slope below this is more likely a rounded 0 than a sign of large units
 _WEAK = 0.01  # a variable whose whole size moves the errors by less is in doubt
 
 
 def spread(values: Array) -> Array:
     """The size of a set of errors, as far as possible without any constant that they share."""
-    top = jnp.max(values)
+    top = xp.max(values)
     if len(values) == 1:
-        return jnp.abs(top)
-    lowest = jnp.min(jnp.where(values > -jnp.inf, values, top))
-    return jnp.where(top - lowest > 1e-6 * jnp.abs(top), top - lowest, jnp.abs(top))
+        return xp.abs(top)
+    # A range below a millionth of the errors is a tie, and says nothing of their size.
+    lowest = xp.min(xp.where(values > -xp.inf, values, top))
+    return xp.where(top - lowest > 1e-6 * xp.abs(top), top - lowest, xp.abs(top))
 
 
 def _rates(
     x: Array, objective: Linear, constraints: Linear, matrices: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """The largest entry in each column of two matrices, each row in its function's own units."""
-    error_unit = jnp.maximum(spread(objective.values), largest(objective.jacobian * x))
-    units = jnp.maximum(jnp.abs(constraints.values), largest(constraints.jacobian * x, axis=1))
+    error_unit = xp.maximum(spread(objective.values), largest(objective.jacobian * x))
+    units = xp.maximum(xp.abs(constraints.values), largest(constraints.jacobian * x, axis=1))
     return (
         quotient(largest(matrices[0], axis=0), error_unit),
         largest(quotient(matrices[1], units[:, None]), axis=0),
@@ -44,13 +45,13 @@ def _slopes(x: Array, objective: Linear, constraints: Linear) -> Array:
     of_errors, of_constraints = _rates(
         x, objective, constraints, (objective.jacobian, constraints.jacobian)
     )
-    return jnp.where(of_errors > 0, of_errors, of_constraints)
+    return xp.where(of_errors > 0, of_errors, of_constraints)
 
 
 def _within_bounds(problem: Problem, x: Array, sizes: Array) -> Array:
     if problem.bounded:
         width = problem.upper - problem.lower
-        sizes = jnp.where(width > 0, jnp.minimum(sizes, width), sizes)
+        sizes = xp.where(width > 0, xp.minimum(sizes, width), sizes)
     return sizes
 
 
@@ -59,9 +60,9 @@ def guess(
 ) -> tuple[Array, Array]:
     """Sizes from the start alone, and which of them are in doubt."""
     slopes = _slopes(x, objective, constraints)
-    by_slope = jnp.where(slopes > _ROUNDING, 1 / slopes, 1)
-    sizes = _within_bounds(problem, x, jnp.where(x != 0, jnp.abs(x), by_slope))
-    return sizes, slopes * jnp.abs(x) < _WEAK
+    by_slope = xp.where(slopes > _ROUNDING, 1 / slopes, 1)
+    sizes = _within_bounds(problem, x, xp.where(x != 0, xp.abs(x), by_slope))
+    return sizes, slopes * xp.abs(x) < _WEAK
 
 
 def revise(
@@ -75,17 +76,17 @@ def revise(
     """Better sizes, from the changes of both Jacobians over a probe, and whether they held."""
     slopes = _slopes(x, objective, constraints)
     of_errors, of_constraints = _rates(x, objective, constraints, changes)
-    bends = jnp.where(of_errors > 0, of_errors, of_constraints) * sizes / PROBE
-    effect = jnp.maximum(slopes * sizes, jnp.sqrt(bends))  # of a move by ``sizes``
-    wanted = jnp.where(x == 0, 1, _WEAK)
-    revised = sizes * jnp.minimum(quotient(wanted, effect, 1), _MOST_CHANGE)
-    revised = jnp.where(jnp.isfinite(effect), revised, sizes / _MOST_CHANGE)
+    curvatures = xp.where(of_errors > 0, of_errors, of_constraints) * sizes / PROBE
+    effect = xp.maximum(slopes * sizes, xp.sqrt(curvatures))  # of a move by ``sizes``
+    wanted = xp.where(x == 0, 1, _WEAK)
+    revised = sizes * xp.minimum(quotient(wanted, effect, 1), _MOST_CHANGE)
+    revised = xp.where(xp.isfinite(effect), revised, sizes / _MOST_CHANGE)
     # A start is evidence too: it is overruled only upwards, and within reason.
-    ceiling = jnp.where(x == 0, jnp.inf, jnp.maximum(1, _MOST_CHANGE * jnp.abs(x)))
-    revised = _within_bounds(problem, x, jnp.clip(revised, jnp.abs(x), ceiling))
-    return revised, jnp.all((revised < _AGREEMENT * sizes) & (sizes < _AGREEMENT * revised))
+    ceiling = xp.where(x == 0, xp.inf, xp.maximum(1, _MOST_CHANGE * xp.abs(x)))
+    revised = _within_bounds(problem, x, xp.clip(revised, xp.abs(x), ceiling))
+    return revised, xp.all((revised < _AGREEMENT * sizes) & (sizes < _AGREEMENT * revised))
 
 
 def used(of_errors: Array, of_constraints: Array) -> Array:
     """Which variables have an entry in either of two Jacobians."""
-    return jnp.any(of_errors != 0, axis=0) | jnp.any(of_constraints != 0, axis=0)
+    return xp.any(of_errors != 0, axis=0) | xp.any(of_constraints != 0, axis=0)

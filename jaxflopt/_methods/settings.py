@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxflopt._core.executor import xp
 from jaxflopt._problem.inputs import check_count, check_number, is_traced
 
 _Rule = tuple[Callable[[Any], Any], str]
@@ -38,13 +38,16 @@ class Method:
 
     def _is_sound(self) -> Array:
         """The rules again, for traced settings."""
-        checks = [jnp.all(holds(getattr(self, name))) for name, (holds, _) in self._rules.items()]
-        return jnp.all(jnp.array(checks))
+        checks = [
+            xp.all(holds(xp.asarray(getattr(self, name))))
+            for name, (holds, _) in self._rules.items()
+        ]
+        return xp.all(xp.array(checks, bool))
 
 
 def _read_hessian(hessian: Any) -> Any:
     if is_traced(hessian):
-        return jnp.asarray(hessian)
+        return xp.asarray(hessian)
     matrix = np.atleast_2d(np.asarray(hessian, float))
     if matrix.ndim != 2 or matrix.shape != matrix.T.shape:
         raise ValueError(f"hessian must be a square matrix, not of shape {matrix.shape}")

@@ -2,33 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxflopt._core import control, executor
+from jaxflopt._problem.inputs import is_traced
+from jaxflopt._problem.jaxprs import equations, widest, widest_from
 
 LIBRARY_SIZE = 4096  # elements, from which XLA on a CPU gives a reduction to a library
 
-_MOST_CHUNKS = 64
+_MOST_CHUNKS = 64  # of the points, so that a half-empty last one wastes little
 _JACOBIAN_BATCH_ELEMENTS = 2**25  # of one intermediate array, over the passes made together
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a jaxpr, those in loops and inner calls too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
-
-
-def widest(jaxpr: Any) -> int:
-    """The number of elements in the largest array that a jaxpr touches."""
-    variables = (v for eqn in equations(jaxpr) for v in (*eqn.invars, *eqn.outvars))
-    return max((getattr(variable.aval, "size", 1) for variable in variables), default=1)
 
 
 class Modes(NamedTuple):
@@ -39,10 +28,15 @@ class Modes(NamedTuple):
     batched: bool  # several passes at once, which an outside simulator may not allow
 
 
+_ALL_MODES = Modes(forward=True, reverse=True, batched=True)
+
+Source = Callable[[Array, list[Array], list[Array]], Array]
+
+
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["constants", "args", "points"],
-    meta_fields=["jaxpr", "modes"],
+    meta_fields=["jaxpr", "modes", "source", "runs_source"],
 )
 @dataclasses.dataclass(frozen=True)
 class Function:
@@ -56,16 +50,41 @@ class Function:
     constants: list[Array]  # what the function closes over
     args: list[Array]
     points: list[Array]
+    source: Source | None = None  # the Python function, if it has to be called again
+    runs_source: bool = False  # in place of the jaxpr; otherwise only for a debugger to see
 
     @classmethod
-    def trace(
-        cls, function: Callable[..., Array], x: Array, args: list[Array], points: list[Array]
-    ) -> "Function":
-        """Trace ``function(x, args, point)``, which must return one flat array."""
-        point = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in points]
-        closed = jax.make_jaxpr(function)(x, args, point)
-        traced = cls(closed.jaxpr, Modes(True, True, True), list(closed.consts), args, points)
-        return dataclasses.replace(traced, modes=traced._find_modes(x))
+    def trace(cls, source: Source, x: Array, args: list[Array], points: list[Array]) -> "Function":
+        """Trace ``source(x, args, point)``, which must return one flat array."""
+        point = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) for leaf in points]
+        debugging = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        try:
+            with jax.disable_jit(False):
+                closed = jax.make_jaxpr(source)(x, args, point)
+        except jax.errors.JAXTypeError:
+            if not debugging:
+                raise
+            return cls._untraced(source, x, args, points)
+        # A NumPy array is copied, since the user may write to it.
+        constants = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
+        traced = cls(
+            closed.jaxpr, _ALL_MODES, constants, args, points, source if debugging else None
+        )
+        with jax.disable_jit(False), executor.compiled():
+            try:
+                return dataclasses.replace(traced, modes=traced._find_modes(x))
+            except jax.errors.UnexpectedTracerError:
+                # A derivative rule closes over an argument, so it works only during a trace.
+                traced = dataclasses.replace(traced, source=source, runs_source=True)
+                return dataclasses.replace(traced, modes=traced._find_modes(x))
+
+    @classmethod
+    def _untraced(cls, source: Source, x: Array, args: list[Any], points: list[Any]) -> "Function":
+        """Under ``jax.disable_jit`` a function may branch on its values, as at a breakpoint."""
+        output = source(*jax.tree.map(jnp.asarray, (x, args, [leaf[0] for leaf in points])))
+        stand_in = jax.make_jaxpr(lambda x: jnp.zeros(output.shape, output.dtype) * x[0])(x)
+        modes = Modes(forward=False, reverse=True, batched=False)
+        return cls(stand_in.jaxpr, modes, [], args, points, source, runs_source=True)
 
     @property
     def size_per_point(self) -> int:
@@ -82,18 +101,27 @@ class Function:
     @property
     def work(self) -> int:
         """The elements in the largest array that depends on x, as a guide to the cost of a pass."""
-        varying, most = {self.jaxpr.invars[0]}, 1
-        for equation in self.jaxpr.eqns:
-            if any(v in varying for v in equation.invars if not hasattr(v, "val")):
-                varying.update(equation.outvars)
-                most = max(most, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
+        most = widest_from(self.jaxpr, self.jaxpr.invars[0])
         return most * (len(self.points[0]) if self.points else 1)
 
     def at(self, x: Array, point: list[Array]) -> Array:
+        if self.source and self.runs_source:
+            return self.source(x, [jnp.asarray(arg) for arg in self.args], point)
         return jax.core.eval_jaxpr(self.jaxpr, self.constants, x, *self.args, *point)[0]
 
     def __call__(self, x: Array) -> Array:
+        self._show(x)
         return self._over_points(lambda point: self.at(x, point)).ravel()
+
+    def _show(self, x: Any) -> None:
+        """Under ``jax.disable_jit``, run the user's code on plain arrays, for print and pdb."""
+        if self.source is None or self.runs_source:
+            return
+        x = x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x
+        if x is None or is_traced(self):
+            return
+        for point in zip(*self.points, strict=True) if self.points else [()]:
+            self.source(*jax.tree.map(jnp.asarray, (x, self.args, list(point))))
 
     def passes(self, size: int) -> int:
         """The derivative passes in one Jacobian with ``size`` columns."""
@@ -102,6 +130,7 @@ class Function:
 
     def linearise(self, x: Array) -> tuple[Array, Array]:
         """The values and the Jacobian."""
+        self._show(x)
         values, jacobian = self._over_points(lambda point: self.linearise_at(x, point))
         return values.ravel(), jacobian.reshape(self.size, len(x))
 
@@ -109,9 +138,11 @@ class Function:
         size = self.size_per_point
         if self._goes_forward(len(x), size * (2 if self.is_complex else 1)):
             values, push = jax.linearize(lambda x: self.at(x, point), x)
-            return values, self._over_passes(push, jnp.eye(len(x), dtype=x.dtype)).T
+            return values, self._over_passes(
+                push, control.varying(jnp.eye(len(x), dtype=x.dtype))
+            ).T
         values, pull = jax.vjp(lambda x: self.at(x, point), x)
-        seeds = jnp.eye(size, dtype=values.dtype)
+        seeds = control.varying(jnp.eye(size, dtype=values.dtype))
         jacobian = self._over_passes(lambda seed: pull(seed)[0], seeds)
         if self.is_complex:
             jacobian = jacobian + 1j * self._over_passes(lambda seed: pull(-1j * seed)[0], seeds)
@@ -120,6 +151,7 @@ class Function:
     def only_at(self, x: Array, wanted: Array) -> Callable[[Array], Array]:
         """The linear model at ``x`` of a sampled function, which evaluates only the ``wanted``
         points, a chunk at a time. The errors at the others are 0."""
+        self._show(x)
         count, dtype = len(wanted), self.jaxpr.outvars[0].aval.dtype
         chunk = -(-count // _MOST_CHUNKS)
         (order,) = jnp.nonzero(wanted, size=chunk * -(-count // chunk), fill_value=count)
@@ -134,7 +166,7 @@ class Function:
 
         shape = (count, self.size_per_point)
         blank = (jnp.zeros(shape, dtype), jnp.zeros((*shape, len(x)), dtype))
-        values, jacobian = jax.lax.fori_loop(0, -(-jnp.sum(wanted) // chunk), fill, blank)
+        values, jacobian = control.for_loop(-(-jnp.sum(wanted) // chunk), fill, blank)
         return lambda near: (values + jacobian @ (near - x)).ravel()
 
     def _goes_forward(self, columns: int, rows: int) -> bool:
@@ -163,15 +195,16 @@ class Function:
         has_rule = any("custom_vjp" in name or "hi_primitive" in name for name in names)
         calls_out = any("callback" in name or "ffi" in name for name in names)
         if not (has_rule or calls_out or names & {"while", "custom_jvp_call"}):
-            return Modes(forward=True, reverse=True, batched=True)
+            return _ALL_MODES
 
-        point = [leaf[0] for leaf in self.points]
+        def at(x: Array) -> Array:
+            return self.at(x, [leaf[0] for leaf in self.points])
 
         def forward(x: Array) -> Any:
-            return jax.jvp(lambda x: self.at(x, point), (x,), (x,))
+            return jax.jvp(at, (x,), (x,))
 
         def reverse(x: Array) -> Any:
-            values, pull = jax.vjp(lambda x: self.at(x, point), x)
+            values, pull = jax.vjp(at, x)
             return pull(values)
 
         can_reverse = traces(reverse, x)
@@ -189,6 +222,8 @@ def traces(function: Callable[..., Any], *args: Any) -> bool:
     """Whether JAX has the rules that ``function`` needs."""
     try:
         jax.eval_shape(function, *args)
+    except jax.errors.UnexpectedTracerError:
+        raise
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

@@ -6,15 +6,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core import least_pth
-from jaxflopt._core.arrays import largest
+from jaxflopt._core.arrays import largest, quotient
+from jaxflopt._core.control import for_each, stop_gradient
+from jaxflopt._core.executor import always_compiled, xp
 from jaxflopt._problem.function import Function
 
-_MOST_VARIABLES = 500
-_MOST_ENTRIES = 3 * 10**7
+_MOST_VARIABLES = 500  # for dense matrices, whose cost for a step grows with the cube
+_MOST_ENTRIES = 3 * 10**7  # of a Jacobian, of which the dense solver holds several: about 1 GB
 
 
 class Values(NamedTuple):
@@ -107,10 +108,10 @@ class Problem:
 
     def room(self, x: Array) -> Array:
         """The distances to the lower bounds, then to the upper ones; none without bounds."""
-        return jnp.concatenate([x - self.lower, self.upper - x]) if self.bounded else x[:0]
+        return xp.concatenate([x - self.lower, self.upper - x]) if self.bounded else x[:0]
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper) if self.bounded else x
+        return xp.clip(x, self.lower, self.upper) if self.bounded else x
 
     def constraints(self, x: Array) -> tuple[Array, Array]:
         return self.ineq(x) if self.ineq else x[:0], self.eq(x) if self.eq else x[:0]
@@ -120,20 +121,40 @@ class Problem:
         if not self.absolute:
             return errors
         zero = errors == 0
-        return jnp.where(zero, errors.real, jnp.abs(jnp.where(zero, 1, errors)))
+        return xp.where(zero, errors.real, xp.abs(xp.where(zero, 1, errors)))
 
     def value(self, errors: Array) -> Array:
         """The objective that the caller asked for."""
         magnitudes = self.magnitudes(errors)
         if self.p is None:
-            return jnp.max(magnitudes)
+            return xp.max(magnitudes)
         value = least_pth.objective(magnitudes, self.p)
-        return jnp.maximum(value, 0) if self.absolute else value
+        return xp.maximum(value, 0) if self.absolute else value
+
+    @property
+    def _is_squared(self) -> bool:
+        """A p-norm has a kink at 0, so the methods minimise half its square. The next four
+        functions are all that know it."""
+        return self.p is not None and self.absolute
 
     def smooth_value(self, errors: Array, p: Array) -> Array:
-        """The least pth objective; for magnitudes half its square, which is smooth at 0 too."""
+        """What the methods minimise for a least pth objective."""
         value = least_pth.objective(self.magnitudes(errors), p)
-        return jnp.maximum(value, 0) ** 2 / 2 if self.absolute else value
+        return xp.maximum(value, 0) ** 2 / 2 if self._is_squared else value
+
+    def reported(self, minimised: Array) -> Array:
+        """The caller's value, from the one that the methods minimise."""
+        return xp.sqrt(2 * minimised) if self._is_squared else minimised
+
+    def reported_rise(self, minimised: Array, rise: Array) -> Array:
+        """The same for a change of it."""
+        if not self._is_squared:
+            return rise
+        return self.reported(minimised + rise) - self.reported(minimised)
+
+    def reported_slope(self, value: Array) -> Array:
+        """The derivative of ``reported``, where the caller's is ``value``."""
+        return quotient(1, value) if self._is_squared else xp.ones_like(value)
 
     def objective_rows(self, errors: Array) -> Array:
         """The functions whose maximum is minimised, and to which multipliers belong."""
@@ -146,12 +167,12 @@ class Problem:
         matter only as it nears 0, where they let a step reach the tip of the cone.
         """
         if self.errors.is_complex:
-            errors = jnp.concatenate([self.magnitudes(errors), (_unphase(errors) * errors).imag])
-        return jnp.concatenate([errors, -errors]) if self.absolute else errors
+            errors = xp.concatenate([self.magnitudes(errors), (_unphase(errors) * errors).imag])
+        return xp.concatenate([errors, -errors]) if self.absolute else errors
 
     def constraint_rows(self, ineq: Array, eq: Array) -> Array:
         """The constraints, or their Jacobians, as functions that must not be positive."""
-        return jnp.concatenate([-ineq, eq, -eq])
+        return xp.concatenate([-ineq, eq, -eq])
 
     def split(self, rows: Array) -> tuple[Array, Array, Array]:
         """Constraint rows by kind: the inequalities, and the two sides of the equalities."""
@@ -161,37 +182,39 @@ class Problem:
     def net(self, multipliers: Array) -> Array:
         """Multipliers of the constraint rows, less what the two sides of an equality cancel."""
         ineq, above, below = self.split(multipliers)
-        return jnp.concatenate([ineq, jnp.maximum(above - below, 0), jnp.maximum(below - above, 0)])
+        return xp.concatenate([ineq, xp.maximum(above - below, 0), xp.maximum(below - above, 0)])
 
     def violation(self, x: Array, constraint_rows: Array) -> Array:
         """The worst violation of a constraint or a bound, in the caller's units."""
-        worst = largest(jnp.maximum(constraint_rows, 0))
-        return jnp.maximum(worst, largest(x - self.clip(x))) if self.bounded else worst
+        worst = largest(xp.maximum(constraint_rows, 0))
+        return xp.maximum(worst, largest(x - self.clip(x))) if self.bounded else worst
 
-    def linearise(self, x: Array) -> tuple[Array, Linear]:
-        """The errors, and their rows with the Jacobian."""
+    @always_compiled
+    def linearise(self, x: Array, p: Array | None) -> tuple[Array, Linear, Linear]:
+        """The errors, the objective's rows and the constraints' rows. A least pth objective is
+        taken for the given ``p``."""
+        errors, objective = self._linearise_rows(x) if self.p is None else self._linearise_u(x, p)
+        return errors, objective, self._linearise_constraints(x)
+
+    def _linearise_rows(self, x: Array) -> tuple[Array, Linear]:
         errors, jacobian = self.errors.linearise(x)
         if self.errors.is_complex:
             jacobian = _unphase(errors)[:, None] * jacobian
-            jacobian = jnp.concatenate([jacobian.real, jacobian.imag])
+            jacobian = xp.concatenate([jacobian.real, jacobian.imag])
         if self.absolute:
-            jacobian = jnp.concatenate([jacobian, -jacobian])
+            jacobian = xp.concatenate([jacobian, -jacobian])
         return errors, Linear(self.rows(errors), jacobian)
 
-    def linearise_smooth(
-        self, x: Array, objective: Callable[[Array], Array]
-    ) -> tuple[Array, Linear]:
-        """The errors, and one row, a function of them, with its gradient."""
-
+    def _linearise_u(self, x: Array, p: Any) -> tuple[Array, Linear]:
         def row(x: Array) -> tuple[Array, Array]:
             errors = self.errors(x)
-            return objective(errors).reshape(1), errors
+            return self.smooth_value(errors, p).reshape(1), errors
 
         value, pull, errors = self.pullback(row, x)
-        return errors, Linear(value, pull(jnp.ones_like(value))[None])
+        return errors, Linear(value, pull(xp.ones_like(value))[None])
 
-    def linearise_constraints(self, x: Array) -> Linear:
-        none = (x[:0], jnp.zeros((0, len(x)), x.dtype))
+    def _linearise_constraints(self, x: Array) -> Linear:
+        none = (x[:0], xp.zeros((0, len(x)), x.dtype))
         ineq, eq = (f.linearise(x) if f else none for f in (self.ineq, self.eq))
         return Linear(*map(self.constraint_rows, ineq, eq))
 
@@ -206,14 +229,14 @@ class Problem:
 
         def pull_forwards(weights: Array) -> Array:
             def component(axis: Array) -> Array:
-                return weights @ push((jnp.arange(len(x)) == axis).astype(x.dtype))
+                return weights @ push((xp.arange(len(x)) == axis).astype(x.dtype))
 
-            return jax.lax.map(component, jnp.arange(len(x)))
+            return for_each(component, xp.arange(len(x)))
 
         return values, pull_forwards, aux
 
 
 def _unphase(errors: Array) -> Array:
     """The constant factors that turn complex errors on to the positive real axis."""
-    errors = jax.lax.stop_gradient(jnp.where(errors == 0, 1, errors))
-    return jnp.conj(errors) / jnp.abs(errors)
+    errors = stop_gradient(xp.where(errors == 0, 1, errors))
+    return xp.conj(errors) / xp.abs(errors)

@@ -15,7 +15,8 @@ class Status(enum.IntEnum):
 
 
 class Reason(enum.IntEnum):
-    """A finer account than ``Status``, which is the tens digit. Checkpoints store these codes."""
+    """A finer account than ``Status``, which is the tens digit. Checkpoints store these codes, so
+    one may be added but none changed."""
 
     CONVERGED = 0
     MAX_EVALS = 10

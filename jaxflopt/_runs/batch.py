@@ -10,38 +10,36 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxflopt._problem.function import widest
-from jaxflopt._solve.call import Call, Inputs, Task
-from jaxflopt._solve.solution import Solution
+from jaxflopt._methods.common import UNUSED
+from jaxflopt._problem.jaxprs import widest
+from jaxflopt._problem.problem import Problem
+from jaxflopt._solve.call import Inputs
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.solution import History, Solution
 from jaxflopt._solve.solver import Solver
+from jaxflopt._solve.tracing import Traced
 
 _MOST_LANES = {"cpu": 128}  # few, so that the cores share the work evenly
 _MOST_ACCELERATOR_LANES = 8192
 _CHUNK_ELEMENTS = 2**21  # of a lane's largest array, over the lanes of one device
 
 
-def solve_lanes(task: Task, inputs: Inputs, starts: Any) -> Solution:
+def solve_lanes(traced: Traced, inputs: Inputs, starts: Any) -> Solution:
     """The solutions from ``starts``, which stand in for ``inputs.x0``."""
 
     def lane(x0: Any) -> Solution:
-        solver = Solver(Call(task, inputs._replace(x0=x0)))
-        return dataclasses.replace(solver.solution(solver.run()), _memory=None)
+        return dataclasses.replace(Solver(traced, inputs._replace(x0=x0)).solve(), _memory=None)
 
     return jax.vmap(lane)(starts)
 
 
-_solve_here = jax.jit(solve_lanes, static_argnums=0)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _solve_sharded(task: Task, mesh: Mesh, inputs: Inputs, starts: Any) -> Solution:
+def _solve_sharded(traced: Traced, inputs: Inputs, starts: Any) -> Solution:
     whole, split = PartitionSpec(), PartitionSpec("starts")
     on_each = jax.shard_map(
-        partial(solve_lanes, task),
-        mesh=mesh,
+        partial(solve_lanes, traced),
+        mesh=_mesh(),
         in_specs=(whole, split),
         out_specs=split,
         check_vma=False,
@@ -49,28 +47,29 @@ def _solve_sharded(task: Task, mesh: Mesh, inputs: Inputs, starts: Any) -> Solut
     return on_each(inputs, starts)
 
 
-@partial(jax.jit, static_argnums=0)
-def _footprint(task: Task, inputs: Inputs) -> Any:
+def _mesh() -> Mesh:
+    return Mesh(jax.devices(), ("starts",))
+
+
+def _footprint(problem: Problem) -> int:
     """The elements in the largest array of one solve."""
-    problem = Solver(Call(task, inputs)).problem
     work = max(widest(function.jaxpr) for function in problem.functions)
     if problem.is_large:
-        return float(max(work, 40 * problem.size))
-    return float(max(work * problem.size, problem.entries, problem.size**2))
+        return max(work, 40 * problem.size)  # the memory of L-BFGS
+    return max(work * problem.size, problem.entries, problem.size**2)
 
 
 class Batch:
     """The starts of a call, as chunks of one size, so that one compilation serves them all."""
 
-    def __init__(self, call: Call, starts: Any, pieces: int | None = None) -> None:
+    def __init__(self, setup: Setup, starts: Any, pieces: int | None = None) -> None:
         """There are about ``pieces`` chunks or more; by default, one for each thread."""
-        self.task, self.inputs = call.task._replace(progress=False), call.inputs
-        self.starts = jax.tree.map(np.asarray, starts)
+        self.setup, self.starts = setup, jax.tree.map(np.asarray, starts)
         self.count = len(jax.tree.leaves(starts)[0])
-        self.mesh = Mesh(jax.devices(), ("starts",)) if jax.device_count() > 1 else None
-        self.threads = _cores() if self.mesh is None and jax.default_backend() == "cpu" else 1
+        self.sharded = jax.device_count() > 1
+        self.threads = _cores() if not self.sharded and jax.default_backend() == "cpu" else 1
 
-        fitting = _CHUNK_ELEMENTS // int(_footprint(self.task, self.inputs))
+        fitting = _CHUNK_ELEMENTS // _footprint(setup.flatten()[0])
         most = _MOST_LANES.get(jax.default_backend(), _MOST_ACCELERATOR_LANES)
         share = -(-self.count // (jax.device_count() * (pieces or self.threads)))
         self.chunk_size = jax.device_count() * max(1, min(most, fitting, share))
@@ -78,17 +77,18 @@ class Batch:
     def chunks(self, done: int = 0) -> Iterator[Solution]:
         """The solutions after the first ``done``, in order, a chunk at a time, as NumPy arrays."""
         firsts = iter(range(done, self.count, self.chunk_size))
-        if self.threads == 1:
-            yield from map(self._solve, firsts)
+        if self.sharded:
+            yield from map(self._solve_sharded, firsts)
             return
-        # A compiled solve holds one core and releases Python's lock, so threads are enough.
-        _solve_here.lower(self.task, self.inputs, self._chunk(0)).compile()
+        # Compiled in the caller's thread, it has the caller's settings in every other.
+        program = self.setup.compile(solve_lanes, self._chunk(0))
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
         def solve(first: int) -> Solution:
-            with jax.enable_x64(x64):  # which the caller may have set for its own thread only
-                return self._solve(first)
+            with jax.enable_x64(x64):  # which also decides how arrays pass in and out
+                return self._trimmed(program(self.setup.inputs, self._chunk(first)), first)
 
+        # A compiled solve holds one core and releases Python's lock, so threads are enough.
         pool = ThreadPoolExecutor(self.threads)
         try:
             pending: deque[Future[Solution]] = deque()
@@ -105,21 +105,19 @@ class Batch:
         places = np.minimum(np.arange(first, first + self.chunk_size), self.count - 1)
         return jax.tree.map(lambda leaf: leaf[places], self.starts)
 
-    def _solve(self, first: int) -> Solution:
-        chunk = self._chunk(first)
-        if self.mesh is None:
-            solutions = _solve_here(self.task, self.inputs, chunk)
-        else:
-            inputs, chunk = self._spread(self.inputs), self._spread(chunk, "starts")
-            solutions = _solve_sharded(self.task, self.mesh, inputs, chunk)
-            if jax.process_count() > 1:
-                solutions = multihost_utils.process_allgather(solutions, tiled=True)
+    def _trimmed(self, solutions: Solution, first: int) -> Solution:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: self.count - first], solutions)
+
+    def _solve_sharded(self, first: int) -> Solution:
+        setup = self.setup._replace(inputs=self._spread(self.setup.inputs))
+        solutions = setup.run(_solve_sharded, self._spread(self._chunk(first), "starts"))
+        if jax.process_count() > 1:
+            solutions = gathered(solutions, tiled=True)
+        return self._trimmed(solutions, first)
 
     def _spread(self, tree: Any, *axes: str) -> Any:
         """Every host holds all the data, and gives each of its devices its part."""
-        assert self.mesh is not None
-        sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
+        sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
 
         def spread(leaf: Any) -> Any:
             if isinstance(leaf, int | float | complex) or jax.process_count() == 1:
@@ -130,8 +128,25 @@ class Batch:
 
 
 def join(parts: list[Solution]) -> Solution:
-    """Chunks of solutions as one batch."""
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    """Chunks of solutions as one batch. Saved ones may come from a method with more cycles."""
+    rows = max(part.history._table.shape[1] for part in parts)
+
+    def padded(part: Solution) -> Solution:
+        if not (missing := rows - part.history._table.shape[1]):
+            return part
+        table: Any = np.pad(
+            part.history._table, ((0, 0), (0, missing), (0, 0)), constant_values=UNUSED
+        )
+        return dataclasses.replace(part, history=History(table))
+
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(padded, parts))
+
+
+def gathered(tree: Any, tiled: bool = False) -> Any:
+    """From every host."""
+    from jax.experimental import multihost_utils  # slow to import
+
+    return multihost_utils.process_allgather(tree, tiled=tiled)
 
 
 def _cores() -> int:

@@ -1,22 +1,26 @@
-"""The checkpoint file: a versioned .npz with no pickle, replaced atomically."""
+"""A checkpoint: its header, its refusals, trees of arrays in it, and when it is saved.
 
-import contextlib
+``docs/long-runs.md`` gives the format. ``records`` holds the user's part of it.
+"""
+
+import hashlib
 import os
 import time
-import zipfile
+import warnings
 from collections.abc import Callable
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflopt._core.executor import is_key
+from jaxflopt._methods.common import Algorithm
+from jaxflopt._runs import archive
+from jaxflopt._runs.archive import Arrays, Path
 from jaxflopt._runs.fingerprint import Fingerprint, difference
 
-Path = str | os.PathLike[str]
-Arrays = dict[str, np.ndarray]
-
-VERSION = 1
+VERSION = 2
 
 _FORMAT = "jaxflopt checkpoint"
 _INTERVAL = 1.0  # seconds between saves, at least
@@ -36,112 +40,117 @@ class Saved(NamedTuple):
     """A file that has been found to belong to the problem."""
 
     path: Path
-    state: Arrays
+    version: int
     max_evals: int | None
+    arrays: Arrays
 
-    def restore(self, template: Any, batched: bool = False) -> Any:
-        """The state as a tree like ``template``; if ``batched``, with one more leading axis."""
-        leaves = jax.tree.leaves_with_path(template)
-        names = [_name(place) for place, _ in leaves]
-        if odd := set(names) ^ set(self.state):
-            raise _refusal(self.path, f"its state does not fit this method (see {min(odd)})")
-        restored: list[Any] = []
-        for name, (_, like) in zip(names, leaves, strict=True):
-            array, stored = self.state[name], jax.eval_shape(_storable, like)
-            if (array.shape[batched:], array.dtype) != (stored.shape, stored.dtype):
-                raise _refusal(self.path, f"its state does not fit this problem (see {name})")
-            if _is_key(like):
-                impl = jax.random.key_impl(like)
-                restored.append(jax.random.wrap_key_data(jnp.asarray(array), impl=impl))
-            else:
-                restored.append(array.astype(like.dtype, copy=False))
-        return jax.tree.unflatten(jax.tree.structure(template), restored)
+    def has(self, prefix: str) -> bool:
+        return any(name.startswith(prefix) for name in self.arrays)
+
+    def entry(self, name: str) -> np.ndarray:
+        if name not in self.arrays:
+            raise self.refusal(f"its state does not fit this method (it has no {name})")
+        return self.arrays[name]
+
+    def tree(self, prefix: str, template: Any, lanes: tuple[int, ...] = ()) -> Any:
+        """What ``entries`` wrote for a tree like ``template``, with ``lanes`` as leading axes."""
+
+        def restore(place: Any, like: Any) -> Any:
+            name = prefix + _name(place)
+            array, stored = self.entry(name), _storable(like)
+            if (array.shape, array.dtype) != (lanes + stored.shape, stored.dtype):
+                raise self.refusal(f"its state does not fit this problem (see {name})")
+            if is_key(like):
+                return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
+            return array.astype(like.dtype, copy=False)
+
+        return jax.tree.map_with_path(restore, template)
+
+    def refusal(self, cause: str) -> ValueError:
+        return archive.refusal(self.path, cause)
 
 
-def save(path: Path, identity: Identity, state: Any) -> None:
-    """Whenever the process dies, ``path`` is either the old file or the new one."""
-    arrays: dict[str, Any] = {
+def entries(prefix: str, tree: Any) -> Arrays:
+    """Each leaf under its path."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {prefix + _name(place): _storable(leaf) for place, leaf in leaves}
+
+
+def layout(algorithm: Algorithm, state: Any) -> str:
+    """An identifier that differs for any two methods that could misread each other's state."""
+    fields = [(name, a.shape, a.dtype.str) for name, a in entries("", state).items()]
+    digest = hashlib.sha256(repr((algorithm.stages, fields)).encode()).hexdigest()
+    return f"{type(algorithm).__name__} {algorithm.revision} {digest[:16]}"
+
+
+def save(path: Path, identity: Identity, contents: dict[str, Any]) -> None:
+    header = {
         "format": _FORMAT,
         "version": VERSION,
         "kind": identity.kind,
         "max_evals": identity.max_evals or _NO_BUDGET,
-        **{f"problem/{name}": array for name, array in identity.problem.items()},
     }
-    for place, leaf in jax.tree.leaves_with_path(state):
-        arrays[f"state/{_name(place)}"] = _storable(leaf)
-    target = os.path.realpath(path)
-    partial = f"{target}.partial"  # one name, so that the next save clears what a kill left
-    try:
-        with open(partial, "wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, target)
-    except OSError as error:
-        message = f"cannot write the checkpoint {os.fspath(path)}: {error.strerror}"
-        raise type(error)(message) from None
-    finally:
-        with contextlib.suppress(OSError):
-            os.remove(partial)
-    with contextlib.suppress(OSError):  # not every system can sync a directory
-        directory = os.open(os.path.dirname(target), os.O_RDONLY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
+    problem = {f"problem/{name}": array for name, array in identity.problem.items()}
+    archive.write(path, header | problem | contents)
 
 
 def load(path: Path, identity: Identity) -> Saved:
     """Read a file, and refuse it unless it is whole and belongs to this problem."""
-    with open(path, "rb") as file:
-        try:
-            arrays = _read(file)
-        except Exception as error:  # zipfile and NumPy raise all sorts on bad bytes
-            raise _refusal(path, f"it is damaged, or not a checkpoint ({error})") from None
+    arrays = archive.read(path, "format")
 
-    def entry(name: str, kind: str) -> Any:
+    def header(name: str, kind: str) -> Any:
         if name not in arrays or arrays[name].shape or arrays[name].dtype.kind != kind:
-            raise _refusal(path, f"it is damaged (it has no {name})")
+            raise archive.refusal(path, f"it is damaged (it has no {name})")
         return arrays[name].item()
 
     if str(arrays.get("format")) != _FORMAT:
-        raise _refusal(path, "it is not a jaxflopt checkpoint")
-    if (version := entry("version", "i")) > VERSION:
+        raise archive.refusal(path, "it is not a jaxflopt checkpoint")
+    if (version := header("version", "i")) > VERSION:
         raise ValueError(
             f"cannot go on from {os.fspath(path)}: it has the newer format version {version}, and "
             f"this jaxflopt reads version {VERSION}. Upgrade jaxflopt, or name another file."
         )
-    if (kind := entry("kind", "U")) != identity.kind:
-        raise _refusal(path, f"it belongs to another problem: a {kind}, not a {identity.kind}")
-    if cause := difference(_under("problem/", arrays), identity.problem):
-        raise _refusal(path, f"it belongs to another problem: {cause}")
-    budget = entry("max_evals", "i")
-    return Saved(path, _under("state/", arrays), None if budget == _NO_BUDGET else budget)
+    if (kind := header("kind", "U")) != identity.kind:
+        cause = f"a {kind}, not a {identity.kind}"
+        raise archive.refusal(path, f"it belongs to another problem: {cause}")
+    problem = {n.removeprefix("problem/"): a for n, a in arrays.items() if n.startswith("problem/")}
+    if difference_found := difference(problem, identity.problem):
+        raise archive.refusal(path, f"it belongs to another problem: {difference_found}")
+    budget = header("max_evals", "i")
+    return Saved(path, version, None if budget == _NO_BUDGET else budget, arrays)
 
 
 class Autosave:
-    """Saves at once, so that a bad path fails before any work, and then when a save is due."""
+    """Saves when a save is due. One that fails costs a warning, and never the work in memory."""
 
     def __init__(self, save: Callable[[], None]) -> None:
-        self.save = save
-        self.now()
+        self._save, self._due, self.is_current = save, time.monotonic() + _INTERVAL, True
 
     def now(self) -> None:
         began = time.monotonic()
-        self.save()
+        try:
+            self._save()
+        except OSError as error:
+            was_current, self.is_current = self.is_current, False
+            if was_current:
+                warnings.warn(
+                    f"{error}. The run is unharmed, but the file still holds an earlier point.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        else:
+            self.is_current = True
         ended = time.monotonic()
-        self.due = ended + max(_INTERVAL, (ended - began) / _MOST_SHARE)
+        self._due = ended + max(_INTERVAL, (ended - began) / _MOST_SHARE)
 
     def if_due(self) -> None:
-        if time.monotonic() >= self.due:
+        if time.monotonic() >= self._due:
             self.now()
 
 
-def check_path(path: Any) -> None:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-    if not os.path.basename(path) or os.path.isdir(path):
-        raise ValueError(f"checkpoint must name a file, not the directory {os.fspath(path)!r}")
+def saved_note(path: Path | None, autosave: Autosave | None) -> str:
+    """For the note on an interrupt."""
+    return f" Saved to {path}." if autosave and autosave.is_current else ""
 
 
 def transformed_error(name: str) -> TypeError:
@@ -152,39 +161,11 @@ def transformed_error(name: str) -> TypeError:
     )
 
 
-def _read(file: BinaryIO) -> Arrays:
-    """All the arrays, or none if the file is an archive of something else."""
-    with zipfile.ZipFile(file) as archive:
-        if broken := archive.testzip():
-            raise ValueError(f"{broken} fails its checksum")
-        if "format.npy" not in archive.namelist():
-            return {}
-    file.seek(0)
-    with np.load(file, allow_pickle=False) as arrays:
-        return {name: np.asarray(array) for name, array in arrays.items()}
-
-
-def _refusal(path: Path, cause: str) -> ValueError:
-    return ValueError(
-        f"cannot go on from {os.fspath(path)}: {cause}. The file is untouched; "
-        "to start afresh, delete it or name another."
-    )
-
-
-def _under(prefix: str, arrays: Arrays) -> Arrays:
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
-
-
 def _name(place: Any) -> str:
     return jax.tree_util.keystr(place).removeprefix(".")
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _storable(leaf: Any) -> Any:
+def _storable(leaf: Any) -> np.ndarray:
     """An Optax state may hold random keys and bfloat16, which an .npz cannot."""
-    if _is_key(leaf):
-        return jax.random.key_data(leaf)
-    return leaf.astype(np.float32) if leaf.dtype == jnp.bfloat16 else leaf
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return array.astype(np.float32) if array.dtype == jnp.bfloat16 else array

@@ -1,22 +1,23 @@
 """What tells one problem from another, in a form that survives a change of machine."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxflopt._core.arrays import irregular
-from jaxflopt._solve.call import Call, Inputs, Task
-from jaxflopt._solve.layout import flatten
+from jaxflopt._solve.call import Call, Inputs
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.tracing import Traced
 
 Fingerprint = dict[str, np.ndarray]
 
 _MOST_NUMBERS = 4096  # kept of one array
+_SIZES = "sizes"  # a second summary of a long array, for what its sums cannot show
+_LEAST_EXPONENT = 1075  # of 2 in float64, negated
 _REACH = 0.05  # of the second point from the start, relative to each variable
 _CAUSES = {
     "solver": "the solver, or absolute, is different",
@@ -32,44 +33,50 @@ _CAUSES = {
 }
 
 
-def fingerprint(call: Call, starts: Any = None) -> Fingerprint:
+def fingerprint(call: Call, setup: Setup, starts: Any = None) -> Fingerprint:
     """Names begin with a key of ``_CAUSES``. This evaluates the user's functions twice."""
-    task, inputs = call
+    inputs = setup.inputs
     method: Any = inputs.method
     fields = dataclasses.fields(method) if method else ()
-    measured = _measure(task, inputs)
+    with jax.debug_nans(False):  # the second point is no point of the run
+        measured = jax.tree.map(np.asarray, setup.run(_measure))
     parts = {
-        "solver": [task.solver, task.absolute],
+        "solver": [call.solver, call.absolute],
         "precision": [measured["function"].real.dtype.name],
         "start": inputs.x0 if starts is None else starts,
-        "args": task.functions(inputs.arrays)[-1],
+        "args": call.task.functions(inputs.arrays)[-1],
         "bounds": inputs.bounds,
         "p": inputs.p,
         "method": [type(method).__name__, *(getattr(method, field.name) for field in fields)],
         "tol": inputs.tol,
     }
-    found = {
-        f"{name}/{place}": _summary(leaf)
-        for name, part in parts.items()
-        for place, leaf in enumerate(jax.tree.leaves(part))
-    }
-    return found | {name: np.stack([*map(_summary, rows)]) for name, rows in measured.items()}
+    found = {name: np.stack([*map(_summary, rows)]) for name, rows in measured.items()}
+    for name, rows in measured.items():
+        if found[name].shape[1] > _MOST_NUMBERS:
+            found[f"{name}/{_SIZES}"] = _block_sums(_kinds(_numbers(rows)))
+    for name, part in parts.items():
+        for place, leaf in enumerate(jax.tree.leaves(part)):
+            found[f"{name}/{place}"] = summary = _summary(leaf)
+            if summary.size > _MOST_NUMBERS:
+                found[f"{name}/{place}/{_SIZES}"] = _block_sums(_exponents(_numbers(leaf)))
+    return found
 
 
 def difference(saved: Fingerprint, own: Fingerprint) -> str | None:
     """The first way in which two problems differ, if there is one."""
     eps = float(np.finfo(str(own["precision/0"])).eps)
+    # Format version 1 has no sizes.
+    names = saved.keys() | {name for name in own if not name.endswith(_SIZES)}
     for part, cause in _CAUSES.items():
-        for name in (name for name in saved.keys() | own.keys() if name.split("/")[0] == part):
+        for name in (name for name in names if name.split("/")[0] == part):
             if name not in saved or name not in own or not _agree(saved[name], own[name], eps):
                 return cause
     return None
 
 
-@partial(jax.jit, static_argnums=0)
-def _measure(task: Task, inputs: Inputs) -> dict[str, Array]:
+def _measure(traced: Traced, inputs: Inputs) -> dict[str, Array]:
     """Each function at the start and at a point near it, as two rows."""
-    problem, x0, _ = flatten(Call(task, inputs))
+    problem, x0 = traced.flatten(inputs)
     x = problem.clip(x0)
     direction = jnp.asarray(irregular(len(x), x.dtype))
     step = _REACH * direction * jnp.where(x != 0, jnp.abs(x), 1)
@@ -88,6 +95,8 @@ def _measure(task: Task, inputs: Inputs) -> dict[str, Array]:
 
 def _first_steps(optimizer: Any, u: Array) -> Array:
     """An Optax optimiser hides its settings in closures, so it too is known by what it does."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def bowl(u: Array) -> Array:
@@ -114,16 +123,35 @@ def _summary(leaf: Any) -> np.ndarray:
         return np.asarray("an object")  # known only by its effect on the functions
     if np.asarray(leaf).dtype.kind in "OSU":
         return np.asarray("an object")
+    flat = _numbers(leaf)
+    return flat if flat.size <= _MOST_NUMBERS else _block_sums(np.where(np.isfinite(flat), flat, 0))
+
+
+def _numbers(leaf: Any) -> np.ndarray:
     flat = np.ravel(np.asarray(leaf))
     flat = np.concatenate([flat.real, flat.imag]) if np.iscomplexobj(flat) else flat
-    flat = flat.astype(np.float64)
-    if flat.size <= _MOST_NUMBERS:
-        return flat
-    # The signs are summed apart, so that nothing cancels; the weights make order matter.
-    flat = np.where(np.isfinite(flat), flat, 0) * np.abs(irregular(flat.size, flat.dtype))
+    return flat.astype(np.float64)
+
+
+def _block_sums(flat: np.ndarray) -> np.ndarray:
+    """The signs are summed apart, so that nothing cancels; the weights make order matter."""
+    flat = flat * np.abs(irregular(flat.size, flat.dtype))
     edges = np.arange(_MOST_NUMBERS // 2) * flat.size // (_MOST_NUMBERS // 2)
     sums = [np.add.reduceat(np.maximum(sign * flat, 0), edges) for sign in (1, -1)]
     return np.concatenate([[flat.size], *sums])
+
+
+def _kinds(flat: np.ndarray) -> np.ndarray:
+    """0 for a finite number, and a code for each of the others."""
+    return np.nan_to_num(np.where(np.isfinite(flat), 0, flat), nan=2, posinf=1, neginf=-1)
+
+
+def _exponents(flat: np.ndarray) -> np.ndarray:
+    """Signed logarithms, in whose sums neither infinity nor a small number beside a huge one is
+    lost."""
+    ordinary = np.isfinite(flat) & (flat != 0)
+    logarithms = np.log2(np.abs(np.where(ordinary, flat, 1))) + _LEAST_EXPONENT
+    return np.where(ordinary, np.copysign(logarithms, flat), 2 * _LEAST_EXPONENT * _kinds(flat))
 
 
 def _agree(saved: np.ndarray, own: np.ndarray, eps: float) -> bool:

@@ -2,22 +2,20 @@
 
 import contextlib
 import os
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from jaxflopt._problem.status import Status
-from jaxflopt._runs import batch as _batch
-from jaxflopt._runs import checkpoint as _checkpoint
-from jaxflopt._runs import interrupt as _interrupt
-from jaxflopt._runs.checkpoint import Path
+from jaxflopt._runs import archive, checkpoint, interrupt, records
+from jaxflopt._runs.archive import Path
+from jaxflopt._runs.batch import Batch, gathered, join
 from jaxflopt._runs.fingerprint import fingerprint
-from jaxflopt._runs.staged import quiet
-from jaxflopt._solve import progress as _progress
+from jaxflopt._runs.opening import open_checkpoint
+from jaxflopt._solve import progress
 from jaxflopt._solve.call import Call
+from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution
 
 # Rounding may depend on the size of a chunk, which therefore must not depend on the cores.
@@ -25,34 +23,44 @@ _PIECES = {"cpu": 64}
 _ACCELERATOR_PIECES = 8
 
 
-class Sweep:
+class SavedBatch:
     """The solutions from the first ``done`` starts, and the means to get the rest."""
 
-    def __init__(self, call: Call, starts: Any, checkpoint: Path | None = None) -> None:
+    def __init__(self, call: Call, setup: Setup, starts: Any, path: Path | None = None) -> None:
         pieces = _PIECES.get(jax.default_backend(), _ACCELERATOR_PIECES)
-        self.batch = _batch.Batch(call, starts, pieces)
-        self.progress, self.checkpoint = call.task.progress, checkpoint
+        self.batch, self.path = Batch(setup, starts, pieces), path
+        self.progress = call.progress and jax.process_index() == 0
         self.parts: list[Solution] = []
         self.done, self.converged, self.lowest = 0, 0, np.nan
-        self.autosave: _checkpoint.Autosave | None = None
-        if checkpoint is None:
+        self.autosave: checkpoint.Autosave | None = None
+        if path is not None:
+            problem = fingerprint(call, setup, self.batch.starts)
+            self._open(path, checkpoint.Identity("multi-start", problem, call.inputs.max_evals))
+
+    def _open(self, path: Path, identity: checkpoint.Identity) -> None:
+        archive.check_path(path)
+        if exists := os.path.exists(path):
+            self._resume(open_checkpoint(path, identity, self.batch.setup))
+        if jax.process_count() > 1 and np.ptp(gathered(self.done)):
+            raise ValueError(f"every host must see the same checkpoint at {path}")
+        if jax.process_index() > 0:
             return
-        _checkpoint.check_path(checkpoint)
-        problem = fingerprint(quiet(call), self.batch.starts)
-        identity = _checkpoint.Identity("multi-start", problem, call.inputs.max_evals)
-        if os.path.exists(checkpoint):
-            self._resume(_checkpoint.load(checkpoint, identity))
-        if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(self.done)):
-            raise ValueError(f"every host must see the same checkpoint at {checkpoint}")
-        if jax.process_index() == 0:
-            self.autosave = _checkpoint.Autosave(
-                lambda: _checkpoint.save(checkpoint, identity, self.solutions)
-            )
+
+        def save() -> None:
+            done = records.solution_entries("state/", self.solutions) if self.solutions else {}
+            checkpoint.save(path, identity, done)
+
+        self.autosave = checkpoint.Autosave(save)
+        if not exists:
+            save()  # so that a bad path fails before any work
+        elif self.progress:
+            done = f"{self.done} of {self.batch.count} starts"
+            progress.say(f"Resumed from {os.fspath(path)} after {done}.")
 
     @property
     def solutions(self) -> Solution | None:
         if len(self.parts) > 1:
-            self.parts = [_batch.join(self.parts)]
+            self.parts = [join(self.parts)]
         return self.parts[0] if self.parts else None
 
     def finish(self) -> Solution:
@@ -61,7 +69,7 @@ class Sweep:
             with contextlib.ExitStack() as stack:
                 self._solve_rest(stack)
         except KeyboardInterrupt as error:
-            saved = "" if self.checkpoint is None else f" Saved to {self.checkpoint}."
+            saved = checkpoint.saved_note(self.path, self.autosave)
             error.add_note(f"After {self.done} starts: {self._describe()}.{saved}")
             raise
         solutions = self.solutions
@@ -69,14 +77,14 @@ class Sweep:
         return solutions
 
     def _solve_rest(self, stack: contextlib.ExitStack) -> None:
-        check_interrupt = stack.enter_context(_interrupt.deferred())
+        check_interrupt = stack.enter_context(interrupt.deferred())
         chunks: Any = self.batch.chunks(self.done)
         stack.callback(chunks.close)
         if self.autosave:
             stack.callback(self.autosave.now)
         display = None
-        if self.progress and jax.process_index() == 0 and self.done < self.batch.count:
-            display = _progress.Display(self.batch.count, self.done)
+        if self.progress and self.done < self.batch.count:
+            display = progress.Display(self.batch.count, self.done)
             stack.callback(display.close)
         for chunk in chunks if self.done < self.batch.count else ():
             self._add(chunk)
@@ -95,14 +103,11 @@ class Sweep:
     def _describe(self) -> str:
         return f"best {self.lowest:.9g}, {self.converged} converged"
 
-    def _resume(self, saved: _checkpoint.Saved) -> None:
-        if not saved.state:
+    def _resume(self, saved: checkpoint.Saved) -> None:
+        if not saved.has("state/"):
             return
-        batch, budget = self.batch, self.batch.inputs.max_evals
-        first = jax.tree.map(lambda leaf: leaf[:1], batch.starts)
-        shapes = jax.eval_shape(partial(_batch.solve_lanes, batch.task), batch.inputs, first)
-        lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), shapes)
-        solutions = saved.restore(lane, batched=True)
+        batch, budget = self.batch, self.batch.setup.inputs.max_evals
+        solutions = records.read_solution(saved, batch.setup, "state/")
         if saved.max_evals != budget:  # go back to the first start that the change affects
             affected = (solutions.status == Status.MAX_EVALS) | (
                 solutions.num_evals > (budget or np.inf)

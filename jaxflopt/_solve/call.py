@@ -1,6 +1,5 @@
 """A checked call, split into what decides the compiled program and what is passed to it."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -18,25 +17,21 @@ _MOST_EVALS = 2**30  # the counter has 32 bits
 
 
 class Task(NamedTuple):
-    """The static part. Calls with equal tasks and the same shapes share one compilation."""
+    """The user's functions, and the parts of ``args`` that are not arrays."""
 
-    solver: str
-    absolute: bool
-    progress: bool
     structure: Any  # of (errors, ineq, eq, args)
-    constants: tuple[Any, ...]  # its leaves that are not arrays, with None for those that are
+    statics: tuple[Any, ...]  # its leaves that are not arrays, with None for those that are
 
     def functions(self, arrays: list[Any]) -> tuple[Any, Any, Any, tuple[Any, ...]]:
         """``(errors, ineq, eq, args)`` again."""
         remaining = iter(arrays)
-        leaves = [next(remaining) if leaf is None else leaf for leaf in self.constants]
         return self.structure.unflatten(
-            leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves
+            next(remaining) if leaf is None else leaf for leaf in self.statics
         )
 
 
 class Inputs(NamedTuple):
-    """The dynamic part."""
+    """What is passed to a compiled program."""
 
     x0: Any
     arrays: list[Any]
@@ -46,24 +41,16 @@ class Inputs(NamedTuple):
     tol: Any
     max_evals: Any
     memory: Array | None
+    constants: list[list[Any]] | None = None  # of each function, if they are not part of it
 
 
 class Call(NamedTuple):
+    solver: str
     task: Task
     inputs: Inputs
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Lets an object that cannot be hashed be part of a task."""
-
-    value: Any
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+    absolute: bool
+    progress: bool
+    jit: bool | None
 
 
 def read_call(
@@ -81,6 +68,7 @@ def read_call(
     tol: Any = None,
     max_evals: Any = None,
     progress: bool = False,
+    jit: bool | None = None,
 ) -> Call:
     """Check all that can be checked without calling the user's functions."""
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -95,6 +83,8 @@ def read_call(
                 f"{name} must be one function that returns all those constraints, "
                 f"not {type(constraint).__name__}"
             )
+    if jit is not None and not isinstance(jit, bool | np.bool_):
+        raise TypeError(f"jit must be None, True or False, not {jit!r}")
     if solver == "least_pth":
         _inputs.check_p(p)
     if tol is not None:
@@ -113,10 +103,11 @@ def read_call(
 
     args = args if isinstance(args, tuple) else (args,)
     leaves, structure = jax.tree.flatten((function, ineq, eq, args))
-    constants = tuple([None if _is_array(leaf) else _hashable(leaf) for leaf in leaves])
-    arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
-    task = Task(solver, bool(absolute), bool(progress), structure, constants)
-    return Call(task, Inputs(x0, arrays, bounds, p, method, tol, max_evals, memory))
+    statics = tuple([None if _is_array(leaf) else leaf for leaf in leaves])
+    arrays = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
+    inputs = Inputs(x0, arrays, bounds, p, method, tol, max_evals, memory)
+    jit = None if jit is None else bool(jit)
+    return Call(solver, Task(structure, statics), inputs, bool(absolute), bool(progress), jit)
 
 
 def function_name(solver: str) -> str:
@@ -131,14 +122,6 @@ def _is_array(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, float | int | complex | Array)
-
-
-def _hashable(leaf: Any) -> Any:
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return leaf
 
 
 @functools.cache

@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxflopt._problem.function import LIBRARY_SIZE, equations
+from jaxflopt._problem.function import LIBRARY_SIZE
+from jaxflopt._problem.jaxprs import equations
 
 Output = TypeVar("Output")
 
@@ -48,16 +49,21 @@ def available() -> bool:
     )
 
 
-def is_plain(equation: Any) -> bool:
+def can_hold(jaxpr: Any) -> bool:
+    return available() and all(map(_is_plain, equations(jaxpr)))
+
+
+def _is_plain(equation: Any) -> bool:
     """Whether an operation can be part of a kernel."""
     name = equation.primitive.name
     shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
+    sums = name == "dot_general" or name.startswith("reduce_")
+    if sums and max(map(math.prod, shapes)) >= LIBRARY_SIZE:
+        return False
     if name == "dot_general":
         (contracted, _), (batch, _) = equation.params["dimension_numbers"]
         fewest = min(map(len, shapes))  # a scalar factor, as in the gradient of x @ x, or a vector
         return not batch and len(contracted) == fewest <= 1
-    if name.startswith("reduce_") and math.prod(shapes[0]) >= LIBRARY_SIZE:
-        return False
     return name in _PLAIN
 
 
@@ -67,21 +73,19 @@ def fused(function: Callable[[], Output]) -> Output:
     Under ``vmap`` the kernel runs once for each lane. On a CPU that beats vectorising it, since no
     lane waits for another or takes both sides of a branch.
     """
-    if not available():
-        return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     numeric = not any(
         jnp.issubdtype(jax.typeof(c).dtype, jax.dtypes.extended) for c in closed.consts
     )
-    if numeric and all(map(is_plain, equations(closed.jaxpr))):
-        outputs = _call_tethered(closed.jaxpr, closed.consts)
+    if numeric and can_hold(closed.jaxpr):
+        outputs = _call_using_every_input(closed.jaxpr, closed.consts)
     else:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _call_tethered(jaxpr: Any, constants: list[Any]) -> list[Any]:
+def _call_using_every_input(jaxpr: Any, constants: list[Any]) -> list[Any]:
     """Call the kernel so that it uses every input, since XLA 0.10 aborts on one that does not.
 
     Simplification can leave an input unused, so an extra output depends on them all. An empty input
@@ -100,8 +104,8 @@ def _call_tethered(jaxpr: Any, constants: list[Any]) -> list[Any]:
     def evaluate(*given: Any) -> list[Any]:
         remaining = iter(given)
         whole = [next(remaining) if constant is None else constant for constant in known]
-        tether = sum(jnp.sum(array.ravel()[:1] != 0) for array in given)
-        return [*jax.core.eval_jaxpr(jaxpr, whole), jnp.asarray(tether)]
+        used = sum(jnp.sum(array.ravel()[:1] != 0) for array in given)
+        return [*jax.core.eval_jaxpr(jaxpr, whole), jnp.asarray(used)]
 
     return _as_kernel(evaluate)(*inputs)[:-1]
 

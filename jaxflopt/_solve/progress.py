@@ -44,9 +44,13 @@ class Display:
             self.due = now + _REDRAW
             return
         count = "" if self.total is None else f"{done}/{self.total} starts, "
-        with contextlib.suppress(OSError):  # a log that has gone away must not end the run
-            print(f"{count}{text} [{now - self.began:.0f} s]", file=sys.stderr, flush=True)
+        say(f"{count}{text} [{now - self.began:.0f} s]")
         self.due, self.pause = now + self.pause, min(2 * self.pause, _LONGEST_PAUSE)
+
+
+def say(line: str) -> None:
+    with contextlib.suppress(OSError):  # a log that has gone away must not end the run
+        print(line, file=sys.stderr, flush=True)
 
 
 def _live_bar(total: int | None, done: int) -> Any:
@@ -56,7 +60,7 @@ def _live_bar(total: int | None, done: int) -> Any:
     # tqdm.auto would warn in a notebook that has no ipywidgets, where text does just as well.
     widget = in_notebook and total is not None and importlib.util.find_spec("ipywidgets")
     return importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm(
-        desc="compiling",
+        desc="starting",
         total=total,
         initial=done,
         bar_format=_LINE if total is None else _BAR,

@@ -1,14 +1,18 @@
 """What a solve returns."""
 
 import dataclasses
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._problem.status import MESSAGES, Reason, Status
+from jaxflopt._methods.common import UNUSED
+from jaxflopt._problem.status import MESSAGES, Reason
+from jaxflopt._solve.named_status import NamedStatus
 
 _SCALARS = 4  # in a row of the history, before the two points
 
@@ -38,7 +42,11 @@ class History:
         table: Any = self._table
         if table.ndim == 2 and not isinstance(table, jax.core.Tracer):
             table = np.asarray(table)
-            table = table[~np.isnan(table[:, 1])]
+            table = table[table[:, 1] != UNUSED]
+        else:
+            table = (jnp if isinstance(table, Array) else np).where(
+                table[..., 1:2] == UNUSED, np.nan, table
+            )
         middle = (table.shape[-1] + _SCALARS) // 2
         scalars = (table[..., column] for column in range(_SCALARS))
         return Cycle._make([*scalars, table[..., _SCALARS:middle], table[..., middle:]])
@@ -68,7 +76,6 @@ class History:
         return "\n".join(lines)
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
     """The result of a solve, and a pytree.
@@ -85,7 +92,8 @@ class Solution:
         violation: The worst violation of a constraint, in its own units.
         optimality: The scaled first-order residual. After a failure, it and the multipliers are
             those of the last iterate.
-        status: A ``Status`` code.
+        status: A ``Status`` code, as an integer array. Outside a transformation it also has a
+            ``name``, and prints as that.
         success: Whether the status is ``CONVERGED``.
         num_evals: Evaluations. A value with its gradient is one; a Jacobian is one for each pass.
         history: A row for each cycle.
@@ -132,7 +140,7 @@ class Solution:
         if self.status.ndim:
             return f"A batch of solutions, of shape {self.status.shape}\n{self.message}"
         rows = {
-            "status": Status(int(self.status)).name,
+            "status": self.status,
             "value": f"{float(self.value):.10g}",
             "x": format_tree(self.x),
             "violation": f"{float(self.violation):.2g}",
@@ -140,6 +148,31 @@ class Solution:
             "evaluations": int(self.num_evals),
         }
         return "\n".join([*(f"{name:12} {text}" for name, text in rows.items()), self.message])
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
+_KEYS = tuple(map(jax.tree_util.GetAttrKey, _FIELDS))
+_leaves = operator.itemgetter(*_FIELDS)
+
+
+def _unflatten(_: None, leaves: Any) -> Solution:
+    """Without ``__init__``, which for a frozen class is a good part of a small solve's time."""
+    solution = object.__new__(Solution)
+    vars(solution).update(zip(_FIELDS, leaves, strict=True))
+    return solution
+
+
+# The leaf stays a plain array, and gets its name when it is read.
+Solution.status = property(  # type: ignore[assignment, misc]
+    lambda solution: NamedStatus.of(vars(solution)["status"]),
+    lambda solution, status: vars(solution).update(status=NamedStatus.plain(status)),
+)
+jax.tree_util.register_pytree_with_keys(
+    Solution,
+    lambda solution: (tuple(zip(_KEYS, _leaves(vars(solution)), strict=True)), None),
+    _unflatten,
+    lambda solution: (_leaves(vars(solution)), None),
+)
 
 
 def format_tree(tree: Any) -> str:

@@ -1,112 +1,111 @@
 """Assembling a solve: choose the algorithm, run its loop, and shape the answer."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxflopt import _derivatives
+from jaxflopt._core import control
 from jaxflopt._core.arrays import integer
-from jaxflopt._methods import relay
-from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot, stop_if
+from jaxflopt._core.executor import xp
+from jaxflopt._methods import hybrid
+from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot, Stepping, stop_if
 from jaxflopt._methods.default.loop import Default
-from jaxflopt._methods.flopt2.loop import Report
-from jaxflopt._methods.limited_memory.loop import Large
+from jaxflopt._methods.flopt2.loop import Cycles
+from jaxflopt._methods.limited_memory.loop import MethodOfMultipliers
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory, Method
 from jaxflopt._problem.inputs import are_sound
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
-from jaxflopt._solve import kernel as _kernel
-from jaxflopt._solve import progress as _progress
-from jaxflopt._solve.call import Call, Inputs, Task
-from jaxflopt._solve.layout import flatten
+from jaxflopt._solve import kernel
+from jaxflopt._solve.call import Inputs
 from jaxflopt._solve.solution import Solution
+from jaxflopt._solve.tracing import Traced
 
-UNLIMITED = 2**31 - 2**20  # evaluations
+Show = Callable[[Snapshot], None]
 
-_TOL = 4e-11
-_MOST_DENSE_VARIABLES = 4000
-_MOST_DENSE_ENTRIES = 2 * 10**8
+UNLIMITED = 2**31 - 2**20  # evaluations: what the counter holds, less room for one more step
+
+_TOL = 4e-11  # eps^(2/3), which leaves a third of the digits to the function's own rounding
+# Beyond either of these, the report's methods would take gigabytes.
+_MOST_DENSE_VARIABLES, _MOST_DENSE_ENTRIES = 4000, 2 * 10**8
 
 
 class Solver:
-    """A call, traced. Its methods are pure functions, for the caller to compile."""
+    """An algorithm bound to a call. Its methods are pure functions, for either executor."""
 
-    def __init__(self, call: Call) -> None:
-        self.call = call
-        self.problem, x0, self.layout = flatten(call)
+    def __init__(self, traced: Traced, inputs: Inputs) -> None:
+        self.traced = traced
+        self.problem, x0 = traced.flatten(inputs)
         # The loop is never differentiated: ``_derivatives`` supplies the derivatives.
-        inputs = call.inputs
-        problem, self.x0, method, tol, max_evals, self.memory = jax.lax.stop_gradient(
+        problem, self.x0, method, tol, max_evals, memory = control.stop_gradient(
             (self.problem, x0, inputs.method, inputs.tol, inputs.max_evals, inputs.memory)
         )
+        self.memory = None if memory is None else xp.asarray(memory)
         self.algorithm = _choose(problem, method, tol, max_evals)
         self.reason = _first_reason(problem, method, tol)
 
-    def start(self) -> Any:
-        state = self.algorithm.start(self.x0, self.memory)
+    def start(self, x0: Array | None = None) -> Any:
+        """From the call's own start, unless given another."""
+        point = (self.x0, self.memory) if x0 is None else (x0, None)
+        state = self.algorithm.start(*point)
         return state._replace(reason=stop_if(True, state.reason, self.reason))
 
-    def advance(self, state: Any, until: Array | None = None) -> Any:
-        """Run to the end, or ``until`` that many evaluations have been made."""
+    def advance(self, state: Any, until: Array | None = None, show: Show | None = None) -> Any:
+        """The compiled loop: to the end, or ``until`` that many evaluations have been made."""
 
         def unfinished(state: Any) -> Array:
             running = state.reason == Reason.RUNNING
             return running if until is None else running & (state.evals < until)
 
-        def step(algorithm: Algorithm, state: Any) -> Any:
+        def step(algorithm: Stepping, state: Any) -> Any:
             state = algorithm.step(state)
-            if self.call.task.progress:
-                jax.debug.callback(_progress.show, algorithm.snapshot(state))
+            if show:
+                jax.debug.callback(show, algorithm.snapshot(state))
             return state
 
-        def loop(algorithm: Algorithm, state: Any) -> Any:
-            return jax.lax.while_loop(unfinished, partial(step, algorithm), state)
+        def loop(algorithm: Stepping, state: Any) -> Any:
+            return control.while_loop(unfinished, partial(step, algorithm), state)
 
-        if isinstance(self.algorithm, relay.Relay):
-            state = self.algorithm.advance(state, loop)
-        else:
-            state = loop(self.algorithm, state)
-        if self.call.task.progress:
-            jax.debug.callback(_progress.finish, self.snapshot(state))
-        return state
+        return self.algorithm.advance(state, loop)
 
-    def snapshot(self, state: Any) -> Snapshot:
-        return self.algorithm.snapshot(state)
+    def solve(self, show: Show | None = None, finish: Show | None = None) -> Solution:
+        """The whole solve as one program, which can be differentiated."""
 
-    def run(self) -> Result:
-        return _kernel.fused(lambda: self.algorithm.result(self.advance(self.start())))
+        def run() -> Result:
+            state = self.advance(self.start(), show=show)
+            if finish:
+                jax.debug.callback(finish, self.algorithm.snapshot(state))
+            return self.algorithm.result(state)
 
-    def solution(self, result: Result) -> Solution:
-        return self.layout.solution(self.problem, _derivatives.attach(self.problem, result))
+        result = _derivatives.attach(self.problem, self.fused(run))
+        return self.traced.layout.solution(self.problem, result)
 
-
-@partial(jax.jit, static_argnums=0)
-def solve(task: Task, inputs: Inputs) -> Solution:
-    solver = Solver(Call(task, inputs))
-    return solver.solution(solver.run())
+    def fused(self, function: Callable[[], Any]) -> Any:
+        return kernel.fused(function) if self.traced.single_kernel else function()
 
 
-def _choose(
-    problem: Problem, method: Method | None, tol: Any, max_evals: Any
-) -> Algorithm | relay.Relay:
+def tolerance(problem: Problem, tol: Any) -> Array:
+    return xp.asarray(max(_TOL, 16 * problem.eps) if tol is None else tol, problem.lower.dtype)
+
+
+def _choose(problem: Problem, method: Method | None, tol: Any, max_evals: Any) -> Algorithm:
     def limits(budget: int) -> Limits:
-        return Limits(
-            jnp.asarray(max(_TOL, 16 * problem.eps) if tol is None else tol, problem.lower.dtype),
-            integer(min(budget, UNLIMITED) if max_evals is None else max_evals),
-        )
+        most = min(budget, UNLIMITED) if max_evals is None else max_evals
+        return Limits(tol=tolerance(problem, tol), max_evals=integer(most))
 
     if isinstance(method, Flopt2 | FiaccoMcCormick):
-        return Report(problem, limits(UNLIMITED), _fitted(method, problem))
+        return Cycles(problem, limits(UNLIMITED), _fitted(method, problem))
     if isinstance(method, LimitedMemory):
-        return Large(problem, limits(100_000 * problem.gradient_cost), method)
+        return MethodOfMultipliers(problem, limits(100_000 * problem.gradient_cost), method)
     if problem.is_large:
         return _choose(problem, LimitedMemory(), tol, max_evals)
-    dense = relay.Relay if relay.suits(problem) else Default
+    dense: Any = hybrid.Hybrid if hybrid.suits(problem) else Default
     return dense(problem, limits((2000 + 100 * problem.size) * problem.jacobian_cost))
 
 
@@ -119,7 +118,7 @@ def _fitted(method: Flopt2 | FiaccoMcCormick, problem: Problem) -> Flopt2 | Fiac
             f"method {name} holds dense matrices, and {n} variables with {problem.errors.size} "
             "errors are too many for it; use method=None or LimitedMemory()"
         )
-    method = jax.tree.map(lambda leaf: jnp.asarray(leaf, problem.lower.dtype), method)
+    method = jax.tree.map(lambda leaf: xp.asarray(leaf, problem.lower.dtype), method)
     allowed: dict[str, list[tuple[int, ...]]] = {"eps": [(), (n,)], "hessian": [(n, n)]}
     for field in dataclasses.fields(method):
         value = getattr(method, field.name)
@@ -135,12 +134,12 @@ def _first_reason(problem: Problem, method: Method | None, tol: Any) -> Array:
     """A wrong value that was traced could not be refused; it ends the run before it starts."""
     reason = integer(Reason.RUNNING)
     if problem.bounded:
-        crossed = ~jnp.all(are_sound(problem.lower, problem.upper))
+        crossed = ~xp.all(are_sound(problem.lower, problem.upper))
         reason = stop_if(crossed, Reason.CROSSED_BOUNDS, reason)
     if problem.p is not None:
-        reason = stop_if(~((problem.p >= 1) & (problem.p < jnp.inf)), Reason.BAD_SETTING, reason)
+        reason = stop_if(~((problem.p >= 1) & (problem.p < xp.inf)), Reason.BAD_SETTING, reason)
     if tol is not None:
-        reason = stop_if(~((jnp.asarray(tol) > 0) & (tol < 1)), Reason.BAD_SETTING, reason)
+        reason = stop_if(~((xp.asarray(tol) > 0) & (tol < 1)), Reason.BAD_SETTING, reason)
     if method is not None:
         reason = stop_if(~method._is_sound(), Reason.BAD_SETTING, reason)
     return reason

@@ -1,5 +1,7 @@
 """Many starts: on the cores, on several devices, and on two processes."""
 
+import os
+import signal
 import socket
 import subprocess
 import sys
@@ -68,7 +70,7 @@ def test_sampled_starts_are_seeded_and_fill_their_region():
 
 
 PROGRAM = """
-import sys, jax, numpy as np
+import os, sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 if len(sys.argv) > 1:
@@ -77,16 +79,27 @@ if len(sys.argv) > 1:
 import jaxflopt as jf
 starts = np.concatenate([np.linspace(-1.2, -0.8, 300), np.linspace(0.8, 1.2, 301)])
 def errors(x, a): return [(x**2 - a[0]) ** 2, x - 9]
-result = jf.multistart(errors, starts, (np.ones(1),), bounds=(-5, 5))
+from jaxflopt._runs import checkpoint, saved_batch
+checkpoint._INTERVAL, checkpoint._MOST_SHARE = 0, float("inf")
+add, chunks = saved_batch.SavedBatch._add, []
+def add_or_die(self, part):
+    chunks.append(len(part.value))
+    if str(len(chunks)) == os.environ.get("DIE_AT") and jax.process_index() == 0:
+        os.kill(os.getpid(), 9)
+    add(self, part)
+saved_batch.SavedBatch._add = add_or_die
+path = os.environ.get("CHECKPOINT")
+result = jf.multistart(errors, starts, (np.ones(1),), bounds=(-5, 5), checkpoint=path)
+print("first part", chunks[:1])
 assert result.solutions.success.all()
 np.testing.assert_allclose(result.solutions.x, np.sign(starts), rtol=1e-7)
 print("devices", jax.device_count())
 """
 
 
-def launch(*arguments):
+def launch(*arguments, **variables):
     command = [sys.executable, "-c", PROGRAM, *arguments]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | variables)
 
 
 def finish(processes):
@@ -101,9 +114,22 @@ def test_on_several_devices():
     assert "devices 2" in finish([launch()])[0]
 
 
-def test_on_two_processes():
+def launch_two(**variables):
     with socket.socket() as finder:
         finder.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{finder.getsockname()[1]}"
-    for output in finish([launch(address, str(rank)) for rank in range(2)]):
-        assert "devices 4" in output
+    return [launch(address, str(rank), **variables) for rank in range(2)]
+
+
+def test_two_processes_are_killed_and_resumed(tmp_path):
+    path = tmp_path / "run.npz"
+    killed = launch_two(CHECKPOINT=str(path), DIE_AT="4")
+    finish(killed[:1])
+    killed[1].kill()
+    finish(killed[1:])
+    assert killed[0].returncode == -signal.SIGKILL
+    with np.load(path) as file:
+        done = len(file["state/value"])
+    assert 12 < done < 601  # more than one chunk
+    for output in finish(launch_two(CHECKPOINT=str(path))):
+        assert "devices 4" in output and f"first part [{done}]" in output

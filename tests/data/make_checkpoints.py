@@ -1,4 +1,4 @@
-"""Write the sample checkpoints of the current format version, each part of the way through.
+"""Write the sample checkpoints of the current format version, stopped and finished.
 
 Once a version is released its samples must not be written again: they stand for users' files.
 """
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflopt as jf
-from jaxflopt._runs import checkpoint as _checkpoint
+from jaxflopt._runs import checkpoint
 
 FOLDER = Path(__file__).parent
 METHODS = {"default": None, "flopt2": jf.Flopt2(eta=5e-4), "limited-memory": jf.LimitedMemory()}
 X0 = np.array([2.0, 2.0])
 STARTS = np.array([[2.0, 2.0], [0.0, 1.0], [1.0, -1.0], [3.0, 0.5]])
 BEST = 1.9522245
+LIMITS = {"bounds": ([0, 0], [5, 0.8]), "ineq": lambda x: 1.15 - x[0]}  # of the finished solves
 
 
 def errors(x):
@@ -25,7 +26,7 @@ def errors(x):
     )
 
 
-def sample(name, version=_checkpoint.VERSION):
+def sample(name, version=checkpoint.VERSION):
     return FOLDER / f"checkpoint-{version}-{name}.npz"
 
 
@@ -42,6 +43,11 @@ if __name__ == "__main__":
         run = jf.Run(jf.minimax, errors, X0, method=method).advance(15)
         assert not run.done
         run.save(sample(name))
-    sample("multi-start").unlink(missing_ok=True)
-    jf.multistart(errors, STARTS, checkpoint=sample("multi-start"))
+        run = jf.Run(jf.minimax, errors, X0, method=method, **LIMITS).advance()
+        run.save(sample(f"{name}-finished"))
+        run = jf.Run(jf.minimax, errors, X0, method=method, max_evals=16).advance()
+        run.save(sample(f"{name}-spent"))
+    for name in ("multi-start", "multi-start-finished"):
+        sample(name).unlink(missing_ok=True)
+        jf.multistart(errors, STARTS, checkpoint=sample(name))
     keep_first_starts(sample("multi-start"), 2)

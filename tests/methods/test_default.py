@@ -18,7 +18,7 @@ from jaxflopt.problems.transformer import FREQUENCIES, reflection
 @pytest.mark.parametrize("name", LUKSAN_VLCEK)
 def test_luksan_vlcek_in_any_units(name):
     problem = LUKSAN_VLCEK[name]
-    solver = Rescaled(problem)
+    solver = Rescaled(problem, jit=False)
     for label, units in rescalings(problem).items():
         if problem.absolute and units.shift:
             continue  # another compilation; the benchmark has it

@@ -9,7 +9,7 @@ from common import THREE_FUNCTIONS_VALUE, status, three_functions
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
-from jaxflopt._problem.function import widest
+from jaxflopt._problem.jaxprs import widest
 
 
 def apart(x, centres):

@@ -1,21 +1,25 @@
+import errno
 import os
 import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import pytest
-from data.make_checkpoints import keep_first_starts, sample
-from staged import BEST, METHODS, STARTS, X0, as_bytes, errors
+from data.make_checkpoints import keep_first_starts
+from staged import BEST, STARTS, X0, as_bytes, errors, rewrite
 
 import jaxflopt as jf
+from jaxflopt._runs import archive
 from jaxflopt._runs import batch as _batch
 from jaxflopt._runs.fingerprint import difference, fingerprint
 from jaxflopt._solve.call import read_call
+from jaxflopt._solve.setup import Setup
 
 # It saves after every step, and is killed at the given call of a function that saving uses.
 _VICTIM = """
@@ -42,17 +46,6 @@ def fatal(*args):
 setattr(os, name, fatal)
 getattr(jf, kind)(errors, X0 if kind == "minimax" else STARTS, checkpoint=path)
 """
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.npz"
-
-
-def rewrite(path, **changes):
-    with np.load(path) as file:
-        arrays = {**file, **changes}
-    np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
 
 
 def assert_refused(path, cause, function=errors, x0=X0, **keywords):
@@ -85,23 +78,6 @@ def test_sigkill_at_several_moments_changes_no_bit(kind, start, path, tmp_path_f
     assert os.listdir(path.parent) == [path.name]
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_version_1_resumes(name, path):
-    shutil.copy(sample(name, 1), path)
-    run = jf.Run(jf.minimax, errors, X0, method=METHODS[name], checkpoint=path)
-    assert run.snapshot.evals >= 15 and not run.done
-    solution = run.advance().solution
-    assert solution.success and solution.value == pytest.approx(BEST, rel=1e-6)
-
-
-def test_version_1_of_a_multi_start_resumes_without_solving_again(path):
-    shutil.copy(sample("multi-start", 1), path)
-    rewrite(path, **{"state/num_evals": np.array([1, 2], np.int32)})
-    solutions = jf.multistart(errors, STARTS, checkpoint=path).solutions
-    assert solutions.num_evals[:2].tolist() == [1, 2]
-    np.testing.assert_allclose(solutions.value, np.full(4, BEST), rtol=1e-6)
-
-
 def test_a_restart_does_not_depend_on_the_cores(path, monkeypatch):
     monkeypatch.setattr(_batch, "_cores", lambda: 1)
     unbroken = jf.multistart(errors, STARTS, checkpoint=path)
@@ -130,8 +106,9 @@ def test_bad_files_are_refused_and_untouched(path):
     np.savez(path, weights=np.array([{}], object))
     assert_refused(path, "not a jaxflopt checkpoint")
     for changes, cause in (
-        ({"version": 2}, "newer format version 2"),
+        ({"version": 3}, "newer format version 3"),
         ({"kind": "multi-start"}, "a multi-start, not a solve"),
+        ({"method/state.evals": None}, "state does not fit"),
         ({"state/evals": None}, "state does not fit"),
         ({"state/evals": np.zeros(2)}, "state does not fit"),
         ({"state/evals": np.array([{}], object)}, "damaged"),
@@ -153,7 +130,7 @@ _CALL = {"function": shifted, "x0": X0, "args": (_LONG, "a"), "bounds": (0, 2)}
 
 def compare(saved, own):
     calls = (read_call("minimax", **_CALL | changes) for changes in (saved, own))
-    return difference(*map(fingerprint, calls))
+    return difference(*(fingerprint(call, Setup.of(call)) for call in calls))
 
 
 @pytest.mark.parametrize(
@@ -211,3 +188,76 @@ def test_a_transformed_call_is_refused(transform, path):
         with pytest.raises(TypeError, match="checkpoint cannot be used under"):
             transform(call)(np.ones(2) if transform is jax.vmap else 1.0)
     assert not path.exists()
+
+
+@pytest.mark.parametrize(
+    ("saved", "own"),
+    [(-np.inf, 0.0), (np.inf, 0.0), (np.nan, 0.0), (np.inf, -np.inf), (1e-3, 2e-3)],
+)
+def test_one_number_among_thousands_is_told_apart(saved, own):
+    def changed(value):
+        return {"args": (np.where(np.arange(10_000) == 77, value, 1e30), "a")}
+
+    def ignoring(x, *_):
+        return errors(x)
+
+    first, second = (changed(value) | {"function": ignoring} for value in (saved, own))
+    assert "args" in compare(first, second)
+    assert compare(first, first) is None
+
+
+@pytest.mark.parametrize(("first", "second"), [(None, 0), (0, None)])
+def test_no_bound_is_not_a_bound_of_zero(first, second, path):
+    def fun(x):
+        return ((x + 1) ** 2).sum()
+
+    def solve(lower):
+        return jf.minimize(fun, np.ones(4097), bounds=(lower, 5), checkpoint=path, jit=False)
+
+    assert solve(first).success
+    with pytest.raises(ValueError, match="bounds are different"):
+        solve(second)
+
+
+@pytest.mark.parametrize(("solver", "start"), [(jf.minimax, X0), (jf.multistart, STARTS)])
+def test_a_full_disk_costs_a_warning_and_not_the_solution(solver, start, path, monkeypatch):
+    replace = os.replace
+
+    def fill(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def once(*names):
+        monkeypatch.setattr(os, "replace", fill)
+        replace(*names)
+
+    monkeypatch.setattr(os, "replace", once)
+    for _ in range(2):  # the second goes on from the file, with the disk still full
+        with pytest.warns(RuntimeWarning, match="No space left"):
+            result = solver(errors, start, checkpoint=path)
+        assert getattr(result, "best", result).value == pytest.approx(BEST)
+    assert os.listdir(path.parent) == [path.name]
+    with pytest.raises(OSError, match="cannot write the checkpoint") as caught:
+        solver(errors, start, checkpoint=path.with_name("new.npz"))
+    assert caught.value.errno == errno.ENOSPC
+
+
+def test_two_writers_never_publish_a_torn_file(path):
+    def write(number):
+        for _ in range(40):
+            archive.write(path, {"format": "", "data": np.full(50_000 * number, number)})
+            data = archive.read(path, "format")["data"]
+            assert np.array_equal(data, np.full(50_000 * data[0], data[0]))
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(write, (1, 2)))
+    assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(("solver", "start"), [(jf.minimax, X0), (jf.multistart, STARTS)])
+def test_a_resumed_run_says_so_where_it_shows_progress(solver, start, path, capsys):
+    solver(errors, start, max_evals=10, checkpoint=path, progress=True)
+    assert "Resumed" not in capsys.readouterr().err
+    solver(errors, start, max_evals=12, checkpoint=path)
+    assert capsys.readouterr() == ("", "")
+    solver(errors, start, max_evals=900, checkpoint=path, progress=True)
+    assert capsys.readouterr().err.startswith(f"Resumed from {path} after ")

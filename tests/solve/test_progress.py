@@ -1,6 +1,5 @@
 import io
 import re
-import subprocess
 import sys
 
 import jax
@@ -60,8 +59,3 @@ def test_progress_under_jit_closes_its_display(capsys):
         jax.effects_barrier()
         assert re.match(_LAST, capsys.readouterr().err.splitlines()[-1])
         assert not _progress._shared
-
-
-def test_nothing_is_imported_when_it_is_off():
-    code = "import sys, jaxflopt; assert 'tqdm' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)

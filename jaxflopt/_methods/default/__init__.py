@@ -1,6 +1,6 @@
-"""The default solver: least pth to get close, then quadratic programmes on the errors themselves.
+"""The default solver: least pth to get close, then SQP on the errors themselves.
 
-``loop`` evaluates one point a trip and hands it to the stage in ``opening``, ``search`` or
-``closing`` that asked for it; ``planning`` then chooses the next step. ``docs/method.md`` gives the
-whole in a page.
+Read ``stages`` first: it holds every stage and every transition. ``loop`` evaluates one point a
+trip and hands it there. The other files are the mathematics, which knows nothing of stages.
+Section numbers are those of Nocedal and Wright, *Numerical Optimization*, second edition.
 """

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core import hessian, line_search
-from jaxflopt._core.arrays import all_finite, integer, when
+from jaxflopt._core.arrays import all_finite, integer
+from jaxflopt._core.control import when
+from jaxflopt._core.executor import xp
 
 
 class Descent(NamedTuple):
@@ -26,14 +27,23 @@ class Descent(NamedTuple):
 
 def idle(x: Array, factor: Array) -> Descent:
     """A descent whose trial is ``x`` itself."""
-    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    zero, zeros = xp.zeros((), x.dtype), xp.zeros_like(x)
     search = line_search.begin(zero, zero, zero)
-    return Descent(x, factor, zeros, zeros, zero, search, integer(0), jnp.zeros((), bool))
+    return Descent(
+        x=x,
+        factor=factor,
+        direction=zeros,
+        whitened=zeros,
+        first_value=zero,
+        search=search,
+        iterations=integer(0),
+        finished=xp.zeros((), bool),
+    )
 
 
 def begin(x: Array, factor: Array, value: Array, gradient: Array, estimate: Any) -> Descent:
     """Start from ``x``, hoping to fall as far as ``estimate``."""
-    hoped = jnp.where(value > estimate, value - estimate, 1)
+    hoped = xp.where(value > estimate, value - estimate, 1)
     return _aim(idle(x, factor), value, gradient, hoped)
 
 
@@ -41,7 +51,7 @@ def _aim(descent: Descent, value: Array, gradient: Array, decrease: Array) -> De
     """A new direction, with a first step that should bring the given decrease again."""
     whitened = -gradient @ descent.factor
     slope = -whitened @ whitened
-    step = jnp.minimum(1, -2 * decrease / slope)
+    step = xp.minimum(1, -2 * decrease / slope)
     return descent._replace(
         direction=descent.factor @ whitened,
         whitened=whitened,
@@ -53,19 +63,19 @@ def _aim(descent: Descent, value: Array, gradient: Array, decrease: Array) -> De
 
 def advance(descent: Descent, value: Array, gradient: Array, eps: Array) -> Descent:
     """Go on from the value and gradient at ``descent.trial``."""
-    small = ~jnp.any(jnp.abs(descent.search.step * descent.direction) >= eps)
+    small = ~xp.any(xp.abs(descent.search.step * descent.direction) >= eps)
     search, moved, accepted = line_search.judge(descent.search, value, gradient @ descent.direction)
     descent = descent._replace(
-        x=jnp.where(moved, descent.trial, descent.x),
+        x=xp.where(moved, descent.trial, descent.x),
         search=search,
-        finished=(small & (accepted | ~moved)) | ~jnp.isfinite(search.step),
+        finished=(small & (accepted | ~moved)) | ~xp.isfinite(search.step),
     )
 
     def next_iteration(descent: Descent) -> Descent:
         step = search.travelled * descent.whitened
         change = gradient @ descent.factor + descent.whitened
         factor = hessian.fletcher_switch(descent.factor, step, change)
-        factor = jnp.where(all_finite(factor), factor, descent.factor)
+        factor = xp.where(all_finite(factor), factor, descent.factor)
         descent = descent._replace(factor=factor, iterations=descent.iterations + 1)
         return _aim(descent, value, gradient, descent.first_value - value)
 

@@ -4,14 +4,13 @@ A transform gives *functions* of x. A cycle minimises the least pth objective of
 kept, or the function itself if there is only one.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxflopt._core.executor import xp
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.problem import Problem, Values
 
-_BARRIER_EDGE = 1e-6
-_OUTSIDE_WEIGHT = 1e16
+_BARRIER_EDGE, _OUTSIDE_WEIGHT = 1e-6, 1e16  # the report's values
 
 
 def _objectives(problem: Problem, errors: Array) -> Array:
@@ -20,9 +19,7 @@ def _objectives(problem: Problem, errors: Array) -> Array:
 
 def _inequalities(problem: Problem, x: Array, ineq: Array) -> Array:
     """With the bounds among them. An infinite bound gives +inf."""
-    return (
-        jnp.concatenate([ineq, x - problem.lower, problem.upper - x]) if problem.bounded else ineq
-    )
+    return xp.concatenate([ineq, x - problem.lower, problem.upper - x]) if problem.bounded else ineq
 
 
 class BandlerCharalambous:
@@ -36,14 +33,12 @@ class BandlerCharalambous:
 
     def parameter(self, cycle: Array) -> Array:
         """The p of a cycle."""
-        return (
-            jnp.power(self.method.factor, cycle.astype(self.problem.lower.dtype)) * self.method.p0
-        )
+        return xp.power(self.method.factor, cycle.astype(self.problem.lower.dtype)) * self.method.p0
 
     def functions(self, x: Array, values: Values, cycle: Array) -> Array:
         objectives = _objectives(self.problem, values.errors)
         inequalities = _inequalities(self.problem, x, values.ineq)
-        margins = jnp.concatenate([jnp.zeros(1, x.dtype), inequalities, values.eq, -values.eq])
+        margins = xp.concatenate([xp.zeros(1, x.dtype), inequalities, values.eq, -values.eq])
         if len(margins) == 1:
             return objectives
         return (objectives[:, None] - self.method.alpha * margins[None]).ravel()
@@ -61,13 +56,21 @@ class Barrier:
     def parameter(self, cycle: Array) -> Array:
         """The r of a cycle."""
         return (
-            jnp.power(self.method.factor, -cycle.astype(self.problem.lower.dtype)) * self.method.r0
+            xp.power(self.method.factor, -cycle.astype(self.problem.lower.dtype)) * self.method.r0
         )
 
     def functions(self, x: Array, values: Values, cycle: Array) -> Array:
         r, margins = self.parameter(cycle), _inequalities(self.problem, x, values.ineq)
         outside = ~(margins >= _BARRIER_EDGE)
-        barrier = jnp.sum(jnp.log(jnp.where(outside | (margins == jnp.inf), 1, margins)))
-        penalty = _OUTSIDE_WEIGHT * jnp.sum(jnp.where(outside, margins, 0) ** 2)
-        penalty += jnp.sum(values.eq**2) / r
+        barrier = xp.sum(xp.log(xp.where(outside | (margins == xp.inf), 1, margins)))
+        penalty = _OUTSIDE_WEIGHT * xp.sum(xp.where(outside, margins, 0) ** 2)
+        penalty += xp.sum(values.eq**2) / r
         return _objectives(self.problem, values.errors) - r * barrier + penalty
+
+
+def transform_for(
+    problem: Problem, method: Flopt2 | FiaccoMcCormick
+) -> BandlerCharalambous | Barrier:
+    if isinstance(method, Flopt2):
+        return BandlerCharalambous(problem, method)
+    return Barrier(problem, method)

@@ -1,30 +1,92 @@
 """The minimisers for one cycle. They see variables and an objective of about size 1."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
-import optax
+import jax
 from jax import Array
 
 from jaxflopt._core import line_search
-from jaxflopt._core.arrays import Field, all_finite, largest, quotient, select, when
+from jaxflopt._core.arrays import all_finite, largest, quotient, select
+from jaxflopt._core.control import Field, when
+from jaxflopt._core.executor import always_compiled, xp
+from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
+from jaxflopt._methods.limited_memory.trial import all_rows
+from jaxflopt._problem.problem import Problem
 
-_FIRST_STEP = 0.1
-_LONGEST_STEP = 10.0
-_MOST_TRIALS = 30
+_FIRST_STEP = 0.1  # of a variable's size, which one growth of the line search makes whole
+_LONGEST_STEP = 10.0  # times that size: curvature met so far says nothing of further away
+_MOST_TRIALS = 30  # by which a step has shrunk to nothing
 
 
 class Box(NamedTuple):
     lower: Array
     upper: Array
 
+    @classmethod
+    def of(cls, problem: Problem, typical: Array) -> "Box":
+        return cls(problem.lower / typical, problem.upper / typical)
+
     def clip(self, u: Array) -> Array:
-        return jnp.clip(u, self.lower, self.upper)
+        return xp.clip(u, self.lower, self.upper)
 
     def free(self, u: Array, move: Array) -> Array:
         """``move`` without the components that a bound blocks."""
-        return jnp.where(jnp.where(move < 0, u <= self.lower, u >= self.upper), 0, move)
+        return xp.where(xp.where(move < 0, u <= self.lower, u >= self.upper), 0, move)
+
+
+def unscaled(problem: Problem, typical: Array, u: Array) -> Array:
+    """A variable on its scaled bound is put exactly on the true one."""
+    box, x = Box.of(problem, typical), u * typical
+    if problem.bounded:
+        x = xp.where(u <= box.lower, problem.lower, xp.where(u >= box.upper, problem.upper, x))
+    return problem.clip(x)
+
+
+class Objective(NamedTuple):
+    """The function that a cycle minimises, for an optimiser with a line search of its own."""
+
+    problem: Problem
+    lagrangian: Lagrangian
+    typical: Array
+    unit: Array
+
+    def __call__(self, u: Array) -> Array:
+        both, _ = all_rows(self.problem, unscaled(self.problem, self.typical, u))
+        return self.lagrangian(*xp.split(both, [self.problem.num_objectives]))[0] / self.unit
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Optax:
+    """An Optax optimiser. It is written in JAX, so its steps are compiled under both executors."""
+
+    optimizer: Any
+
+    @always_compiled
+    def init(self, u: Array) -> Any:
+        return self.optimizer.init(u)
+
+    @always_compiled
+    def update(
+        self, gradient: Array, memory: Any, u: Array, value: Array, objective: Objective
+    ) -> tuple[Array, Any, Any]:
+        """The step, the new memory, and the evaluations that it made by itself."""
+        import optax
+
+        step, memory = optax.with_extra_args_support(self.optimizer).update(
+            gradient, memory, u, value=value, grad=gradient, value_fn=objective.__call__
+        )
+        searches = optax.tree.get_all_with_path(memory, "num_linesearch_steps")
+        return step, memory, sum(count for _, count in searches)
+
+
+@functools.cache
+def _lbfgs(memory: int) -> _Optax:
+    import optax  # slow to import, and of no use to the other methods
+
+    return _Optax(optax.scale_by_lbfgs(memory))
 
 
 class Sample(NamedTuple):
@@ -50,9 +112,9 @@ class Inner(Protocol):
 
     def trial(self, state: Any, box: Box) -> Array: ...
 
-    def advance(
-        self, state: Any, box: Box, sample: Sample, objective: Callable[[Array], Array]
-    ) -> Step: ...
+    def step_length(self, state: Any) -> Array: ...
+
+    def advance(self, state: Any, box: Box, sample: Sample, objective: Objective) -> Step: ...
 
 
 class _Descent(NamedTuple):
@@ -67,24 +129,31 @@ class ProjectedLbfgs:
     """Optax's L-BFGS on the free variables, with Fletcher's search along the projected path."""
 
     def __init__(self, memory: int) -> None:
-        self.lbfgs = optax.scale_by_lbfgs(memory)
+        self.lbfgs = _lbfgs(memory)
 
     def start(self, u: Array) -> _Descent:
-        zero = jnp.zeros((), u.dtype)
+        zero = xp.zeros((), u.dtype)
         search = line_search.begin(zero, zero, zero)
-        return _Descent(u, jnp.zeros_like(u), search, jnp.int32(-1), self.lbfgs.init(u))
+        return _Descent(
+            u=u,
+            direction=xp.zeros_like(u),
+            search=search,
+            trials=xp.int32(-1),
+            memory=self.lbfgs.init(u),
+        )
 
     def trial(self, state: _Descent, box: Box) -> Array:
         return box.clip(state.u + state.search.step * state.direction)
 
-    def advance(
-        self, state: _Descent, box: Box, sample: Sample, objective: Callable[[Array], Array]
-    ) -> Step:
+    def step_length(self, state: _Descent) -> Array:
+        return state.search.step
+
+    def advance(self, state: _Descent, box: Box, sample: Sample, objective: Objective) -> Step:
         u, before = self.trial(state, box), state.search
         slope = sample.gradient @ box.free(u, state.direction)
         # Where rounding hides the change of value, the slopes at both ends still tell it.
-        hidden = jnp.abs(sample.value - before.value) <= sample.rounding
-        change = jnp.where(
+        hidden = xp.abs(sample.value - before.value) <= sample.rounding
+        change = xp.where(
             hidden, before.step * (before.slope + slope) / 2, sample.value - before.value
         )
         search, moved, accepted = line_search.judge(
@@ -93,29 +162,31 @@ class ProjectedLbfgs:
         first = state.trials < 0
         accepted |= moved & (state.trials >= _MOST_TRIALS // 2)
         state = state._replace(
-            u=jnp.where(moved, u, state.u),
-            search=search._replace(value=jnp.where(moved, sample.value, before.value)),
+            u=xp.where(moved, u, state.u),
+            search=search._replace(value=xp.where(moved, sample.value, before.value)),
             trials=state.trials + 1,
         )
-        state = when(accepted | first, lambda state: self._aim(state, box, sample), state)
+        state = when(accepted | first, functools.partial(self._aim, box, sample, objective), state)
         stuck = (state.trials >= _MOST_TRIALS) | ~(state.search.first_slope < 0)
         return Step(state, moved | first, stuck, 0)
 
-    def _aim(self, state: _Descent, box: Box, sample: Sample) -> _Descent:
+    def _aim(self, box: Box, sample: Sample, objective: Objective, state: _Descent) -> _Descent:
         u, steepest = state.u, box.free(state.u, -sample.gradient)
-        direction, memory = self.lbfgs.update(-steepest, state.memory, u)
-        direction = box.free(u, jnp.where(steepest == -sample.gradient, -direction, 0))
+        direction, memory, _ = self.lbfgs.update(
+            -steepest, state.memory, u, sample.value, objective
+        )
+        direction = box.free(u, xp.where(steepest == -sample.gradient, -direction, 0))
         sound = (direction @ steepest > 0) & all_finite(direction)
-        direction = jnp.where(sound, direction, steepest)
+        direction = xp.where(sound, direction, steepest)
         state = when(
             ~sound,
             lambda state: state._replace(memory=self.lbfgs.init(u)),
             state._replace(memory=memory),
         )
-        reach = largest(direction / jnp.maximum(jnp.abs(u), 1))
+        reach = largest(direction / xp.maximum(xp.abs(u), 1))
         informed = sound & (memory.count > 1)
-        step = jnp.where(
-            informed, jnp.minimum(1, _LONGEST_STEP / reach), quotient(_FIRST_STEP, reach)
+        step = xp.where(
+            informed, xp.minimum(1, _LONGEST_STEP / reach), quotient(_FIRST_STEP, reach)
         )
         search = line_search.begin(sample.value, -direction @ steepest, step)
         return state._replace(direction=direction, search=search, trials=0)
@@ -130,25 +201,25 @@ class _Iterate(NamedTuple):
 class AnyOptax:
     """An optimiser of the caller's choice. Its steps are clipped to the bounds."""
 
-    def __init__(self, optimizer: optax.GradientTransformation) -> None:
-        self.optimizer = optax.with_extra_args_support(optimizer)
+    def __init__(self, optimizer: Any) -> None:
+        self.optimizer = _Optax(optimizer)
 
     def start(self, u: Array) -> _Iterate:
-        return _Iterate(u, u, self.optimizer.init(u))
+        return _Iterate(u=u, last=u, memory=self.optimizer.init(u))
 
     def trial(self, state: _Iterate, box: Box) -> Array:
         return state.u
 
-    def advance(
-        self, state: _Iterate, box: Box, sample: Sample, objective: Callable[[Array], Array]
-    ) -> Step:
+    def step_length(self, state: _Iterate) -> Array:
+        return xp.ones((), state.u.dtype)
+
+    def advance(self, state: _Iterate, box: Box, sample: Sample, objective: Objective) -> Step:
         u, gradient = state.u, -box.free(state.u, -sample.gradient)
-        updates, memory = self.optimizer.update(
-            gradient, state.memory, u, value=sample.value, grad=gradient, value_fn=objective
+        updates, memory, evals = self.optimizer.update(
+            gradient, state.memory, u, sample.value, objective
         )
-        searches = optax.tree.get_all_with_path(memory, "num_linesearch_steps")
         finite = all_finite(sample.value, sample.gradient)
-        onward = _Iterate(box.clip(u + updates), u, memory)
+        onward = _Iterate(u=box.clip(u + updates), last=u, memory=memory)
         state = select(finite, onward, state._replace(u=(u + state.last) / 2))
-        stuck = ~all_finite(state.u) | (jnp.all(state.u == u) & jnp.all(gradient == 0))
-        return Step(state, finite, stuck, sum(count for _, count in searches))
+        stuck = ~all_finite(state.u) | (xp.all(state.u == u) & xp.all(gradient == 0))
+        return Step(state, finite, stuck, evals)

@@ -7,9 +7,10 @@ while it stays smooth. Its derivatives by the rows are the next multipliers.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+
+from jaxflopt._core.control import stop_gradient, while_loop
+from jaxflopt._core.executor import xp
 
 
 class Lagrangian(NamedTuple):
@@ -18,16 +19,14 @@ class Lagrangian(NamedTuple):
 
     def __call__(self, rows: Array, constraints: Array) -> tuple[Array, tuple[Array, Array]]:
         """The value, and the derivatives by the rows and by the constraints."""
-        top = jax.lax.stop_gradient(jnp.max(rows))
-        fixed = jax.lax.stop_gradient((rows - top, constraints))  # the weights maximise the value
+        top = stop_gradient(xp.max(rows))
+        fixed = stop_gradient((rows - top, constraints))  # the weights maximise the value
         weights = (
             onto_simplex(self.multipliers[0] + self.stiffness[0] * fixed[0]),
-            jnp.maximum(self.multipliers[1] + self.stiffness[1] * fixed[1], 0),
+            xp.maximum(self.multipliers[1] + self.stiffness[1] * fixed[1], 0),
         )
         moves = zip(weights, self.multipliers, self.stiffness, strict=True)
-        proximity = sum(
-            jnp.sum((new - old) ** 2 / (2 * stiffness)) for new, old, stiffness in moves
-        )
+        proximity = sum(xp.sum((new - old) ** 2 / (2 * stiffness)) for new, old, stiffness in moves)
         return top + weights[0] @ (rows - top) + weights[1] @ constraints - proximity, weights
 
 
@@ -40,11 +39,9 @@ def onto_simplex(values: Array) -> Array:
     def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         level, _ = carry
         above = values > level
-        return (jnp.sum(jnp.where(above, values, 0)) - 1) / jnp.sum(
-            above, dtype=values.dtype
-        ), level
+        return (xp.sum(xp.where(above, values, 0)) - 1) / xp.sum(above, dtype=values.dtype), level
 
-    values = values - jnp.max(values)
-    start = jnp.full((), -1, values.dtype)
-    level, _ = jax.lax.while_loop(lambda carry: carry[0] > carry[1], improve, (start, start - 1))
-    return jnp.maximum(values - level, 0)
+    values = values - xp.max(values)
+    start = xp.full((), -1, values.dtype)
+    level, _ = while_loop(lambda carry: carry[0] > carry[1], improve, (start, start - 1))
+    return xp.maximum(values - level, 0)

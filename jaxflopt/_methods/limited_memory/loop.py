@@ -1,32 +1,36 @@
 """The cycles of the method of multipliers: minimise, take the new multipliers, stiffen."""
 
-from collections.abc import Callable
 from functools import partial
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core.arrays import all_finite, integer, irregular, largest, select, switch, when
+from jaxflopt._core.arrays import all_finite, integer, largest, select
+from jaxflopt._core.control import switch, when
+from jaxflopt._core.executor import xp
 from jaxflopt._methods import common, optimality, scaling
 from jaxflopt._methods.common import Best, Limits, Multipliers, Result, Snapshot, stop_if
 from jaxflopt._methods.limited_memory import inner, scales
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
 from jaxflopt._methods.limited_memory.state import Cycle, Point, Progress, Stage, State
+from jaxflopt._methods.limited_memory.trial import Request, evaluate
 from jaxflopt._methods.optimality import Balance
 from jaxflopt._methods.settings import LimitedMemory
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 
 _HISTORY_ROWS = 16
-_STIFFENING = 5.0
+_STIFFENING = 5.0  # of the penalty; Bertsekas advises 4 to 10
 _ENOUGH_SHRINKING = 0.25  # of the gap or the violation in a cycle, or else the penalty stiffens
 _SHRINKING = 0.9  # of a residual, to count as progress
-_MOST_FRUITLESS = 8
-_MOST_IDLE = 100
+_MOST_UNIMPROVED = 8  # cycles, in which the penalty can stiffen by five orders of magnitude
+_MOST_IDLE = 100  # steps: several times the memory, which takes that long to learn a new valley
 
 
-class Large:
-    """``LimitedMemory``, as a ``common.Algorithm``."""
+class MethodOfMultipliers(common.Stepping):
+    """``LimitedMemory``."""
+
+    stages = tuple(Stage.__members__)
+    revision = 1
 
     def __init__(self, problem: Problem, limits: Limits, method: LimitedMemory) -> None:
         self.problem, self.limits, self.method = problem, limits, method
@@ -39,64 +43,54 @@ class Large:
 
     def start(self, x0: Array, memory: Array | None) -> State:
         problem, x, count = self.problem, self.problem.clip(x0), integer(0)
-        zero, one, inf = (jnp.full((), value, x.dtype) for value in (0, 1, jnp.inf))
+        zero, one, inf = (xp.full((), value, x.dtype) for value in (0, 1, xp.inf))
         sizes, best = scales.estimate(problem, x), Best.none(problem, x)
         rows = problem.num_objectives
-        weights = (jnp.full(rows, 1 / rows, x.dtype), jnp.zeros_like(sizes.units))
-        zeros = jnp.zeros_like(x)
-        balance = Balance(zero, zeros, zeros, zeros, zero)
+        weights = (xp.full(rows, 1 / rows, x.dtype), xp.zeros_like(sizes.units))
         return State(
             stage=integer(Stage.OPEN),
             reason=integer(Reason.RUNNING),
             evals=integer(scales.cost(problem)),
             iterations=count,
             scales=sizes,
-            lagrangian=Lagrangian(weights, (one, jnp.ones_like(sizes.units))),
+            lagrangian=Lagrangian(multipliers=weights, stiffness=(one, xp.ones_like(sizes.units))),
             inner=self.inner.start(x / sizes.typical),
-            point=Point(best, zero, weights, balance, zero),
-            cycle=Cycle(count - 1, count, count, count, inf, one),
-            progress=Progress(inf, inf, inf, count, best.feasible),
+            point=Point(
+                seen=best, value=zero, weights=weights, balance=Balance.blank(x), infeasibility=zero
+            ),
+            cycle=Cycle(
+                number=integer(-1),
+                first_evals=count,
+                iterations=count,
+                idle=count,
+                least_descent=inf,
+                unit=one,
+            ),
+            progress=Progress(
+                gap=inf,
+                infeasibility=inf,
+                least_defect=inf,
+                unimproved=count,
+                feasible=best.feasible,
+            ),
             best=best,
             optimality=inf,
             history=common.empty_history(_HISTORY_ROWS, x),
         )
 
-    def _box(self, state: State) -> inner.Box:
-        typical = state.scales.typical
-        return inner.Box(self.problem.lower / typical, self.problem.upper / typical)
-
-    def _unscaled(self, state: State, u: Array) -> Array:
-        """A variable on its scaled bound is put exactly on the true one."""
-        problem, box, x = self.problem, self._box(state), u * state.scales.typical
-        if problem.bounded:
-            x = jnp.where(
-                u <= box.lower, problem.lower, jnp.where(u >= box.upper, problem.upper, x)
-            )
-        return problem.clip(x)
-
-    def _rows(self, x: Array) -> tuple[Array, Array]:
-        """The objective's rows and then the constraints', and the errors."""
-        problem, errors = self.problem, self.problem.errors(x)
-        constraints = problem.constraint_rows(*problem.constraints(x))
-        return jnp.concatenate([problem.objective_rows(errors), constraints]), errors
-
     def step(self, state: State) -> State:
         problem, standard, (typical, units) = self.problem, self.standard, state.scales
         verifying, here = state.stage == Stage.VERIFY, state.point.seen.x
         probe = optimality.probe(problem, here, standard.distance * standard.sizes(here, typical))
-        x = self._unscaled(state, self.inner.trial(state.inner, self._box(state)))
-        x = jnp.where(verifying, probe, x)
+        u = self.inner.trial(state.inner, inner.Box.of(problem, typical))
+        x = xp.where(verifying, probe, inner.unscaled(problem, typical, u)).astype(here.dtype)
+        opening = state.stage == Stage.OPEN
+        request = Request(x, state.lagrangian, verifying, state.point.weights, opening)
+        errors, rows, constraints, value, weights, gradient, terms = evaluate(problem, request)
 
-        both, pull, errors = problem.pullback(self._rows, x)
-        rows, constraints = jnp.split(both, [len(both) - len(units)])
-        value, weights = state.lagrangian(rows, constraints)
-        weights = select(verifying, state.point.weights, weights)
-        top = jnp.max(rows)
-        balance = state.point.balance._replace(
-            value=top,
-            gradient=pull(jnp.concatenate(weights)),
-            gap=weights[0] @ (top - rows) + weights[1] @ jnp.abs(constraints),
-        )
+        top = xp.max(rows)
+        gap = weights[0] @ (top - rows) + weights[1] @ xp.abs(constraints)
+        balance = state.point.balance._replace(value=top, gradient=gradient, gap=gap)
         seen = Best.at(problem, x, errors, constraints, standard.feasible(constraints, units))
         moves = (weights[1] - state.lagrangian.multipliers[1]) / state.lagrangian.stiffness[1]
         trial = Point(seen, value, weights, balance, largest(moves / units))
@@ -104,41 +98,37 @@ class Large:
         state = state._replace(
             evals=state.evals + problem.gradient_cost, best=state.best.offer(seen)
         )
-        state = when(state.stage == Stage.OPEN, partial(self._open, trial, pull), state)
+        state = when(opening, partial(self._open, trial, terms), state)
         # Only the very first point is still at OPEN: it sets the stiffness, and is opened again.
-        stages = [
-            partial(self._stiffness, trial, rows),
-            partial(self._minimise, trial),
-            partial(self._verify, trial),
-        ]
-        state = switch(state.stage, stages, state)
+        stages = {
+            Stage.OPEN: partial(self._stiffness, trial, rows),
+            Stage.MINIMISE: partial(self._minimise, trial),
+            Stage.VERIFY: partial(self._verify, trial),
+        }
+        state = switch(state.stage, [stages[stage] for stage in sorted(stages)], state)
         spent = state.evals + 2 * problem.gradient_cost > self.limits.max_evals
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
-    def _open(self, trial: Point, pull: Callable[[Array], Array], state: State) -> State:
-        """Estimate what cancels in the gradient, by a pass with its terms' signs scrambled."""
-        weights = jnp.concatenate(trial.weights)
-        terms = jnp.abs(pull(weights * irregular(len(weights), weights.dtype)))
-        terms = jnp.maximum(terms, jnp.abs(trial.balance.gradient))
+    def _open(self, trial: Point, terms: Array, state: State) -> State:
         unit = largest(terms * state.scales.typical)
         finite = all_finite(trial.value, terms)
-        reason = jnp.where(state.cycle.number < 0, Reason.NONFINITE, Reason.STALLED)
+        reason = xp.where(state.cycle.number < 0, Reason.NONFINITE, Reason.STALLED)
         return state._replace(
-            stage=jnp.where(state.cycle.number < 0, Stage.OPEN, Stage.MINIMISE),
+            stage=xp.where(state.cycle.number < 0, Stage.OPEN, Stage.MINIMISE),
             reason=stop_if(~finite, reason, state.reason),
             evals=state.evals + self.problem.gradient_cost,
             point=trial._replace(balance=trial.balance._replace(terms=terms, slopes=terms)),
             cycle=state.cycle._replace(
-                iterations=0, idle=0, least_descent=jnp.inf, unit=jnp.where(unit > 0, unit, 1)
+                iterations=0, idle=0, least_descent=xp.inf, unit=xp.where(unit > 0, unit, 1)
             ),
         )
 
     def _stiffness(self, trial: Point, rows: Array, state: State) -> State:
         """The first stiffness lets about half of the errors take part, as p = 2 would."""
         typical, units = state.scales
-        variation = jnp.linalg.norm(state.point.balance.terms * typical)
-        variation = jnp.where(variation > 0, variation, 1)
-        spread = jnp.where(scaling.spread(rows) > 0, scaling.spread(rows), variation)
+        variation = xp.linalg.norm(state.point.balance.terms * typical)
+        variation = xp.where(variation > 0, variation, 1)
+        spread = xp.where(scaling.spread(rows) > 0, scaling.spread(rows), variation)
         stiffness = (4 / (len(rows) * spread), 10 * variation / units**2)
         return state._replace(
             lagrangian=state.lagrangian._replace(stiffness=stiffness),
@@ -152,23 +142,19 @@ class Large:
         x, balance = trial.seen.x, trial.balance
         rounding = optimality.rounding(problem, x, balance)
 
-        def objective(u: Array) -> Array:
-            both, _ = self._rows(self._unscaled(state, u))
-            count = len(trial.weights[0])
-            return state.lagrangian(both[:count], both[count:])[0] / cycle.unit
-
         sample = inner.Sample(
             *(a / cycle.unit for a in (trial.value, balance.gradient * typical, rounding))
         )
-        step = self.inner.advance(state.inner, self._box(state), sample, objective)
+        objective = inner.Objective(problem, state.lagrangian, typical, cycle.unit)
+        step = self.inner.advance(state.inner, inner.Box.of(problem, typical), sample, objective)
         descent = self._descent(state, trial)
         lower = trial.value < state.point.value - rounding
         better = step.moved & (lower | (descent < _SHRINKING * cycle.least_descent))
-        least = jnp.minimum(descent, cycle.least_descent)
+        least = xp.minimum(descent, cycle.least_descent)
         cycle = cycle._replace(
             iterations=cycle.iterations + step.moved,
-            idle=jnp.where(better, 0, cycle.idle + 1),
-            least_descent=jnp.where(better, least, cycle.least_descent),
+            idle=xp.where(better, 0, cycle.idle + 1),
+            least_descent=xp.where(better, least, cycle.least_descent),
         )
         away = step.moved & common.has_run_away(x, balance.value, typical)
         over = (
@@ -179,7 +165,7 @@ class Large:
             | away
         )
         return state._replace(
-            stage=jnp.where(over, Stage.VERIFY, Stage.MINIMISE),
+            stage=xp.where(over, Stage.VERIFY, Stage.MINIMISE),
             reason=stop_if(away & trial.seen.feasible, Reason.UNBOUNDED, state.reason),
             evals=state.evals + step.evals * problem.gradient_cost,
             iterations=state.iterations + step.moved,
@@ -190,25 +176,25 @@ class Large:
 
     def _descent(self, state: State, point: Point) -> Array:
         x, gradient = point.seen.x, point.balance.gradient
-        return jnp.sum(optimality.descent(self.problem, x, state.scales.typical, gradient))
+        return xp.sum(optimality.descent(self.problem, x, state.scales.typical, gradient))
 
     def _enough(self, state: State, point: Point) -> Array:
         """A cycle's own error is about its gap, so a closer minimiser would be wasted."""
-        balance, sizes = point.balance, jnp.maximum(jnp.abs(point.seen.x), state.scales.typical)
-        scale = jnp.minimum(jnp.abs(balance.value), balance.terms @ sizes)
+        balance, sizes = point.balance, xp.maximum(xp.abs(point.seen.x), state.scales.typical)
+        scale = xp.minimum(xp.abs(balance.value), balance.terms @ sizes)
         passing = self.standard.accuracy**optimality.RESIDUAL_POWER * scale
-        return jnp.maximum(balance.gap, passing / 10)
+        return xp.maximum(balance.gap, passing / 10)
 
     def _progress(self, state: State) -> Progress:
         point, best, last = state.point, state.best, state.progress
         defect = self._descent(state, point) + point.balance.gap
-        defect = jnp.where(best.feasible, defect, best.violation)
-        fruitful = (defect < _SHRINKING * last.least_defect) | (best.feasible != last.feasible)
+        defect = xp.where(best.feasible, defect, best.violation)
+        improved = (defect < _SHRINKING * last.least_defect) | (best.feasible != last.feasible)
         return Progress(
             gap=point.balance.gap,
             infeasibility=point.infeasibility,
-            least_defect=jnp.where(fruitful, defect, last.least_defect),
-            fruitless=jnp.where(fruitful, 0, last.fruitless + 1),
+            least_defect=xp.where(improved, defect, last.least_defect),
+            unimproved=xp.where(improved, 0, last.unimproved + 1),
             feasible=best.feasible,
         )
 
@@ -218,7 +204,7 @@ class Large:
         solved = self._descent(state, point) <= 10 * point.balance.gap
         wide = solved & (point.balance.gap > _ENOUGH_SHRINKING * last.gap)
         far = ~point.seen.feasible & (point.infeasibility > _ENOUGH_SHRINKING * last.infeasibility)
-        of_errors, of_constraints = (jnp.where(slow, _STIFFENING, 1) for slow in (wide, far))
+        of_errors, of_constraints = (xp.where(slow, _STIFFENING, 1) for slow in (wide, far))
         return Lagrangian(point.weights, (of_errors * stiffness[0], of_constraints * stiffness[1]))
 
     def _verify(self, probe: Point, state: State) -> State:
@@ -229,21 +215,21 @@ class Large:
         passed &= point.seen.feasible
 
         progress = self._progress(state)
-        failure = jnp.where(state.best.feasible, Reason.STALLED, Reason.INFEASIBLE)
+        failure = xp.where(state.best.feasible, Reason.STALLED, Reason.INFEASIBLE)
         reason = stop_if(passed, Reason.CONVERGED, state.reason)
         history = common.record(
             state.history,
-            jnp.minimum(cycle.number, _HISTORY_ROWS - 1),
+            xp.minimum(cycle.number, _HISTORY_ROWS - 1),
             p=2,
             evaluations=state.evals - cycle.first_evals,
-            kept=jnp.sum(point.weights[0] > 0),
+            kept=xp.sum(point.weights[0] > 0),
             objective=point.seen.value,
             minimiser=x,
             estimate=x,
         )
         return state._replace(
             stage=Stage.OPEN,
-            reason=stop_if(progress.fruitless >= _MOST_FRUITLESS, failure, reason),
+            reason=stop_if(progress.unimproved >= _MOST_UNIMPROVED, failure, reason),
             lagrangian=self._next_lagrangian(state),
             inner=self.inner.start(x / typical),
             cycle=cycle._replace(number=cycle.number + 1, first_evals=state.evals),
@@ -261,19 +247,21 @@ class Large:
         return result._replace(
             multipliers=select(all_finite(*found), found, result.multipliers),
             optimality=state.optimality,
-            sizes=jnp.maximum(jnp.abs(x), state.scales.typical),
+            sizes=xp.maximum(xp.abs(x), state.scales.typical),
             closeness=optimality.closeness(problem, x, point.balance),
         )
 
     def snapshot(self, state: State) -> Snapshot:
         point = state.point
         return Snapshot(
-            cycle=jnp.maximum(state.cycle.number, 0),
-            p=jnp.full_like(point.value, 2),
+            cycle=xp.maximum(state.cycle.number, 0),
+            p=xp.full_like(point.value, 2),
             iterations=state.iterations,
             evals=state.evals,
-            kept=jnp.sum(point.weights[0] > 0),
+            kept=xp.sum(point.weights[0] > 0),
             objective=point.value,
             maximum=state.best.value,
             x=point.seen.x,
+            stage=state.stage,
+            step_length=self.inner.step_length(state.inner),
         )

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxflopt._core.arrays import irregular, quotient
+from jaxflopt._core.control import for_each
+from jaxflopt._core.executor import always_compiled, xp
 from jaxflopt._methods import optimality, scaling
 from jaxflopt._problem.problem import Problem
 
@@ -30,23 +30,24 @@ def _draws(size: int, dtype: np.dtype) -> np.ndarray:
 
 def _usual(values: Array, otherwise: Array | float) -> Array:
     """The geometric mean of the positive values."""
-    known = (values > 0) & (values < jnp.inf)
-    logs = jnp.sum(jnp.log(jnp.where(known, values, 1))) / jnp.sum(known, dtype=values.dtype)
-    return jnp.where(jnp.any(known), jnp.exp(logs), otherwise)
+    known = (values > 0) & (values < xp.inf)
+    logs = xp.sum(xp.log(xp.where(known, values, 1))) / xp.sum(known, dtype=values.dtype)
+    return xp.where(xp.any(known), xp.exp(logs), otherwise)
 
 
+@always_compiled
 def estimate(problem: Problem, x: Array) -> Scales:
     """With little memory, sizes that differ by chance do harm. So a variable departs from the usual
     size only as far as its start and its effect on the errors agree."""
     rows, pull, _ = problem.pullback(lambda x: (problem.rows(problem.errors(x)), None), x)
-    slopes = jnp.sqrt(jnp.mean(jax.lax.map(pull, _draws(len(rows), x.dtype)) ** 2, axis=0))
+    slopes = xp.sqrt(xp.mean(for_each(pull, _draws(len(rows), x.dtype)) ** 2, axis=0))
     slope = _usual(slopes, 0)
     by_slope = quotient(scaling.spread(rows), slope, 1)
-    usual = _usual(jnp.abs(x), jnp.where(by_slope > 0, by_slope, 1))
+    usual = _usual(xp.abs(x), xp.where(by_slope > 0, by_slope, 1))
     by_effect = usual * quotient(slope, slopes, 1)
-    by_start = jnp.where(x != 0, jnp.abs(x), by_effect)
-    own = jnp.clip(usual, jnp.minimum(by_start, by_effect), jnp.maximum(by_start, by_effect))
-    typical = jnp.where((own < _ALIKE * usual) & (usual < _ALIKE * own), usual, own)
+    by_start = xp.where(x != 0, xp.abs(x), by_effect)
+    own = xp.clip(usual, xp.minimum(by_start, by_effect), xp.maximum(by_start, by_effect))
+    typical = xp.where((own < _ALIKE * usual) & (usual < _ALIKE * own), usual, own)
 
     def constraints(x: Array) -> Array:
         return problem.constraint_rows(*problem.constraints(x))
@@ -55,6 +56,6 @@ def estimate(problem: Problem, x: Array) -> Scales:
         return constraints(optimality.probe(problem, x, scaling.PROBE * typical * signs)) - here
 
     here = constraints(x)
-    changes = jax.lax.map(change, _draws(len(x), x.dtype)) / scaling.PROBE
-    units = jnp.maximum(jnp.sqrt(jnp.mean(changes**2, axis=0)), jnp.abs(here) / len(x) ** 0.5)
-    return Scales(typical, jnp.where(units > 0, units, 1))
+    changes = for_each(change, _draws(len(x), x.dtype)) / scaling.PROBE
+    units = xp.maximum(xp.sqrt(xp.mean(changes**2, axis=0)), xp.abs(here) / len(x) ** 0.5)
+    return Scales(typical, xp.where(units > 0, units, 1))

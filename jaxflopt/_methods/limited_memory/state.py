@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxflopt._core.arrays import Field
+from jaxflopt._core.control import Field
 from jaxflopt._methods.common import Best
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
 from jaxflopt._methods.limited_memory.scales import Scales
@@ -41,7 +41,7 @@ class Progress(NamedTuple):
     gap: Array
     infeasibility: Array
     least_defect: Array  # of the optimality conditions, over all cycles
-    fruitless: Array  # cycles since that fell
+    unimproved: Array  # cycles since that fell
     feasible: Array  # whether any point had been
 
 

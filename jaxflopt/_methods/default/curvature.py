@@ -1,15 +1,15 @@
-"""The estimate of the Lagrangian's Hessian: where it starts, and how it learns."""
+"""The estimate of the Lagrangian's Hessian, by damped BFGS (section 18.3)."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxflopt._core import hessian
 from jaxflopt._core.arrays import all_finite, irregular
+from jaxflopt._core.executor import xp
 
-_FIRST_STEP = 0.3
-_TILT = 0.01
-_MOST_SOFTENING = 0.1
+_FIRST_STEP = 0.3  # of a variable's size: a real move, which yet leaves its sign as it is
+_TILT = 0.01  # far above rounding, and too small to turn a step noticeably
+_MOST_SOFTENING = 0.1  # of the whole estimate in one step, so that steps grow tenfold at most
 
 
 def initial(sizes: Array, variation: Array, used: Array) -> Array:
@@ -19,10 +19,8 @@ def initial(sizes: Array, variation: Array, used: Array) -> Array:
     could end on a saddle. Variables that nothing has ``used`` are left where they are.
     """
     n, dtype = len(sizes), sizes.dtype
-    tilt = jnp.outer(used * irregular(n, dtype, 1), used * irregular(n, dtype, 2)) * (
-        _TILT / n**0.5
-    )
-    scales = sizes * jnp.sqrt(_FIRST_STEP / variation)
+    tilt = xp.outer(used * irregular(n, dtype, 1), used * irregular(n, dtype, 2)) * (_TILT / n**0.5)
+    scales = sizes * xp.sqrt(_FIRST_STEP / variation)
     return scales[:, None] * (np.eye(n, dtype=dtype) + tilt)
 
 
@@ -34,9 +32,9 @@ def updated(factor: Array, step: Array, change: Array, first: Array, whole: Arra
     that only downwards, as a nearly linear problem needs, and only if the step was taken ``whole``.
     """
     change = change @ factor
-    met = jnp.sqrt((change @ change) / (step @ step))
-    most = jnp.where(first, jnp.maximum((step @ change) / (step @ step), 1), 1)
-    root = jnp.sqrt(jnp.clip(met, jnp.where(whole, _MOST_SOFTENING, 1), most))
+    met = xp.sqrt((change @ change) / (step @ step))
+    most = xp.where(first, xp.maximum((step @ change) / (step @ step), 1), 1)
+    root = xp.sqrt(xp.clip(met, xp.where(whole, _MOST_SOFTENING, 1), most))
     step, change = step * root, change / root
     new = hessian.bfgs(factor / root, step, hessian.damped(step, change))
-    return jnp.where(all_finite(new), new, factor)
+    return xp.where(all_finite(new), new, factor)

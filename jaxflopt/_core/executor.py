@@ -1,0 +1,108 @@
+"""The two executors of the solvers' one source.
+
+Compiled, the code is traced by JAX, and ``xp`` is ``jax.numpy``. Stepped, Python runs it, and
+``xp`` is NumPy. The choice is a context variable, so each thread and each nested solve has its own.
+``control`` and ``arrays`` hold the few operations that the two libraries spell differently.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Callee = TypeVar("Callee", bound=Callable[..., Any])
+Programs = dict[Any, Callable[..., Any]]
+
+
+class _Executor(NamedTuple):
+    numpy: Any
+    programs: Programs | None = None  # when stepped: the compiled parts, by their source
+    varying: frozenset[Any] = frozenset()  # when compiled: the axes of a ``shard_map`` that matter
+
+
+_current = contextvars.ContextVar("executor", default=_Executor(jnp))  # noqa: B039
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(_current.get().numpy, name)
+
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+else:
+    xp = _Namespace()
+
+
+def is_stepped() -> bool:
+    return _current.get().numpy is np
+
+
+def varying_axes() -> frozenset[Any]:
+    return _current.get().varying
+
+
+@contextlib.contextmanager
+def _using(executor: _Executor) -> Iterator[None]:
+    token = _current.set(executor)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+@contextlib.contextmanager
+def stepped(programs: Programs) -> Iterator[None]:
+    """Run on NumPy, which like XLA then overflows in silence. ``programs`` is the caller's cache
+    for ``always_compiled``, so that they are freed with the problem."""
+    with _using(_Executor(np, programs)), np.errstate(all="ignore"):
+        yield
+
+
+@contextlib.contextmanager
+def compiled(varying: frozenset[Any] = frozenset()) -> Iterator[None]:
+    """Trace for JAX. Stricter rules of promotion are for the user's own code, and not for ours."""
+    with (
+        _using(_Executor(jnp, None, varying)),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def outside() -> contextlib.AbstractContextManager[None]:
+    """For the user's code, which may start a solve of its own."""
+    return _using(_Executor(jnp))
+
+
+def always_compiled(function: Callee) -> Callee:
+    """Marks a part that calls the user's code or needs autodiff. It takes and returns pytrees.
+
+    A stepped solve compiles it on its own, and gets NumPy arrays back.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        programs = _current.get().programs
+        if programs is None:
+            return function(*args)
+        if function not in programs:
+            programs[function] = jax.jit(compiled()(function))
+        with outside():
+            return jax.tree.map(to_numpy, programs[function](*args))
+
+    return cast(Callee, call)
+
+
+def to_numpy(leaf: Any) -> Any:
+    """A random key, which an Optax state may hold, stays as it is."""
+    return leaf if is_key(leaf) else np.asarray(leaf)
+
+
+def is_key(leaf: Any) -> bool:
+    return not isinstance(getattr(leaf, "dtype", np.dtype(int)), np.dtype)

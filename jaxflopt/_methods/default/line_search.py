@@ -1,0 +1,125 @@
+"""A backtracking search on the merit, with second-order corrections (sections 3.1 and 15.6)."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxflopt._core.arrays import integer, largest, quotient
+from jaxflopt._core.control import Field, either
+from jaxflopt._core.executor import xp
+from jaxflopt._methods.default.direction import Direction, second_order_correction
+from jaxflopt._methods.default.model import Point
+from jaxflopt._methods.default.penalty import Penalty
+from jaxflopt._problem.problem import Problem
+
+FIRST_RADIUS = 2.0  # times the variables' sizes: just enough for one to change its sign
+
+_ARMIJO = 1e-4  # the textbook's share of the predicted decrease that a trial must bring
+_MOST_TRIALS = 30  # by which the step has shrunk by 1e9 at least
+_MOST_CORRECTIONS = 4  # at one length; if they converge more slowly, a shorter step is cheaper
+_WORTH_CORRECTING = 0.1  # share of the predicted decrease that a correction must hold out
+_RADIUS_GROWTH = 4.0  # times the last step, so that a step cut once can be whole again next time
+_NEGLIGIBLE = 1e-3  # a step cut to less than this shows that its direction was no good
+
+
+class LineSearch(NamedTuple):
+    """A search along the arc ``length * z + length**2 * correction``."""
+
+    length: Array
+    first_length: Array
+    correction: Array
+    trials: Field
+    corrections: Field  # made at this length
+    excess: Field  # of the merit over what the last correction was to bring
+    radius: Field  # the longest first trial, relative to the sizes of the variables
+    decrease: Array  # of the merit at length 1, by the linear model
+    rounding: Array  # of the merit
+
+    @classmethod
+    def along(
+        cls, relative_move: Array, radius: Array, decrease: Array, rounding: Array
+    ) -> "LineSearch":
+        length = xp.minimum(1, quotient(radius, largest(relative_move), 1))
+        return cls(
+            length=length,
+            first_length=length,
+            correction=xp.zeros_like(relative_move),
+            trials=integer(0),
+            corrections=integer(0),
+            excess=xp.full_like(length, xp.inf),
+            radius=radius,
+            decrease=xp.maximum(decrease, 0),
+            rounding=rounding,
+        )
+
+    def step(self, direction: Direction) -> Array:
+        """To the next trial, whitened."""
+        return self.length * (direction.z + self.length * self.correction)
+
+    def accepts(self, gain: Array) -> Array:
+        """Armijo's condition. A trial that is not finite gains NaN, and so is a step too long."""
+        return gain >= _ARMIJO * self.length * self.decrease - self.rounding
+
+    def has_failed(self, gain: Array) -> Array:
+        """After a rejection: whether no shorter step could show a gain above rounding."""
+        unresolved = self.length * self.decrease <= self.rounding
+        return (unresolved & xp.isfinite(gain)) | (self.trials >= _MOST_TRIALS)
+
+    def was_whole(self, gain: Array) -> Array:
+        return (gain > self.rounding) & (self.length / self.first_length == 1)
+
+    def was_useful(self, gain: Array) -> Array:
+        return (gain > self.rounding) & (self.length / self.first_length > _NEGLIGIBLE)
+
+    def next_radius(self, relative_move: Array) -> Array:
+        radius = _RADIUS_GROWTH * largest(relative_move)
+        was_cut = self.length / self.first_length < 1
+        return xp.where(was_cut, radius, xp.maximum(self.radius, radius))
+
+
+def trial_point(problem: Problem, x: Array, move: Array, sizes: Array) -> Array:
+    """``x + move`` within the bounds. A variable that misses one by rounding is put on it."""
+    move = xp.where(xp.isfinite(move), move, 0)
+    if not problem.bounded:
+        return x + move
+    near = 100 * xp.finfo(x.dtype).eps * largest(move / sizes) * sizes
+    near = xp.minimum(near, 1e-3 * (problem.upper - problem.lower))  # never across a narrow box
+    moved = xp.where(x + move - near <= problem.lower, problem.lower, x + move)
+    return xp.where(moved + near >= problem.upper, problem.upper, moved)
+
+
+def after_rejection(
+    search: LineSearch, direction: Direction, penalty: Penalty, point: Point, trial: Point
+) -> LineSearch:
+    """Correct the step if that promises enough, or else shorten it.
+
+    Near a kink a good step can fail only because the kink curves away from it: Maratos's effect.
+    """
+    gain = penalty.merit(point) - penalty.merit(trial)
+    predicted = search.length * search.decrease
+
+    def shorten(search: LineSearch) -> LineSearch:
+        """To the minimum of a parabola, within the usual safeguards."""
+        parabola = predicted / (2 * (predicted - gain))
+        fraction = xp.where(parabola > 0, xp.clip(parabola, 0.2, 0.5), 0.25)
+        return search._replace(length=search.length * fraction, corrections=0, excess=xp.inf)
+
+    if len(trial.objective.values) + len(trial.constraints.values) == 1:
+        return shorten(search)
+
+    move, merit = second_order_correction(direction, penalty, point, trial, search.length)
+    excess, step = penalty.merit(trial) - merit, search.step(direction)
+    promising = (
+        (gain + excess > _WORTH_CORRECTING * predicted)
+        & (excess < search.excess / 2)
+        & (search.corrections < _MOST_CORRECTIONS)
+        & (move @ move <= step @ step)
+        & (move @ move > 0)
+    )
+
+    def correct(search: LineSearch) -> LineSearch:
+        correction = search.correction + move / search.length**2
+        corrections = search.corrections + 1
+        return search._replace(correction=correction, corrections=corrections, excess=excess)
+
+    return either(promising, correct, shorten, search)

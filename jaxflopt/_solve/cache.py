@@ -1,0 +1,114 @@
+"""What has been traced and compiled for the user's functions, kept for as long as they live.
+
+JAX's own cache would keep each function for ever, and would take an object that has changed for
+the one that it traced.
+"""
+
+import contextlib
+import itertools
+import types
+import weakref
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+
+from jaxflopt._solve.call import Task
+from jaxflopt._solve.watch import Watch
+
+# Some objects cannot be held weakly, and a trace may hold its own function through a callback.
+_MOST_ENTRIES = 256
+
+_entries: dict[Any, "Entry"] = {}
+_clock = itertools.count()
+
+
+class Entry:
+    """The cache for one set of functions and static arguments, which it holds weakly."""
+
+    def __init__(self, task: Task, forget: Callable[..., Any]) -> None:
+        self.items: dict[Any, Any] = {}
+        self.stale: dict[Any, Any] = {}  # from before a change, in case it made no difference
+        self.last_used = 0
+        self._structure, self._watch = task.structure, Watch()
+        self._references = [_reference(leaf, forget) for leaf in task.statics]
+        self._node_data = list(_node_data(task.structure))
+
+    def task(self) -> Task:
+        """Only for a caller who holds the functions."""
+        return Task(self._structure, tuple(reference() for reference in self._references))
+
+    def tracing(self, task: Task) -> contextlib.AbstractContextManager[None]:
+        """To be entered whenever the user's functions are called."""
+        return self._watch.tracing([*task.statics, *self._node_data])
+
+    def refresh(self, task: Task) -> None:
+        self.last_used = next(_clock)
+        if self._watch.has_changed([*task.statics, *self._node_data]):
+            self.items, self.stale = {}, self.stale | self.items
+
+
+def entry(task: Task) -> Entry:
+    """It holds nothing from before a change of the functions or of the objects that they use."""
+    key = (task.structure, *map(_key, task.statics))
+    if (found := _entries.get(key)) is None:
+        if len(_entries) >= _MOST_ENTRIES:
+            _entries.pop(min(_entries.copy().items(), key=lambda item: item[1].last_used)[0], None)
+        found = _entries[key] = Entry(task, partial(_entries.pop, key))
+    found.refresh(task)
+    return found
+
+
+def jitted(task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function(task, ...)``, compiled. Its caller must keep ``task``."""
+    found = entry(task)
+
+    def trace(*args: Any) -> Any:
+        task = found.task()
+        with found.tracing(task):
+            return function(task, *args)
+
+    return found.items.setdefault(function, jax.jit(trace))
+
+
+def _is_value(leaf: Any) -> bool:
+    """Whether equal objects can stand for each other, as strings and frozen dataclasses can."""
+    if type(leaf).__hash__ is object.__hash__:
+        return False
+    try:
+        hash(leaf)
+    except TypeError:
+        return False
+    return True
+
+
+def _key(leaf: Any) -> Any:
+    if leaf is None:
+        return None
+    if isinstance(leaf, types.MethodType):  # which is made anew each time that it is named
+        return id(leaf.__func__), id(leaf.__self__)
+    return (type(leaf), leaf) if _is_value(leaf) else id(leaf)
+
+
+def _reference(leaf: Any, forget: Callable[..., Any]) -> Callable[[], Any]:
+    if isinstance(leaf, types.MethodType):
+        function, owner = _weakly(leaf.__func__, forget), _weakly(leaf.__self__, forget)
+        return lambda: types.MethodType(function(), owner())
+    return (lambda: leaf) if _is_value(leaf) else _weakly(leaf, forget)
+
+
+def _weakly(item: Any, forget: Callable[..., Any]) -> Callable[[], Any]:
+    try:
+        return weakref.ref(item, forget)
+    except TypeError:
+        return lambda: item
+
+
+def _node_data(structure: Any) -> Iterator[Any]:
+    """The static fields of the user's own pytree classes, and those classes."""
+    node = structure.node_data()
+    if node is not None and node[0] not in (tuple, list, dict, type(None)):
+        yield node
+    for child in structure.children():
+        yield from _node_data(child)

@@ -1,0 +1,142 @@
+"""Choosing the executor: a solve is stepped until compiling would have paid for itself.
+
+That is the rule of renting until the rent has reached the price, which never costs more than twice
+what hindsight would. The rent is counted in steps, so a program does the same every time.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxflopt._core import control
+from jaxflopt._core.executor import to_numpy
+from jaxflopt._methods.common import Result, Snapshot, Stepping
+from jaxflopt._methods.default.loop import Default
+from jaxflopt._problem.status import Reason
+from jaxflopt._solve import progress
+from jaxflopt._solve.call import Call, Inputs
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.solution import Solution
+from jaxflopt._solve.solver import UNLIMITED, Solver
+from jaxflopt._solve.tracing import Traced
+
+# The time to compile a loop, in steps of a small problem: see "first" in docs/benchmarks.md.
+_COMPILING = 2000
+_VARIABLES_PER_STEP = 8  # each adds pivots to the programme, and so many double a step's time
+_ENTRIES_PER_STEP = 50_000  # of the Jacobian, whose passes in NumPy do the same
+_COPIED = 4096  # elements; a larger argument is put on the device once, and not at each step
+
+
+def solve(call: Call, setup: Setup | None = None) -> Solution:
+    """From start to end, with no one watching from Python."""
+    setup = setup or Setup.of(call)
+    inputs, steps_left = setup.inputs, setup.work.steps_left
+    # Each combination of options is a program of its own.
+    account = jax.tree.structure(inputs[2:])
+    whole = _solve_showing if call.progress else _solve
+    if not _is_debugging() and call.jit is None and steps_left.get(account, 1) <= 0:
+        return setup.run(whole)
+    if (call.jit and not jax.config.jax_disable_jit) or setup.is_transformed:  # type: ignore[attr-defined]
+        return setup.run(whole)
+    driver = Driver(setup, call.jit)
+    if not driver.most_steps:
+        steps_left[account] = 0
+        return setup.run(whole)
+    state, steps = driver.advance(driver.start(), 0)
+    if call.jit is None and not _is_debugging():
+        steps_left[account] = steps_left.get(account, driver.most_steps) - steps
+    return driver.solution(driver.result(state))
+
+
+class Driver:
+    """One solve outside any transformation. Its states and results are NumPy arrays.
+
+    Which executor makes a step depends only on how many the same solve has made before, so neither
+    cuts nor checkpoints can change its rounding.
+    """
+
+    def __init__(self, setup: Setup, jit: bool | None) -> None:
+        self.setup = setup._replace(inputs=_with_data_on_device(setup.inputs))
+        with setup.stepped():
+            self.solver = Solver(self.setup.traced, self.setup.inputs)
+        self.most_steps = _most_steps(self.solver, jit)
+
+    def start(self, x0: Array | None = None) -> Any:
+        with self.setup.stepped():
+            return jax.tree.map(to_numpy, self.solver.start(x0))
+
+    def advance(self, state: Any, steps: int, until: int = UNLIMITED) -> tuple[Any, int]:
+        """To the end, or ``until`` that many evaluations. ``steps`` counts those made in Python."""
+
+        def unfinished(state: Any) -> bool:
+            return int(state.reason) == Reason.RUNNING and int(state.evals) < until
+
+        def loop(algorithm: Stepping, state: Any) -> Any:
+            def step(state: Any) -> Any:
+                nonlocal steps
+                steps += 1
+                return algorithm.step(state)
+
+            return control.while_loop(
+                lambda s: steps < self.most_steps and unfinished(s), step, state
+            )
+
+        if steps < self.most_steps:
+            with self.setup.stepped():
+                state = self.solver.algorithm.advance(state, loop)
+        if steps >= self.most_steps and unfinished(state):
+            with jax.debug_nans(False):  # a state holds NaN where it has no value yet
+                state = self.setup.run(_advance, state, np.int32(until))
+        return jax.tree.map(to_numpy, state), steps
+
+    def snapshot(self, state: Any) -> Snapshot:
+        with self.setup.stepped():
+            return self.solver.algorithm.snapshot(state)
+
+    def result(self, state: Any) -> Result:
+        with self.setup.stepped():
+            return self.solver.algorithm.result(state)
+
+    def solution(self, result: Result) -> Solution:
+        with self.setup.stepped():
+            solution = self.setup.traced.layout.solution(self.solver.problem, result)
+        return jax.device_put(solution)
+
+
+def _most_steps(solver: Solver, jit: bool | None) -> float:
+    """How many steps to make in Python. Large problems take thousands, so they compile at once."""
+    if jax.config.jax_disable_jit or jit is False or (jit is None and _is_debugging()):  # type: ignore[attr-defined]
+        return math.inf
+    problem, algorithm = solver.problem, solver.algorithm
+    if jit or problem.is_large or not isinstance(algorithm, Stepping):
+        return 0
+    if isinstance(algorithm, Default):
+        cost = 1 + problem.size / _VARIABLES_PER_STEP + problem.entries / _ENTRIES_PER_STEP
+        return math.ceil(_COMPILING / cost)
+    return _COMPILING
+
+
+def _is_debugging() -> bool:
+    config: Any = jax.config
+    return config.jax_disable_jit or config.jax_debug_nans
+
+
+def _with_data_on_device(inputs: Inputs) -> Inputs:
+    arrays = [jax.device_put(a) if np.size(a) > _COPIED else a for a in inputs.arrays]
+    return inputs._replace(arrays=arrays)
+
+
+def _solve(traced: Traced, inputs: Inputs) -> Solution:
+    return Solver(traced, inputs).solve()
+
+
+def _solve_showing(traced: Traced, inputs: Inputs) -> Solution:
+    return Solver(traced, inputs).solve(progress.show, progress.finish)
+
+
+def _advance(traced: Traced, inputs: Inputs, state: Any, until: Array) -> Any:
+    solver = Solver(traced, inputs)
+    return solver.fused(lambda: solver.advance(state, until))

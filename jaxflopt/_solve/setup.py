@@ -1,0 +1,135 @@
+"""A call whose functions have been traced, with the programs that are compiled for them."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxflopt._core import executor
+from jaxflopt._core.executor import Programs
+from jaxflopt._problem.inputs import is_traced
+from jaxflopt._problem.problem import Problem
+from jaxflopt._solve import cache, tracing
+from jaxflopt._solve.call import Call, Inputs
+from jaxflopt._solve.tracing import Constants, Traced
+
+
+@dataclasses.dataclass
+class Work:
+    """What has been done for one trace."""
+
+    programs: Programs = dataclasses.field(default_factory=dict)
+    steps_left: dict[Any, float] = dataclasses.field(default_factory=dict)  # before compiling
+
+
+class _Kept(NamedTuple):
+    traced: Traced
+    work: Work
+    constants: Constants | None  # once they have changed, programs take them as inputs
+
+
+class Setup(NamedTuple):
+    traced: Traced
+    inputs: Inputs
+    work: Work
+
+    @classmethod
+    def of(cls, call: Call) -> "Setup":
+        """Trace the user's functions, unless they are as they were when last traced."""
+        inputs, entry = call.inputs, cache.entry(call.task)
+        structure: Any
+        leaves, structure = jax.tree.flatten(inputs.x0)
+        varying = tracing.varying_axes(inputs) if _is_sharded() else frozenset()
+        types = tuple(map(jax.typeof, leaves + inputs.arrays))
+        key = (call.solver, call.absolute, structure, types, varying, _settings())
+        if (kept := entry.items.get(key)) is None:
+            with entry.tracing(call.task):
+                kept = _reusing(entry.stale.get(key), tracing.trace(call, varying))
+            if not is_traced(kept.constants) and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+                entry.items[key] = kept
+        if kept.constants is not None:
+            inputs = inputs._replace(constants=kept.constants)
+        return cls(kept.traced, inputs, kept.work)
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether this is under ``jit``, or under ``grad`` or ``vmap`` through any input."""
+        return is_traced(self.inputs) or is_traced(jax.device_put(np.zeros(())))
+
+    def stepped(self) -> contextlib.AbstractContextManager[None]:
+        return executor.stepped(self.work.programs)
+
+    def flatten(self) -> tuple[Problem, Array]:
+        """The flat problem and its start, for use outside a program."""
+        with self.stepped():
+            return self.traced.flatten(self.inputs)
+
+    def run(self, function: Callable[..., Any], *args: Any) -> Any:
+        """``function(traced, inputs, *args)``, compiled."""
+        return self._with_program(function, lambda program: program(self.inputs, *args))
+
+    def compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+        """The executable for that, which no later setting of JAX, in any thread, can change."""
+        return self._with_program(function, lambda p: p.lower(self.inputs, *args).compile())
+
+    def _with_program(self, function: Callable[..., Any], use: Callable[[Any], Any]) -> Any:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with jax.disable_jit(False):
+                return self._with_program(function, use)
+        programs = self.work.programs
+        if function not in programs:
+            programs[function] = _program(function, self.traced)
+        try:
+            return use(programs[function])
+        except jax.errors.JaxRuntimeError:
+            if not self.traced.single_kernel:
+                raise
+        # The request for a single kernel is the one thing that XLA need not honour.
+        programs[function] = _program(function, self.traced._replace(single_kernel=False))
+        return use(programs[function])
+
+
+def _program(function: Callable[..., Any], traced: Traced) -> Any:
+    def solve(inputs: Inputs, *args: Any) -> Any:
+        with executor.compiled(traced.varying):
+            return function(traced, inputs, *args)
+
+    return jax.jit(solve)
+
+
+def _is_sharded() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _settings() -> tuple[Any, ...]:
+    """Those that decide what a trace of the user's function is, or whether it fails."""
+    config: Any = jax.config
+    return (
+        config.jax_enable_x64,
+        config.jax_disable_jit,
+        config.jax_default_matmul_precision,
+        config.jax_numpy_rank_promotion,
+        config.jax_numpy_dtype_promotion,
+    )
+
+
+def _reusing(earlier: _Kept | None, traced: Traced) -> _Kept:
+    """Often only the data in an object have changed, or nothing that the functions use."""
+    constants = traced.constants
+    if is_traced(constants):
+        functions = [f and dataclasses.replace(f, constants=[]) for f in traced.functions]
+        return _Kept(traced._replace(functions=tuple(functions)), Work(), constants)
+    if earlier is None or not earlier.traced.is_like(traced):
+        return _Kept(traced, Work(), None)
+    pairs = zip(*map(jax.tree.leaves, (earlier.traced.constants, constants)), strict=True)
+    if earlier.constants is None and all(_are_equal(*pair) for pair in pairs):
+        return earlier
+    return earlier._replace(constants=constants)
+
+
+def _are_equal(one: Any, other: Any) -> bool:
+    return one is other or (not executor.is_key(one) and np.array_equal(one, other, equal_nan=True))

@@ -1,0 +1,177 @@
+"""From the user's functions to a flat problem, by tracing each of them once."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxflopt._core import control, executor
+from jaxflopt._core.executor import xp
+from jaxflopt._problem.function import Function
+from jaxflopt._problem.inputs import as_arrays, is_traced
+from jaxflopt._problem.jaxprs import are_alike
+from jaxflopt._problem.problem import Problem
+from jaxflopt._problem.sampled import Sampled
+from jaxflopt._solve import kernel
+from jaxflopt._solve.call import Call, Inputs, function_name
+from jaxflopt._solve.layout import Layout, ravel, shapes_of, unravel
+
+Constants = list[list[Any]]
+
+
+class Traced(NamedTuple):
+    """All that is the same for calls with the same functions and shapes. It holds no function of
+    the user's and no argument, and both executors work from it."""
+
+    functions: tuple[Function | None, ...]  # errors, ineq and eq, without their arguments
+    points: tuple[list[int], ...]  # for each, which of the call's arrays are its points
+    layout: Layout
+    dtype: Any
+    absolute: bool
+    eps: float
+    varying: frozenset[Any]  # the axes of a ``shard_map``
+    single_kernel: bool  # whether to ask for one
+
+    @property
+    def constants(self) -> Constants:
+        return [function.constants if function else [] for function in self.functions]
+
+    def is_like(self, other: "Traced") -> bool:
+        """Whether the two differ in their constants at most."""
+        return self[1:] == other[1:] and all(
+            one is None if twin is None else one is not None and _are_twins(one, twin)
+            for one, twin in zip(self.functions, other.functions, strict=True)
+        )
+
+    def flatten(self, inputs: Inputs) -> tuple[Problem, Array]:
+        """The flat problem, and its start."""
+        x0, arrays, dtype = ravel(inputs.x0, self.dtype), inputs.arrays, self.dtype
+        parts = zip(self.functions, inputs.constants or self.constants, self.points, strict=True)
+        errors, ineq, eq = (
+            function
+            and dataclasses.replace(
+                function, constants=constants, args=arrays, points=[arrays[i] for i in points]
+            )
+            for function, constants, points in parts
+        )
+        assert errors is not None
+        lower, upper = inputs.bounds or (np.full(len(x0), -np.inf), np.full(len(x0), np.inf))
+        problem = Problem(
+            errors=errors,
+            ineq=ineq,
+            eq=eq,
+            lower=xp.asarray(lower, dtype),
+            upper=xp.asarray(upper, dtype),
+            p=None if inputs.p is None else xp.asarray(inputs.p, dtype),
+            absolute=self.absolute,
+            bounded=inputs.bounds is not None,
+            eps=self.eps,
+        )
+        return problem, control.varying(x0)
+
+
+def _are_twins(one: Function, other: Function) -> bool:
+    plain = one.source is None and other.source is None
+    return plain and one.modes == other.modes and are_alike(one.jaxpr, other.jaxpr)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return frozenset().union(*map(control.axes_of, tracers))
+
+
+def trace(call: Call, varying: frozenset[Any]) -> Traced:
+    """The user's code runs here, under the user's own JAX settings."""
+    x_shapes = shapes_of(call.inputs.x0)
+    dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(x_shapes)))
+    with executor.stepped({}) if not _needs_jax(call, varying) else executor.compiled(varying):
+        x0 = control.varying(ravel(call.inputs.x0, dtype))
+    names = (function_name(call.solver), "ineq", "eq")
+    with executor.outside():
+        traced = [_trace(call, place, name, x0, x_shapes) for place, name in enumerate(names)]
+    functions, points, shapes = zip(*traced, strict=True)
+    _check_outputs(call, shapes[0], *functions)
+    if more := varying_axes([function.constants for function in functions if function]) - varying:
+        return trace(call, varying | more)
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves((x_shapes, shapes))]
+    return Traced(
+        functions=functions,
+        points=points,
+        layout=Layout(x_shapes, *shapes),
+        dtype=dtype,
+        absolute=call.absolute,
+        eps=max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact)),
+        varying=varying,
+        single_kernel=not varying and all(kernel.can_hold(f.jaxpr) for f in functions if f),
+    )
+
+
+def _needs_jax(call: Call, varying: frozenset[Any]) -> bool:
+    """Otherwise NumPy flattens the start, since each small JAX operation would be compiled."""
+    return bool(varying) or is_traced(call.inputs.x0)
+
+
+def _trace(call: Call, place: int, name: str, x0: Array, x_shapes: Any) -> tuple[Any, Any, Any]:
+    """One of the three functions, the places of its points, and the shapes of its output. There is
+    no function if that is empty."""
+    task, arrays = call.task, call.inputs.arrays
+    given: Any = task.functions(list(range(len(arrays))))[place]
+    if given is None:
+        return None, [], None
+    point_structure: Any
+    points, point_structure = jax.tree.flatten(given.points if isinstance(given, Sampled) else None)
+    shapes = []
+
+    def flat_function(x: Array, arrays: list[Array], point: list[Array]) -> Array:
+        parts = task.functions(arrays)
+        function: Any = parts[place]
+        variables = unravel(x_shapes, x, restore_dtypes=True)
+        if points:
+            output = function.fn(variables, point_structure.unflatten(point), *parts[-1])
+        else:
+            output = function(variables, *parts[-1])
+        output = _numbers(name, output)
+        shapes.append(shapes_of(output))
+        is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(output)))
+        return ravel(output, np.result_type(x.dtype, 1j) if is_complex else x.dtype)
+
+    function = Function.trace(flat_function, x0, arrays, [arrays[i] for i in points])
+    unbound = dataclasses.replace(function, args=[], points=[])
+    return (unbound if function.size else None), points, shapes[0]
+
+
+def _numbers(name: str, output: Any) -> Any:
+    if output is None:
+        raise TypeError(f"{name} returned None; it must return numbers")
+    try:
+        output = jax.tree.map(jnp.asarray, as_arrays(output))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must return numbers, but it returned {output!r}") from None
+    if any(leaf.dtype == bool for leaf in jax.tree.leaves(output)):
+        raise TypeError(
+            f"{name} returned True or False; return a number, such as a - b in place of a >= b"
+        )
+    return output
+
+
+def _check_outputs(
+    call: Call, shapes: Any, errors: Function | None, ineq: Function | None, eq: Function | None
+) -> None:
+    solver = call.solver
+    if errors is None:
+        raise ValueError(f"{function_name(solver)} returned an empty array: nothing to minimise")
+    given = call.task.functions(call.inputs.arrays)[0]
+    count = len(jax.tree.leaves(given.points)[0]) if isinstance(given, Sampled) else 1
+    if solver == "minimize" and (errors.size * count != 1 or errors.is_complex):
+        raise ValueError(
+            f"fun must return one real number, but it returned {shapes}; "
+            "for several errors use minimax or least_pth"
+        )
+    if errors.is_complex and not call.absolute:
+        raise TypeError("errors returned complex numbers; pass absolute=True to use their moduli")
+    for name, function in (("ineq", ineq), ("eq", eq)):
+        if function and function.is_complex:
+            raise TypeError(f"{name} must be real; return real and imaginary parts separately")

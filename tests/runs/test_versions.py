@@ -1,0 +1,129 @@
+"""Files of every format version open, and so do files from another version of a method."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from data.make_checkpoints import FOLDER, sample
+from numpy.testing import assert_allclose, assert_array_equal
+from staged import BEST, LIMITS, METHODS, STARTS, X0, as_bytes, errors, rewrite
+
+import jaxflopt as jf
+from jaxflopt._methods.default.loop import Default
+
+VERSIONS = (1, 2)
+# What dd1306b returned when it wrote its samples.
+RELEASED = json.loads((FOLDER / "checkpoint-1-results.json").read_text())
+
+
+def documented(path):
+    with np.load(path) as file:
+        return file["state/best.x"], file["state/best.value"], file["state/evals"]
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("name", METHODS)
+def test_a_stopped_solve_keeps_its_work_and_finishes(name, version, path):
+    shutil.copy(sample(name, version), path)
+    x, value, evals = documented(path)
+    run = jf.Run(jf.minimax, errors, X0, method=METHODS[name], checkpoint=path)
+    before = run.solution
+    assert not run.done and run.snapshot.evals >= evals >= 15
+    assert before.value == value == run.snapshot.maximum and np.array_equal(before.x, x)
+    solution = run.advance().solution
+    assert solution.success and solution.value == pytest.approx(BEST, rel=1e-6)
+    assert solution.num_evals > evals
+    assert_array_equal(solution.history.p[: len(before.history)], before.history.p)
+    assert as_bytes(documented(path)) == as_bytes((solution.x, solution.value, solution.num_evals))
+
+
+def test_a_stopped_solve_of_two_methods_in_turn_finishes(path):
+    shutil.copy(sample("relay", 1), path)
+    solution = jf.minimax(errors, X0, checkpoint=path)
+    assert solution.success and solution.num_evals > 15
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_finished_solve_of_version_1_gives_what_it_gave(name, path):
+    shutil.copy(sample(name, 1), path)
+    kind, _, ending = name.rpartition("-")
+    keywords = LIMITS if ending == "finished" else {"max_evals": 16}
+    solver, keywords = jf.minimax, keywords | {"method": METHODS.get(kind), "checkpoint": path}
+    if kind == "least-pth":
+        solver, keywords = jf.least_pth, keywords | {"p": 4, "absolute": True}
+    for _ in ("as it was", "and as it is saved again"):
+        run = jf.Run(solver, errors, X0, **keywords)
+        solution, expected = run.solution, dict(RELEASED[name])
+        assert run.done and solution.history.evaluations.tolist() == expected.pop("cycles")
+        for field, value in expected.items():
+            assert_allclose(getattr(solution, field), value, rtol=1e-9, atol=1e-9, err_msg=field)
+        run.save(path)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_a_finished_solve_of_version_2_gives_what_it_holds(name, path):
+    shutil.copy(sample(f"{name}-finished", 2), path)
+    with np.load(path) as file:
+        x, evals = file["result/x"], file["result/num_evals"]
+    solution = jf.minimax(errors, X0, method=METHODS[name], checkpoint=path, **LIMITS)
+    assert solution.success and solution.num_evals == evals and np.array_equal(solution.x, x)
+    assert solution.value == pytest.approx(RELEASED[f"{name}-finished"]["value"], rel=1e-5)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("name", METHODS)
+def test_a_spent_budget_can_be_raised(name, version, path):
+    shutil.copy(sample(f"{name}-spent", version), path)
+    solution = jf.minimax(errors, X0, method=METHODS[name], max_evals=5000, checkpoint=path)
+    assert solution.success and solution.value == pytest.approx(BEST, rel=1e-6)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize(("name", "done"), [("multi-start", 2), ("multi-start-finished", 4)])
+def test_a_multi_start_does_not_solve_again(name, done, version, path):
+    shutil.copy(sample(name, version), path)
+    rewrite(path, **{"state/num_evals": np.arange(done, dtype=np.int32)})
+    solutions = jf.multistart(errors, STARTS, checkpoint=path).solutions
+    assert solutions.num_evals[:done].tolist() == list(range(done))
+    assert solutions.success.all() and np.isnan(solutions.history.p[:, -1]).all()
+    assert_allclose(solutions.value, np.full(4, BEST), rtol=1e-6)
+
+
+def test_saved_starts_may_have_another_number_of_cycles(path):
+    shutil.copy(sample("multi-start", 2), path)
+    with np.load(path) as file:
+        history = file["state/history"][:, :3]
+    rewrite(path, **{"state/history": history})
+    solutions = jf.multistart(errors, STARTS, checkpoint=path).solutions
+    assert_array_equal(solutions.history.objective[:2, :3], history[..., 3])
+
+
+def test_another_version_of_the_method_goes_on_from_the_best_point(path, monkeypatch, caplog):
+    def start():
+        return jf.Run(jf.minimax, errors, X0, max_evals=500)
+
+    first = start().advance(12)
+    first.save(path)
+    start().load(path)
+    assert not caplog.text
+    monkeypatch.setattr(Default, "revision", -1)
+    second = start().load(path)
+    assert "another version of the method" in caplog.text and str(path) in caplog.text
+    assert as_bytes(second.solution.errors) == as_bytes(first.solution.errors)
+
+    second.advance(4).save(path)  # and from here it is bit for bit again
+    solution = second.advance().solution
+    assert as_bytes(start().load(path).advance().solution) == as_bytes(solution)
+    assert solution.success and solution.history.evaluations.sum() == solution.num_evals
+    assert_array_equal(solution.history[0].minimiser, first.solution.history[0].minimiser)
+
+
+def test_another_version_of_the_method_keeps_the_budget_and_a_result(path, monkeypatch):
+    jf.Run(jf.minimax, errors, X0, max_evals=18).advance(12).save(path)
+    finished = jf.minimax(errors, X0, checkpoint=path.with_name("finished.npz"))
+    monkeypatch.setattr(Default, "revision", -1)
+    stopped = jf.minimax(errors, X0, max_evals=18, checkpoint=path)
+    assert stopped.status == jf.Status.MAX_EVALS and stopped.num_evals == 18
+    again = jf.minimax(errors, X0, checkpoint=path.with_name("finished.npz"))
+    assert as_bytes(again) == as_bytes(finished)[:-1]  # all but the memory for a warm start
