@@ -7,11 +7,12 @@ import platform
 import jax
 import scipy
 
-from benchmarks import reliability, report_examples, scale, speed
+from benchmarks import first_call, reliability, report_examples, scale, speed
 
 SECTIONS = {
     section.__name__: section
     for section in (
+        first_call.first,
         speed.single,
         speed.constrained,
         speed.batches,

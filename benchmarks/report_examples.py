@@ -20,7 +20,7 @@ def examples() -> None:
     rows, ratios = [], []
     for name, problem in EXAMPLES.items():
         ours, baseline = (
-            partial(solve, problem, method=EXAMPLE_METHODS[name]),
+            partial(solve, problem, method=EXAMPLE_METHODS[name], jit=True),
             BASELINE_EXAMPLES[name],
         )
         solution, first = once(ours)
@@ -30,7 +30,7 @@ def examples() -> None:
         ratios.append(plain / compiled)
         rows.append([name, *map(duration, (first, compiled, plain)), f"{ratios[-1]:.1f}"])
     rows.append(["geometric mean", "", "", "", f"{geometric_mean(ratios):.1f}"])
-    table(["Example", "First call", "Warm", "NumPy baseline", "Times as fast"], rows)
+    table(["Example", "Compiling", "Warm", "NumPy baseline", "Times as fast"], rows)
 
 
 def flopt2() -> None:

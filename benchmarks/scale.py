@@ -47,8 +47,10 @@ def _slsqp(errors: Callable[..., np.ndarray], jacobian: Callable[..., np.ndarray
     return float(errors(result.x[:n]).max())
 
 
-def _row(name: str, ours: Callable[[], jf.Solution], value: float, seconds: float) -> list[str]:
+def _row(name: str, ours: Callable[..., jf.Solution], value: float, seconds: float) -> list[str]:
     solution, first = once(ours)
+    ours = partial(ours, jit=True)
+    once(ours)
     correct = solution.success and solution.value <= value * (1 + 1e-6)
     time = warm(ours) if correct else np.inf
     return [name, *map(duration, (first, time, seconds)), f"{seconds / time:.1f}"]
@@ -91,7 +93,9 @@ def _case(kind: str, size: int) -> Callable[[], Any]:
         starts = jf.sample_starts(problem.x0, size, spread=0.2)
         return lambda: jf.multistart(problem.function, starts).solutions
     if kind == "points":
-        return partial(jf.minimax, distance, np.zeros(10), (jnp.asarray(_gaussian(size, 10)),))
+        return partial(
+            jf.minimax, distance, np.zeros(10), (jnp.asarray(_gaussian(size, 10)),), jit=True
+        )
     return partial(jf.minimax, _chain, np.zeros(size), (_gaussian(size, 1)[:, 0],))
 
 

@@ -47,7 +47,7 @@ def _best_tuned(problem: Problem, peer: Callable[..., peers.Solve]) -> Timing:
 def _compare(problems: list[Problem], others: dict[str, Any]) -> dict[str, list[Timing]]:
     timings: dict[str, list[Timing]] = {}
     for problem in problems:
-        row = {"jaxflopt": _time(problem, lambda: partial(solve, problem))}  # noqa: B023
+        row = {"jaxflopt": _time(problem, lambda: partial(solve, problem, jit=True))}  # noqa: B023
         row |= {name: _best_tuned(problem, peer) for name, peer in _SLSQP.items()}
         for name, peer in others.items():
             with contextlib.suppress(ImportError):
@@ -75,7 +75,7 @@ def _summarise(timings: dict[str, list[Timing]]) -> None:
                 f"{geometric_mean(theirs[both] / ours[both]):.1f}",
             ]
         )
-    table(["Solver", "Correct", "First call, median", "Warm, mean", "jaxflopt's lead"], rows)
+    table(["Solver", "Correct", "Compiling, median", "Warm, mean", "jaxflopt's lead"], rows)
     saved = times["the faster correct SLSQP"][both] - ours[both]
     extra = (first["jaxflopt"] - first["NLopt SLSQP"])[both]
     even = np.median(np.where(saved > 0, extra / saved, np.inf))

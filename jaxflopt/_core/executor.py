@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
-Programs = dict[Any, Callable[..., Any]]
+Run = Callable[..., Any]
 
 
 class _Executor(NamedTuple):
     numpy: Any
-    programs: Programs | None = None  # when stepped: the compiled parts, by their source
+    run: Run | None = None  # when stepped: ``run(function, *args)`` compiles a part, and calls it
     varying: frozenset[Any] = frozenset()  # when compiled: the axes of a ``shard_map`` that matter
 
 
@@ -57,10 +57,9 @@ def _using(executor: _Executor) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def stepped(programs: Programs) -> Iterator[None]:
-    """Run on NumPy, which like XLA then overflows in silence. ``programs`` is the caller's cache
-    for ``always_compiled``, so that they are freed with the problem."""
-    with _using(_Executor(np, programs)), np.errstate(all="ignore"):
+def stepped(run: Run | None = None) -> Iterator[None]:
+    """Run on NumPy, which like XLA overflows in silence. ``run`` serves ``always_compiled``."""
+    with _using(_Executor(np, run)), np.errstate(all="ignore"):
         yield
 
 
@@ -88,13 +87,10 @@ def always_compiled(function: Callee) -> Callee:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        programs = _current.get().programs
-        if programs is None:
+        if (run := _current.get().run) is None:
             return function(*args)
-        if function not in programs:
-            programs[function] = jax.jit(compiled()(function))
         with outside():
-            return jax.tree.map(to_numpy, programs[function](*args))
+            return jax.tree.map(to_numpy, run(function, *args))
 
     return cast(Callee, call)
 

@@ -85,7 +85,7 @@ def design(
     samples = sum(1 if spec.band[0] == spec.band[1] else spec.samples for spec in specs)
     box = Box(tolerances, x0, samples)
     kept = working_set.num_peaks(len(box.widths), box.count > 1)
-    surveyors = [Surveyor(spec, x0, args, box.count > 1, kept) for spec in specs]
+    surveyors = [Surveyor(spec, x0, args, box.count > 1, kept, jit) for spec in specs]
     exchange = Exchange(surveyors, box, args, options, progress)
     return _result(exchange, exchange.run(x0), seed)
 

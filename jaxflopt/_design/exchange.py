@@ -9,7 +9,7 @@ import numpy as np
 from jaxflopt._design import working_set
 from jaxflopt._design.corners import Box
 from jaxflopt._design.survey import POINT, Shifts, Survey, Surveyor, places, rank
-from jaxflopt._design.violation import HALVINGS, Errors
+from jaxflopt._design.violation import Errors
 from jaxflopt._problem.sampled import Sampled
 from jaxflopt._problem.status import Status
 from jaxflopt._solve import driver
@@ -174,7 +174,7 @@ class Exchange:
     def _solve(self, x: Any, previous: Solution | None, shifts: Shifts) -> Solution:
         violations = tuple(surveyor.violation for surveyor in self.surveyors)
         errors = Sampled(
-            Errors(violations, HALVINGS if self._follows_peaks() else 0),
+            Errors(violations, self._follows_peaks()),
             tuple(places(points, shifts(points["corner"])) for points in self.sets),
         )
         options = dict(self.options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxflopt._core import executor
 from jaxflopt._design import spec as _spec
-from jaxflopt._design.violation import HALVINGS, Place, Violation
+from jaxflopt._design.climb import climb
+from jaxflopt._design.violation import Place, Violation
 from jaxflopt._solve import cache
 from jaxflopt._solve.call import Task, read_call
 
@@ -28,6 +31,7 @@ POINT = np.dtype(
 _CHUNK_PAIRS = 2**15  # of a corner and a sample, evaluated together
 _CHUNK_CORNERS = 32
 _CHUNK_PEAKS = 64
+_STEPPED_CLIMBS = 100  # which take about as long as compiling one
 _ROUNDING = 16.0  # in units of the last place
 
 
@@ -62,14 +66,19 @@ def places(points: np.ndarray, shifts: np.ndarray) -> Place:
 class Surveyor:
     """A specification with its arguments. Its arrays keep their shapes, so it compiles once."""
 
-    def __init__(self, spec: _spec.Spec, x0: Any, args: Any, toleranced: bool, kept: int) -> None:
+    def __init__(
+        self, spec: _spec.Spec, x0: Any, args: Any, toleranced: bool, kept: int, jit: bool | None
+    ) -> None:
         self.spec, self.violation, self.kept = spec, Violation.of(spec), kept
         # Rounded as JAX will see them, so that a reported frequency is the one evaluated.
         self.grid = _spec.grid(spec).astype(jax.dtypes.canonicalize_dtype(float))
         self.chunk = np.clip(_CHUNK_PAIRS // len(self.grid), 1, _CHUNK_CORNERS if toleranced else 1)
         self._call = call = read_call("minimax", self.violation, x0, args)
-        self._scan = partial(cache.jitted(call.task, _scan), call.inputs.arrays)
-        self._polish = partial(cache.jitted(call.task, _polish), call.inputs.arrays)
+        self._scan, self._at, self._climb = (
+            partial(cache.jitted(call.task, function), call.inputs.arrays)
+            for function in (_scan, _at, _climb)
+        )
+        self._jit, self._climbs = jit, cache.entry(call.task).items.setdefault("climbs", count())
         size = sum(leaf.size for leaf in jax.tree.leaves(x0))
         response, _, profiles = self._scan(x0, self.grid, np.zeros((self.chunk, size)))
         _spec.refuse_traced(response)
@@ -112,12 +121,10 @@ class Surveyor:
 
         Terms that cancel inside the response show only in how it answers a small change of x.
         """
-        points = np.resize(peak, _CHUNK_PEAKS)
-        points["low"] = points["high"] = points["w"]
-        step = self.eps**0.5
-        nudges = np.random.default_rng(0).choice([-step, step], (_CHUNK_PEAKS, shift.size))
+        points, step = np.resize(peak, 2 * _CHUNK_PEAKS), self.eps**0.5
+        nudges = np.random.default_rng(0).choice([-step, step], (len(points), shift.size))
         nudges[0] = 0
-        errors = np.asarray(self._polish(x, places(points, shift + nudges))[1])
+        errors = np.asarray(self._at(x, places(points, shift + nudges))[0])
         if not np.isfinite(errors[0]):
             return 0.0
         terms = np.max(np.abs(errors[np.isfinite(errors)] - errors[0])) / step
@@ -140,7 +147,7 @@ class Surveyor:
         for first in range(0, len(peaks), _CHUNK_PEAKS):
             part = peaks[first : first + _CHUNK_PEAKS]
             padded = _padded(part, _CHUNK_PEAKS)
-            polished = self._polish(x, places(padded, shifts(padded["corner"])))
+            polished = self._polish(x, padded, shifts(padded["corner"]))
             for name, column in zip(("w", "error", "response"), polished, strict=True):
                 part[name] = np.asarray(column)[: len(part)]
 
@@ -150,6 +157,27 @@ class Surveyor:
         peaks["low"], peaks["high"] = self.grid[0], self.grid[-1]
         peaks["low"][1:][neighbours] = peaks["high"][:-1][neighbours] = middles[neighbours]
         return peaks
+
+    def _polish(self, x: Any, peaks: np.ndarray, shifts: np.ndarray) -> tuple[Any, Any, Any]:
+        """The w, violation and response at the top of each peak. Like a solve, the climb is stepped
+        until compiling it would have paid."""
+        pairs = places(np.tile(peaks, 2), np.tile(shifts, (2, 1)))
+
+        def at(w: np.ndarray) -> list[Any]:
+            with executor.outside():
+                return [
+                    np.reshape(np.asarray(a), (2, -1))
+                    for a in self._at(x, pairs._replace(w=w.ravel()))
+                ]
+
+        if self._jit or (self._jit is None and next(self._climbs) >= _STEPPED_CLIMBS):
+            w = np.asarray(self._climb(x, places(peaks, shifts)))
+        else:
+            w, low, high = (peaks[name].astype(self.grid.dtype) for name in ("w", "low", "high"))
+            with executor.stepped():
+                w = np.asarray(climb(lambda w: at(w)[0], w, low, high, at(np.tile(w, 2))[2][0]))  # type: ignore[arg-type]
+        errors, response, _ = at(np.tile(w, 2))
+        return w, errors[0], response[0]
 
     def _check_profiles(self) -> None:
         name, ordered = self.spec.name, _spec.are_ordered(self.lower, self.upper)
@@ -173,8 +201,8 @@ class Surveyor:
             )
 
 
-def _padded(rows: np.ndarray, count: int) -> np.ndarray:
-    return rows[np.arange(count) % len(rows)]
+def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+    return rows[np.arange(length) % len(rows)]
 
 
 def _over(function: Callable[[Any], Any], rows: Any) -> Any:
@@ -189,18 +217,23 @@ def _scan(task: Task, arrays: list[Any], x: Any, grid: Array, shifts: Array) -> 
 
     def at(shift: Array, w: Array) -> tuple[Array, Array]:
         response = violation.respond(x, w, shift, args)
-        return response, violation.weigh(response, w, jnp.array(SIDES))
+        return response, violation.weigh(response, w, jnp.array(SIDES, response.dtype))
 
     response, errors = _over(lambda shift: _over(partial(at, shift), grid), shifts)
     return response, errors.swapaxes(1, 2), _over(violation.profiles, grid)
 
 
-def _polish(task: Task, arrays: list[Any], x: Any, starts: Place) -> Any:
+def _at(task: Task, arrays: list[Any], x: Any, points: Place) -> Any:
+    """The violations, the responses and the weighted limits."""
     violation, _, _, args = task.functions(arrays)
 
-    def polish(start: Place) -> tuple[Array, Array, Array]:
-        w = violation.climb(x, start, HALVINGS, args).w
-        response = violation.respond(x, w, start.shift, args)
-        return w, violation.weigh(response, w, start.side), response
+    def at(place: Place) -> tuple[Array, Array, Array]:
+        response = violation.respond(x, place.w, place.shift, args)
+        return violation.weigh(response, place.w, place.side), response, violation.limit(place)
 
-    return _over(polish, starts)
+    return _over(at, points)
+
+
+def _climb(task: Task, arrays: list[Any], x: Any, starts: Place) -> Any:
+    violation, _, _, args = task.functions(arrays)
+    return _over(lambda start: violation.climbed(x, start, args).w, starts)

@@ -1,4 +1,4 @@
-"""The weighted violation of a specification, and the climb to one of its peaks.
+"""The weighted violation of a specification.
 
 The classes here are pytrees, not closures, so that equal calls share a compilation and a limit or
 weight that is a number can change without a new one.
@@ -13,11 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxflopt._design.climb import climb
 from jaxflopt._design.spec import Spec
 from jaxflopt._solve.layout import unravel
-
-HALVINGS = 36  # of a bracket: enough to reach a kink or a step, where the error is first order
-_AGREEMENT = 0.01  # of a parabola's vertex with the highest point, relative to its step
 
 
 class Place(NamedTuple):
@@ -28,14 +26,6 @@ class Place(NamedTuple):
     high: Any
     side: Any  # 1 for the upper limit, -1 for the lower
     shift: Any
-
-
-class _Climb(NamedTuple):
-    w: Array  # the highest point so far
-    top: Array
-    step: Array
-    vertex: Array  # of the last parabola that rounding did not spoil
-    trust: Array
 
 
 @jax.tree_util.register_dataclass
@@ -79,42 +69,17 @@ class Violation:
     def __call__(self, x: Any, place: Place, *args: Any) -> Array:
         return self.weigh(self.respond(x, place.w, place.shift, args), place.w, place.side)
 
-    def climb(self, x: Any, place: Place, halvings: Any, args: tuple[Any, ...]) -> Place:
-        """``place`` moved to a local maximum in its bracket.
-
-        It compares values only, so kinks and steps do it no harm. That places a smooth peak to half
-        the digits, too few for the gradient in x there; a parabola through points whose heights
-        still differ well beyond rounding supplies more, if it agrees.
-        """
+    def limit(self, place: Place) -> Array:
         upper, lower, weight = self.profiles(place.w)
-        limit = jnp.abs(weight * jnp.where(place.side > 0, upper, lower))
-        resolved = jnp.finfo(place.w.dtype).eps ** (2 / 3)
+        return jnp.where(weight == 0, 0, weight * jnp.where(place.side > 0, upper, lower))
 
-        def height(w: Array) -> Array:
-            value = self(x, place._replace(w=w), *args).astype(w.dtype)
-            return jnp.where(jnp.isnan(value), jnp.inf, value)
+    def climbed(self, x: Any, place: Place, args: tuple[Any, ...]) -> Place:
+        """``place`` moved to a local maximum in its bracket."""
 
-        # The first trip has no step, and takes the start: the response is then compiled once.
-        def halve(trip: Array, state: _Climb) -> _Climb:
-            step = jnp.where(trip == 0, 0, state.step)
-            pair = jnp.clip(jnp.stack([state.w - step, state.w + step]), place.low, place.high)
-            left, right = jax.lax.map(height, pair)
-            bend = 2 * state.top - left - right
-            fits = bend > resolved * (jnp.abs(state.top) + limit)
-            top = jnp.maximum(left, right)
-            return _Climb(
-                w=jnp.where(top > state.top, jnp.where(left > right, pair[0], pair[1]), state.w),
-                top=jnp.maximum(top, state.top),
-                step=state.step / 2,
-                vertex=jnp.where(fits, state.w + step * (right - left) / (2 * bend), state.vertex),
-                trust=jnp.where(fits, _AGREEMENT * step, state.trust),
-            )
+        def heights(pair: Array) -> Array:
+            return jax.lax.map(lambda w: self(x, place._replace(w=w), *args), pair)
 
-        reach = jnp.maximum(place.w - place.low, place.high - place.w)
-        start = _Climb(place.w, jnp.full_like(reach, -jnp.inf), reach, place.w, 0 * reach)
-        end = jax.lax.fori_loop(0, halvings + (halvings > 0), halve, start)
-        w = jnp.where(jnp.abs(end.vertex - end.w) < end.trust, end.vertex, end.w)
-        return place._replace(w=jnp.clip(w, place.low, place.high))
+        return place._replace(w=climb(heights, place.w, place.low, place.high, self.limit(place)))
 
 
 @jax.tree_util.register_dataclass
@@ -123,14 +88,16 @@ class Errors:
     """What the solver samples: the violation of each specification at a place of its own."""
 
     violations: tuple[Violation, ...]
-    halvings: Any  # 0 leaves every place where it is
+    climbs: bool  # whether each place first moves to its peak
 
     def __call__(self, x: Any, places: tuple[Place, ...], *args: Any) -> Array:
         # A peak's own movement changes its height only to second order, so it needs no derivative.
         frozen = jax.lax.stop_gradient(x)
         return jnp.stack(
             [
-                violation(x, violation.climb(frozen, place, self.halvings, args), *args)
+                violation(
+                    x, violation.climbed(frozen, place, args) if self.climbs else place, *args
+                )
                 for violation, place in zip(self.violations, places, strict=True)
             ]
         )

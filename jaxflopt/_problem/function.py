@@ -66,17 +66,14 @@ class Function:
                 raise
             return cls._untraced(source, x, args, points)
         # A NumPy array is copied, since the user may write to it.
-        constants = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
+        constants: Any = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
         traced = cls(
             closed.jaxpr, _ALL_MODES, constants, args, points, source if debugging else None
         )
         with jax.disable_jit(False), executor.compiled():
-            try:
-                return dataclasses.replace(traced, modes=traced._find_modes(x))
-            except jax.errors.UnexpectedTracerError:
-                # A derivative rule closes over an argument, so it works only during a trace.
+            if traced._has_closed_rule(x):
                 traced = dataclasses.replace(traced, source=source, runs_source=True)
-                return dataclasses.replace(traced, modes=traced._find_modes(x))
+            return dataclasses.replace(traced, modes=traced._find_modes(x))
 
     @classmethod
     def _untraced(cls, source: Source, x: Array, args: list[Any], points: list[Any]) -> "Function":
@@ -190,6 +187,28 @@ class Function:
             return jax.vmap(function)(seeds)
         return jax.lax.map(function, seeds, batch_size=together)
 
+    def _has_closed_rule(self, x: Array) -> bool:
+        """Whether a derivative rule closes over an argument. It then works only within the trace
+        that made it, so each derivative must call the user's code again."""
+
+        def pullback(function: Function, x: Array) -> Any:
+            values, pull = jax.vjp(function, x)
+            return pull(values)
+
+        def pushforward(function: Function, x: Array) -> Any:
+            return jax.jvp(function, (x,), (x,))
+
+        if not any("custom_" in equation.primitive.name for equation in equations(self.jaxpr)):
+            return False
+        for derivative in (pullback, pushforward):
+            try:
+                return is_traced(jax.make_jaxpr(derivative)(self, x).consts)
+            except jax.errors.UnexpectedTracerError:
+                return True
+            except (TypeError, ValueError, NotImplementedError):
+                continue
+        return False
+
     def _find_modes(self, x: Array) -> Modes:
         names = {equation.primitive.name for equation in equations(self.jaxpr)}
         has_rule = any("custom_vjp" in name or "hi_primitive" in name for name in names)
@@ -222,8 +241,6 @@ def traces(function: Callable[..., Any], *args: Any) -> bool:
     """Whether JAX has the rules that ``function`` needs."""
     try:
         jax.eval_shape(function, *args)
-    except jax.errors.UnexpectedTracerError:
-        raise
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

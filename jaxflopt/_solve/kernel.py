@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxflopt._problem.function import LIBRARY_SIZE
 from jaxflopt._problem.jaxprs import equations
@@ -85,6 +85,13 @@ def fused(function: Callable[[], Output]) -> Output:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
+def lane_by_lane(function: Callable[[], Output]) -> Output:
+    """``function()``, never vectorised, since JAX cannot batch its branches in ``shard_map``."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    outputs = sequential_vmap(lambda consts: jax.core.eval_jaxpr(closed.jaxpr, consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs(closed.consts))
+
+
 def _call_using_every_input(jaxpr: Any, constants: list[Any]) -> list[Any]:
     """Call the kernel so that it uses every input, since XLA 0.10 aborts on one that does not.
 
@@ -122,7 +129,7 @@ def _as_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
         return jax.lax.optimization_barrier(outputs)  # so that none is pruned without the others
 
     @kernel.def_vmap
-    def lane_by_lane(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+    def each_lane(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
         def lane(own: list[Any]) -> list[Any]:
             return kernel(*(a if a is not None else b for a, b in zip(own, inputs, strict=True)))
 

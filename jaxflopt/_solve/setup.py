@@ -3,17 +3,18 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxflopt._core import executor
-from jaxflopt._core.executor import Programs
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
-from jaxflopt._solve import cache, tracing
+from jaxflopt._solve import cache, kernel, tracing
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.tracing import Constants, Traced
 
@@ -22,7 +23,7 @@ from jaxflopt._solve.tracing import Constants, Traced
 class Work:
     """What has been done for one trace."""
 
-    programs: Programs = dataclasses.field(default_factory=dict)
+    programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
     steps_left: dict[Any, float] = dataclasses.field(default_factory=dict)  # before compiling
 
 
@@ -61,7 +62,7 @@ class Setup(NamedTuple):
         return is_traced(self.inputs) or is_traced(jax.device_put(np.zeros(())))
 
     def stepped(self) -> contextlib.AbstractContextManager[None]:
-        return executor.stepped(self.work.programs)
+        return executor.stepped(self._run_part)
 
     def flatten(self) -> tuple[Problem, Array]:
         """The flat problem and its start, for use outside a program."""
@@ -70,33 +71,52 @@ class Setup(NamedTuple):
 
     def run(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(traced, inputs, *args)``, compiled."""
-        return self._with_program(function, lambda program: program(self.inputs, *args))
+        return self._with_program(function, function, lambda program: program(self.inputs, *args))
 
     def compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
         """The executable for that, which no later setting of JAX, in any thread, can change."""
-        return self._with_program(function, lambda p: p.lower(self.inputs, *args).compile())
+        return self._with_program(
+            function, function, lambda program: program.lower(self.inputs, *args).compile()
+        )
 
-    def _with_program(self, function: Callable[..., Any], use: Callable[[Any], Any]) -> Any:
+    def _run_part(self, function: Callable[..., Any], *args: Any) -> Any:
+        """For a stepped solve. As a single kernel a part compiles in about half the time."""
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            with executor.compiled():
+                return function(*jax.tree.map(jnp.asarray, args))
+        # JAX gets only the leaves, since its own caches would keep the structure for ever.
+        structure: Any
+        leaves, structure = jax.tree.flatten(args)
+        finds_nans = jax.config.jax_debug_nans  # type: ignore[attr-defined]
+
+        def part(traced: Traced, *leaves: Any) -> Any:
+            whole = partial(function, *structure.unflatten(leaves))
+            return kernel.fused(whole) if traced.single_kernel and not finds_nans else whole()
+
+        key = (function, structure, finds_nans)
+        return self._with_program(key, part, lambda program: program(*leaves))
+
+    def _with_program(self, key: Any, function: Any, use: Callable[[Any], Any]) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with jax.disable_jit(False):
-                return self._with_program(function, use)
+                return self._with_program(key, function, use)
         programs = self.work.programs
-        if function not in programs:
-            programs[function] = _program(function, self.traced)
+        if (program := programs.get(key)) is None:
+            program = programs[key] = _program(function, self.traced)
         try:
-            return use(programs[function])
+            return use(program)
         except jax.errors.JaxRuntimeError:
             if not self.traced.single_kernel:
                 raise
         # The request for a single kernel is the one thing that XLA need not honour.
-        programs[function] = _program(function, self.traced._replace(single_kernel=False))
-        return use(programs[function])
+        programs[key] = _program(function, self.traced._replace(single_kernel=False))
+        return use(programs[key])
 
 
 def _program(function: Callable[..., Any], traced: Traced) -> Any:
-    def solve(inputs: Inputs, *args: Any) -> Any:
+    def solve(*args: Any) -> Any:
         with executor.compiled(traced.varying):
-            return function(traced, inputs, *args)
+            return function(traced, *args)
 
     return jax.jit(solve)
 

@@ -116,8 +116,9 @@ class Solution:
     _memory: Array | None  # for a warm start
 
     @property
-    def _feasible(self) -> Array:
-        return self._outcome % 2 == 1
+    def _feasible(self) -> Any:
+        outcome = self._outcome
+        return (outcome if isinstance(outcome, jax.core.Tracer) else np.asarray(outcome)) % 2 == 1
 
     @property
     def message(self) -> str:

@@ -87,6 +87,8 @@ class Solver:
         return self.traced.layout.solution(self.problem, result)
 
     def fused(self, function: Callable[[], Any]) -> Any:
+        if self.traced.varying:
+            return kernel.lane_by_lane(function)
         return kernel.fused(function) if self.traced.single_kernel else function()
 
 

@@ -87,7 +87,7 @@ def trace(call: Call, varying: frozenset[Any]) -> Traced:
     """The user's code runs here, under the user's own JAX settings."""
     x_shapes = shapes_of(call.inputs.x0)
     dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(x_shapes)))
-    with executor.stepped({}) if not _needs_jax(call, varying) else executor.compiled(varying):
+    with executor.stepped() if not _needs_jax(call, varying) else executor.compiled(varying):
         x0 = control.varying(ravel(call.inputs.x0, dtype))
     names = (function_name(call.solver), "ineq", "eq")
     with executor.outside():

@@ -102,7 +102,7 @@ class _Same:
 
 class _Picture:
     def __init__(self) -> None:
-        self.seen: dict[int, Any] = {}
+        self.seen: dict[int, tuple[Any, Any]] = {}  # each object is held, so that its id is its own
         self.bytes = 0
         self.names: set[str] = set()  # of the attributes that the user's code mentions
         self.namespaces: list[tuple[Any, dict[str, Any]]] = []  # the user's modules and classes
@@ -120,16 +120,19 @@ class _Picture:
         return [item if type(item) in _ATOMS else self.of(item) for item in items]
 
     def of(self, item: Any) -> Any:
-        kind = type(item)
-        if kind in _ATOMS:
+        if (kind := type(item)) in _ATOMS:
             return item
         if kind is types.ModuleType and not _is_users_module(item.__name__):
             return (id(item),)
-        if id(item) in self.seen:
-            return (id(item),)
-        self.seen[id(item)] = item
-        if len(self.seen) > _MOST_OBJECTS:
-            raise _Opaque
+        if id(item) not in self.seen:
+            if len(self.seen) > _MOST_OBJECTS:
+                raise _Opaque
+            self.seen[id(item)] = (item, ...)  # which stands for it in a cycle
+            self.seen[id(item)] = (item, self._of_new(item))
+        return self.seen[id(item)][1]
+
+    def _of_new(self, item: Any) -> Any:
+        kind = type(item)
         if kind is types.FunctionType:
             return self._of_function(item)
         if isinstance(item, np.ndarray | np.generic):

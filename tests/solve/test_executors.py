@@ -1,4 +1,4 @@
-"""The stepped and the compiled executor are one solver, and a solve changes from one to the other."""
+"""The two executors are one solver, and a solve can change from one to the other."""
 
 import subprocess
 import sys
@@ -46,7 +46,7 @@ KINDS = {
     "float32": (jf.minimax, (three_functions, np.float32(X0)), {"ineq": disc}, 1e-5),
     "infeasible": (jf.minimize, (slope, X0), {"ineq": disc, "bounds": (1, 3)}, 1e-7),
     "Flopt2": (jf.minimax, (three_functions, X0), {"method": jf.Flopt2(hessian=np.eye(2))}, 1e-6),
-    "barrier": (jf.minimize, (slope, X0), {"method": jf.FiaccoMcCormick(), "ineq": disc}, 1e-6),
+    "barrier": (jf.minimize, (slope, X0 / 4), {"method": jf.FiaccoMcCormick(), "ineq": disc}, 1e-6),
     "limited memory": (jf.minimax, (three_functions, X0), {"method": jf.LimitedMemory()}, 1e-6),
     "Optax": (jf.minimize, (lambda x: disc(x) ** 2 + 1, X0), {"method": optax.sgd(0.1)}, 1e-6),
 }

@@ -48,7 +48,7 @@ def next_x(goal: Goal, state: State) -> Array:
 
 def use(goal: Goal, trial: Point, state: State) -> State:
     """Hand the point just evaluated to the stage that asked for it."""
-    stages = {
+    stages: dict[Stage, Callable[..., State]] = {
         Stage.START: partial(_if_finite, _start),
         Stage.SCALE: _scale,
         Stage.BEGIN_CYCLE: partial(_if_finite, _begin_cycle),

@@ -1,0 +1,94 @@
+"""What the first answer costs, and a long loop of plain calls. Each is timed in a fresh process."""
+
+import multiprocessing
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import check, peers
+from benchmarks.solving import solve
+from benchmarks.timing import duration, geometric_mean, once, table
+from jaxflopt.problems import LUKSAN_VLCEK
+
+_CALLS = 2000
+_REPEATS = 3
+
+
+def _start_jax() -> None:
+    """Neither side pays for starting JAX."""
+    jax.config.update("jax_enable_x64", True)
+    jax.block_until_ready(jax.jit(lambda x: x + 1)(0.0))
+
+
+def _in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    with context.Pool(1, _start_jax) as pool:
+        return pool.apply(function, args)
+
+
+def _first_answer(name: str, ours: bool) -> tuple[float, bool]:
+    problem = LUKSAN_VLCEK[name]
+    answer, seconds = once(
+        lambda: solve(problem) if ours else peers.scipy_slsqp(problem)(problem.x0)
+    )
+    return seconds, check.solved(problem, answer.x)
+
+
+def _loop(name: str, jitted: bool) -> float:
+    problem = LUKSAN_VLCEK[name]
+    call = (jax.jit if jitted else lambda function: function)(lambda x0: solve(problem, x0))
+    starts = problem.x0 * np.random.default_rng(0).uniform(0.95, 1.05, (_CALLS, problem.x0.size))
+    return once(lambda: [float(call(start).value) for start in starts])[1]
+
+
+def _program(*arguments: str) -> str:
+    """With its imports, and with no cache on disk."""
+    times = []
+    for _ in range(_REPEATS):
+        began = time.perf_counter()
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+        subprocess.run(
+            [sys.executable, *arguments], env=environment, check=True, stdout=subprocess.DEVNULL
+        )
+        times.append(time.perf_counter() - began)
+    return duration(float(np.median(times)))
+
+
+def first() -> None:
+    """The first answer beside SciPy's SLSQP, whole programs, and loops of 2000 calls."""
+    rows = []
+    for label, ours in (("SciPy SLSQP", False), ("jaxflopt", True)):
+        times, correct = zip(
+            *(_in_fresh_process(_first_answer, name, ours) for name in LUKSAN_VLCEK), strict=True
+        )
+        rows.append((label, f"{sum(correct)} of 25", geometric_mean(times), max(times)))
+    table(
+        ["Solver", "Correct", "First answer, mean", "Longest", "Times SciPy's"],
+        ([*row[:2], *map(duration, row[2:]), f"{row[2] / rows[0][2]:.2f}"] for row in rows),
+    )
+
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    programs = {
+        "Importing JAX alone": ("-c", "import jax"),
+        "The README's design": ("-c", re.findall(r"```python\n(.*?)```", readme, re.S)[0]),
+        "`jaxflopt example transformer`": ("-m", "jaxflopt", "example", "transformer"),
+    }
+    table(["Program", "Time"], ([name, _program(*words)] for name, words in programs.items()))
+
+    loops = {
+        name: [_in_fresh_process(_loop, name, jitted) for jitted in (False, True)]
+        for name in ("CB2", "Transformer", "Wong2")
+    }
+    table(
+        [f"{_CALLS} solves", "Plain calls", "Under `jax.jit`", "Ratio"],
+        ([name, *map(duration, both), f"{both[0] / both[1]:.2f}"] for name, both in loops.items()),
+    )
