@@ -114,7 +114,7 @@ class _Picture:
             for namespace, found in list(self.namespaces):
                 for name in sorted(self.names & namespace.keys() - found.keys()):
                     found[name] = self.of(namespace[name])
-        return picture
+        return [picture, [found for _, found in self.namespaces]]
 
     def of_each(self, items: Any) -> list[Any]:
         return [item if type(item) in _ATOMS else self.of(item) for item in items]
@@ -174,10 +174,10 @@ class _Picture:
     def _of_closure(self, function: Any) -> list[Any]:
         return self.of_each(map(_contents, function.__closure__ or ()))
 
-    def _of_namespace(self, namespace: Any, eager: Any = ()) -> dict[str, Any]:
-        found = {name: self.of(namespace[name]) for name in eager}
-        self.namespaces.append((namespace, found))
-        return found
+    def _of_namespace(self, namespace: Any, eager: Any = ()) -> tuple[int]:
+        """Its place in the list of them, which keeps the picture free of cycles."""
+        self.namespaces.append((namespace, {name: self.of(namespace[name]) for name in eager}))
+        return (len(self.namespaces),)
 
     def _of_class(self, cls: type) -> Any:
         picture: list[Any] = [(id(cls),)]
