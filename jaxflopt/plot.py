@@ -207,7 +207,7 @@ def _draw_cycles(axes: Axes, solution: Any) -> None:
 
 
 def _draw_rounds(axes: Axes, design: Any) -> None:
-    value, working, evaluations, _ = np.array(design.history).T
+    value, working, evaluations, _ = np.array(design.history).reshape(-1, 4).T
     spent = np.cumsum(evaluations)
     axes.plot(spent, _finite(value), "o-", color=_LINE, label="over the bands")
     axes.plot(spent, _finite(working), ".--", color=_ACTIVE, label="on the working set")

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxflopt._api.tables import element_names, table
+from jaxflopt._api.tables import table
 from jaxflopt._problem.inputs import check_number
+from jaxflopt._problem.names import element_names
 from jaxflopt._solve.call import Inputs, read_call
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.tracing import Traced

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._api.tables import cell_text, element_names, table
+from jaxflopt._api.tables import cell_text, table
 from jaxflopt._core import extrapolation, least_pth
 from jaxflopt._methods.flopt2.transforms import BandlerCharalambous
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.inputs import check_count
+from jaxflopt._problem.names import element_names
 from jaxflopt._problem.problem import Values
 from jaxflopt._runs.snapshot import Snapshot
 from jaxflopt._runs.staged import Staged

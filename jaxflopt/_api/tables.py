@@ -1,9 +1,8 @@
-"""Plain-text tables, and names for the elements of a pytree."""
+"""Plain-text tables."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 
@@ -24,18 +23,3 @@ def table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def cell_text(cell: Any) -> str:
     return cell if isinstance(cell, str) else f"{np.asarray(cell).item():.8g}"
-
-
-def element_names(stem: str, shapes: Any, count: int) -> list[str]:
-    """Names such as ``x['gain'][2]`` for the ``count`` elements of a flattened pytree.
-
-    If ``shapes`` hold fewer than that, they are those at one point of a sampled function.
-    """
-    names = [
-        jax.tree_util.keystr(place) + (str(list(index)) if index else "")
-        for place, leaf in jax.tree.leaves_with_path(shapes)
-        for index in np.ndindex(np.shape(leaf))
-    ]
-    if len(names) == count:
-        return [stem + name for name in names]
-    return [f"{stem}[{point}]{name}" for point in range(count // len(names)) for name in names]

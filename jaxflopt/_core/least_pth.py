@@ -41,3 +41,18 @@ def value_and_weights(errors: Array, p: ArrayLike) -> tuple[Array, Array]:
     value = maximum * xp.exp(xp.log(total) / q)
     shifted = xp.where(errors == 0, maximum, errors)
     return value, terms / total * xp.where(terms > 0, value / shifted, 0)
+
+
+def rounded(errors: Array, p: ArrayLike, width: ArrayLike) -> Array:
+    """For p < 2, errors whose pth powers are Huber's: a parabola up to ``width``, and the true
+    power less a constant beyond.
+
+    The true power has infinite curvature at 0, and for p = 1 a kink. This one is never above it,
+    so its least value is a lower bound.
+    """
+    applies = (errors > 0) & (width > 0)
+    unit, p = xp.where(width > 0, width, 1), xp.minimum(p, 2)
+    ratio = xp.where(applies, errors / unit, 1)
+    inside = (p / 2) ** (1 / p) * xp.where(ratio < 1, ratio, 1) ** (2 / p)
+    outside = (xp.where(ratio < 1, 1, ratio) ** p - 1 + p / 2) ** (1 / p)
+    return xp.where(applies, unit * xp.where(ratio < 1, inside, outside), errors)

@@ -39,13 +39,18 @@ class Rows(NamedTuple):
     favoured: Array
 
 
+class ActiveSet(NamedTuple):
+    rows: Array  # the row in each slot, counted through the groups; -1 if none
+    multipliers: Array
+    responses: Array  # the least change of z that raises the slot's row by 1; or a free move
+
+
 class Answer(NamedTuple):
     z: Array
     maximum: Array  # t
     violation: Array  # v
     multipliers: tuple[Array, Array, Array]  # for the errors, constraints and bounds
-    rows: Array  # the row in each slot, counted through the groups; -1 if none
-    responses: Array  # for each slot, the least change of z that raises its row by 1
+    active: ActiveSet
 
 
 class _Programme(NamedTuple):
@@ -100,8 +105,7 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> Answ
         maximum=state.u[size],
         violation=xp.maximum(state.u[size + 1], 0),
         multipliers=(of_errors, of_constraints, of_bounds),
-        rows=state.slots,
-        responses=state.frame[:, :size],
+        active=ActiveSet(state.slots, state.multipliers, state.frame[:, :size]),
     )
 
 

@@ -62,7 +62,7 @@ def _direct(
 ) -> Inverse:
     """The null-space method, on a system scaled to be free of units."""
     n, dtype = problem.size, zero.x.dtype
-    columns = jax.vmap(lambda u: operator(zero._replace(x=u[:n], level=u[n])))(
+    columns = jax.vmap(lambda u: operator(zero._replace(x=u[:n], maximum=u[n])))(
         jnp.eye(n + 1, dtype=dtype)
     )
     hessian = facts.sizes[:, None] * columns.x[:n] * facts.sizes[None]
@@ -88,7 +88,7 @@ def _direct(
     loose = largest(axes[:n] * ~curved[None], axis=1) > problem.eps**0.3
 
     def apply(target: Optimum) -> Optimum:
-        force = jnp.append(target.x, target.level) * sizes / variation
+        force = jnp.append(target.x, target.maximum) * sizes / variation
         u = pseudo @ (per_row * target.multipliers)
         u += reduced @ (force - hessian @ u)
         multipliers = variation * per_row * ((force - hessian @ u) @ pseudo)
@@ -107,19 +107,21 @@ def _iterative(
     n, dtype = problem.size, zero.x.dtype
     wiggle = zero._replace(x=facts.sizes * irregular(n, dtype))
     response = operator(wiggle)
-    shares_level = jnp.arange(len(zero.multipliers)) < problem.num_objectives
+    is_error = jnp.arange(len(zero.multipliers)) < problem.num_objectives
     slopes = jnp.abs(response.multipliers)
-    slope = largest(jnp.where(shares_level, slopes, 0))
-    bend = largest(response.x * facts.sizes)
-    variation = jnp.where(bend > 0, bend, jnp.where(slope > 0, slope, 1))
+    slope = largest(jnp.where(is_error, slopes, 0))
+    curvature = largest(response.x * facts.sizes)
+    variation = jnp.where(curvature > 0, curvature, jnp.where(slope > 0, slope, 1))
     units = jnp.where(
-        shares_level, slope, jnp.maximum(slopes, 0.1 * largest(jnp.where(shares_level, 0, slopes)))
+        is_error, slope, jnp.maximum(slopes, 0.1 * largest(jnp.where(is_error, 0, slopes)))
     )
-    root, level = jnp.sqrt(variation), jnp.where(slope > 0, slope, variation)
-    per_row = jnp.where(facts.active, root / jnp.where(units > 0, units, level), 1)
+    root, maximum = jnp.sqrt(variation), jnp.where(slope > 0, slope, variation)
+    per_row = jnp.where(facts.active, root / jnp.where(units > 0, units, maximum), 1)
     scales, unravel = ravel_pytree(
         Optimum(
-            facts.sizes / root, level / root / jnp.sqrt(jnp.sum(facts.active, dtype=dtype)), per_row
+            facts.sizes / root,
+            maximum / root / jnp.sqrt(jnp.sum(facts.active, dtype=dtype)),
+            per_row,
         )
     )
 

@@ -4,6 +4,8 @@ differentiated, and each is written with the others, so it can be differentiated
 ``value`` has a rule of its own, the envelope theorem, which needs no second derivatives.
 """
 
+import copy
+import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,7 +17,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxflopt._core import executor
-from jaxflopt._derivatives import conditions, linear, tangents
+from jaxflopt._core.arrays import irregular, quotient
+from jaxflopt._derivatives import conditions, existence, linear, tangents
 from jaxflopt._derivatives.conditions import Optimum
 from jaxflopt._methods.common import Multipliers, Result
 from jaxflopt._problem.problem import Problem
@@ -23,7 +26,8 @@ from jaxflopt._problem.problem import Problem
 
 def attach(problem: Problem, result: Result) -> Result:
     """``result``, as a differentiable function of the problem's parameters."""
-    x, multipliers = _solution(problem, result)
+    x, by_kind = _solution(problem, result)
+    multipliers = Multipliers(*by_kind[:-1])
     best = result.best._replace(
         x=x, errors=_errors(problem, result, x), value=_value(problem, result)
     )
@@ -31,8 +35,8 @@ def attach(problem: Problem, result: Result) -> Result:
 
 
 @jax.custom_jvp
-def _solution(problem: Problem, result: Result) -> tuple[Array, Multipliers]:
-    return result.best.x, result.multipliers
+def _solution(problem: Problem, result: Result) -> tuple[Array, tuple[Array, ...]]:
+    return result.best.x, (*result.multipliers, conditions.kink_multipliers(problem, result))
 
 
 @jax.custom_jvp
@@ -72,24 +76,58 @@ class _Change:
     def lagrangian(self, point: tuple[Array, dict[int, Array]]) -> Array:
         return jnp.concatenate(self.multipliers) @ self.rows(point)
 
-    def through(self, function: Callable[..., Any], *others: Array) -> Any:
-        """A linear ``function`` of the tangents; after a failed solve, NaN if any is not 0.
+    def through(self, function: Callable[..., Any], *others: Array, releases: bool = False) -> Any:
+        """A linear ``function`` of the tangents; NaN if one is not 0 and there is no derivative.
 
         The NaN takes a path of its own and never meets a product, so that a failed lane which the
         caller leaves out cannot spoil a parameter that it shares with the others.
         """
         failed = self.facts.failed
+        harmful = {} if others else _harmful(self.frozen(), releases)
+        doubts = {place: failed | harmful.get(place, False) for place in self.tangents}
         mute = partial(jax.tree.map, lambda leaf: jnp.where(failed, 0, leaf))
-        alarm = sum(jnp.sum(_alarm(leaf, failed)).real for leaf in self.tangents.values())
+        alarm = sum(jnp.sum(_alarm(self.tangents[i], doubt)).real for i, doubt in doubts.items())
+        doubted = functools.reduce(jnp.logical_or, map(jnp.any, doubts.values()), failed)
 
         def sounded(leaf: Array) -> Array:
-            return leaf + _alarm(jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype), failed)
+            return leaf + _alarm(jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype), doubted)
 
         return jax.tree.map(sounded, mute(function(*mute((self.tangents, *others)))))
 
+    def frozen(self) -> "_Change":
+        """For what is decided once, and not differentiated again."""
+        twin = copy.copy(self)
+        names = ("problem", "x", "multipliers", "_leaves", "parameters")
+        vars(twin).update(jax.lax.stop_gradient({name: getattr(self, name) for name in names}))
+        return twin
+
+
+def _harmful(change: _Change, releases: bool) -> dict[int, Array]:
+    """The parameters that part tied rows; with ``releases``, also those that move the multiplier of
+    a weakly active row from 0, which leaves the value smooth but not the optimum."""
+    problem, facts, x = change.problem, change.facts, change.x
+    push = tangents.linearised(problem, change.rows, (x, change.parameters))
+    still = jax.tree.map(jnp.zeros_like, change.parameters)
+    tied, per_row = existence.dependence(problem, facts, lambda move: push((move, still)))
+    pull = jax.linear_transpose(lambda moved: push((jnp.zeros_like(x), moved)), still)
+    parting = existence.harmed(lambda weights: pull(weights)[0], tied, per_row)
+    if not releases:
+        return parting
+    alone = facts.weak & (jnp.abs(tied) <= problem.eps**0.5 * per_row)
+
+    def releasing() -> dict[int, Array]:
+        solve, right = _system(change)
+        weights = quotient(alone * irregular(len(alone), x.dtype), per_row)
+        response = solve(Optimum(jnp.zeros_like(x), jnp.zeros((), x.dtype), weights))
+        response, pull = jax.tree.map(jnp.nan_to_num, response), jax.linear_transpose(right, still)
+        return existence.harmed(lambda weights: pull(weights)[0], response, response)
+
+    released = jax.lax.cond(jnp.any(alone), releasing, lambda: parting)
+    return jax.tree.map(jnp.logical_or, parting, released)
+
 
 def _alarm(tangent: Array, failed: Array) -> Array:
-    """NaN where the solve failed and ``tangent`` is not 0, else 0; and the same when transposed."""
+    """NaN where ``failed`` and ``tangent`` is not 0, else 0; and the same when transposed."""
 
     def sound(_: Any, tangent: Array) -> Array:
         return jnp.where(failed & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
@@ -99,31 +137,39 @@ def _alarm(tangent: Array, failed: Array) -> Array:
 
 def _move(change: _Change, parameters: dict[int, Array]) -> Optimum:
     """The tangent of the optimum, for a tangent of the parameters."""
+    solve, right = _system(change)
+    return solve(right(parameters))
+
+
+def _system(change: _Change) -> tuple[linear.Operator, Callable[[Any], Optimum]]:
+    """The solver of the linearised conditions, and their right side for a tangent."""
     problem, facts, x = change.problem, change.facts, change.x
     point = (x, change.parameters)
     push = tangents.linearised(problem, change.rows, point)
-    bend = tangents.linearised_gradient(problem, change.lagrangian, point, facts.sizes)
+    curve = tangents.linearised_gradient(problem, change.lagrangian, point, facts.sizes)
     zero_parameters = jax.tree.map(jnp.zeros_like, change.parameters)
     pull = jax.linear_transpose(lambda move: push((move, zero_parameters)), x)
     multipliers = jnp.concatenate(change.multipliers)
 
     def operator(move: Optimum) -> Optimum:
-        gradient = bend((move.x, zero_parameters)) + pull(move.multipliers)[0]
+        gradient = curve((move.x, zero_parameters)) + pull(move.multipliers)[0]
         return conditions.assemble(problem, facts, move, gradient, push((move.x, zero_parameters)))
 
-    moved = (jnp.zeros_like(x), parameters)
-    right = Optimum(-bend(moved), jnp.zeros((), x.dtype), -push(moved))
+    def right(parameters: Any) -> Optimum:
+        moved = (jnp.zeros_like(x), parameters)
+        return Optimum(-curve(moved), jnp.zeros((), x.dtype), -push(moved))
+
     residual = jax.lax.stop_gradient(jnp.abs(pull(multipliers)[0]) @ facts.sizes)
-    return linear.solve(problem, facts, operator, right, residual)
+    return partial(linear.solve, problem, facts, operator, residual=residual), right
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
 @executor.compiled()
 def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
     change = _Change(primals, changes)
-    move = change.through(partial(_move, change))
+    move = change.through(partial(_move, change), releases=True)
     ends = np.cumsum([len(part) for part in change.multipliers[:-1]])
-    return (change.x, change.multipliers), (move.x, Multipliers(*jnp.split(move.multipliers, ends)))
+    return (change.x, change.multipliers), (move.x, tuple(jnp.split(move.multipliers, ends)))
 
 
 @partial(_errors.defjvp, symbolic_zeros=True)

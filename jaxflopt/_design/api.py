@@ -151,7 +151,7 @@ def _spec_result(
         name=str(surveyor.spec.name),
         band=surveyor.spec.band,
         margin=0.0 - survey.value,
-        met=survey.value <= 0 and (interior is None or interior >= 0),
+        met=survey.value <= slack and (interior is None or interior >= -slack),
         w=float(worst["w"]),
         side="upper" if worst["side"] > 0 else "lower",
         response=float(worst["response"]),

@@ -1,5 +1,6 @@
 """The loop: solve on a working set, survey the whole bands, and exchange points."""
 
+import re
 import sys
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jaxflopt._solve.call import read_call
 from jaxflopt._solve.solution import Solution
 
 _MOST_ROUNDS = 60
-_MOST_FRUITLESS = 4  # solves in a row that fail and do not improve the design
+_MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 _PLAIN_ROUNDS = 4  # before peaks are followed inside the solve, which costs more
 _FEW_CORNERS = 64  # up to which every round surveys them all
 _FLOOR = 1e-4  # a value below this fraction of the violation's spread counts as 0
@@ -85,7 +86,9 @@ class Exchange:
     def run(self, x0: Any) -> Outcome:
         unconstrained = self.options["ineq"] is None and self.options["eq"] is None
         latest = self._survey(x0, self.corners, 0.0 if unconstrained else np.nan, unconstrained)
-        previous, fruitless = None, 0
+        if self._is_hopeless(latest):
+            return self._outcome(latest, Status.NONFINITE, self._where_not_finite(latest))
+        previous, failures = None, 0
         if self.box.count > 1:
             latest, previous = self._nominal_first(latest)
         best = start = latest
@@ -101,12 +104,14 @@ class Exchange:
             improved = self._is_complete() and latest.order < best.order
             best = latest if improved else best
             gained = latest.order < start.order and not closed
-            fruitless = 0 if (solution.success and latest.finite) or gained else fruitless + 1
+            failures = 0 if (solution.success and latest.finite) or gained else failures + 1
             if solution.status == Status.MAX_EVALS and self.options["max_evals"] is not None:
                 return self._failure(best, latest, Status.MAX_EVALS, _SPENT)
-            if fruitless >= _MOST_FRUITLESS or (closed and fruitless > 1):
+            if failures >= _MOST_FAILURES or (closed and failures > 1):
                 if not latest.finite:
-                    return self._failure(best, latest, Status.NONFINITE, _NONFINITE)
+                    return self._failure(
+                        best, latest, Status.NONFINITE, self._where_not_finite(latest)
+                    )
                 status = Status(int(solution.status))
                 return self._failure(best, latest, status, self._advice(solution))
             # After a solve that ran away, go back, now with the points that it exploited.
@@ -131,6 +136,20 @@ class Exchange:
     def _survey(self, x: Any, corners: np.ndarray, violation: float, feasible: bool) -> Candidate:
         surveys = [surveyor.survey(x, corners, self.box.shifts) for surveyor in self.surveyors]
         return Candidate(x, surveys, violation, feasible)
+
+    def _is_hopeless(self, start: Candidate) -> bool:
+        """Whether a response stays NaN or infinite at some w of the grid however x is changed."""
+        for surveyor, survey in zip(self.surveyors, start.surveys, strict=True):
+            if not survey.value < np.inf and surveyor.never_finite(start.x).any():
+                return True
+        return False
+
+    def _where_not_finite(self, candidate: Candidate) -> str:
+        place = int(np.argmax(rank(np.array([survey.value for survey in candidate.surveys]))))
+        surveyor = self.surveyors[place]
+        always = surveyor.grid[surveyor.never_finite(candidate.x)]
+        w = always[0] if len(always) else candidate.surveys[place].peaks["w"][0]
+        return _NONFINITE.format(name=surveyor.spec.name, w=w)
 
     def _nominal_first(self, given: Candidate) -> tuple[Candidate, Solution | None]:
         """The better start of ``given`` and the design without tolerances.
@@ -227,15 +246,15 @@ class Exchange:
         return budget - self._evaluations() < len(self.surveyors)  # the passes of one Jacobian
 
     def _advice(self, solution: Solution) -> str:
-        advice = _ADVICE if self.options["method"] is None else {}
-        return advice.get(Status(int(solution.status)), solution.message)
+        """The solver's own, less what names an argument that design does not have."""
+        return re.sub(r", (and|or) pass absolute=True[^).]*", "", solution.message)
 
     def _failure(self, best: Candidate, latest: Candidate, status: Status, message: str) -> Outcome:
         if not self._is_complete():
             latest = self._survey(latest.x, self.corners, latest.violation, latest.feasible)
         best = min(best, latest, key=lambda candidate: candidate.order)
         if not best.finite:
-            status, message = Status.NONFINITE, _NONFINITE
+            status, message = Status.NONFINITE, self._where_not_finite(best)
         return self._outcome(best, status, message)
 
     def _outcome(self, best: Candidate, status: Status, message: str) -> Outcome:
@@ -254,20 +273,10 @@ def _show(number: int, row: Round) -> None:
 _CONVERGED = "Converged: x is optimal on the working set, and no point of a band is worse."
 _SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
 _NONFINITE = (
-    "A response is NaN or infinitely far outside its limit within a band; start where it is "
-    "finite, give bounds that keep it so, or leave that frequency out of the band."
+    "The response of {name!r} is NaN, or infinitely far outside its limit, at w = {w:.8g}; leave "
+    "that frequency out of the band, or keep x where the response is finite."
 )
 _UNSETTLED = (
     f"After {_MOST_ROUNDS} rounds new peaks still appear between the working points; look for "
     "poles or noise in a response, give bounds, raise samples or tol, or design again from this x."
 )
-_ADVICE = {  # where the solver's own would name arguments that design does not have
-    Status.STALLED: (
-        "No step improves on x, yet it fails the optimality test; look for noise, a flat response "
-        "or a kink in x. A modulus that reaches 0 has one: x may then be optimal, and limits on "
-        "both sides of the signed response, or of its real and imaginary parts, will confirm it."
-    ),
-    Status.UNBOUNDED: (
-        "The margin keeps growing as x runs away; add bounds, or a limit on the other side."
-    ),
-}

@@ -32,7 +32,7 @@ class SpecResult:
         name: The specification's own, or ``"spec 1"`` and so on.
         band: Its band.
         margin: Minus its worst weighted violation, so positive if it is met.
-        met: Whether the margin is at least 0, at the interior samples too.
+        met: Whether the margin is at least 0, but for rounding, at the interior samples too.
         w: The frequency at which it is worst.
         side: Which limit is worst there: ``"upper"`` or ``"lower"``.
         response: The response there.

@@ -32,6 +32,7 @@ _CHUNK_PAIRS = 2**15  # of a corner and a sample, evaluated together
 _CHUNK_CORNERS = 32
 _CHUNK_PEAKS = 64
 _STEPPED_CLIMBS = 100  # which take about as long as compiling one
+_SCATTER = 32  # points, from a thousandth of the variables' sizes away to a thousand times
 _ROUNDING = 16.0  # in units of the last place
 
 
@@ -115,6 +116,20 @@ class Surveyor:
         """The responses by shift and sample, and the violations by shift, side and sample."""
         response, errors, _ = self._scan(x, self.grid, _padded(shifts, self.chunk))
         return np.asarray(response)[: len(shifts)], np.asarray(errors)[: len(shifts)]
+
+    def never_finite(self, x: Any) -> np.ndarray:
+        """The samples at which the violation is NaN or +inf for each of a wide scatter of x."""
+        random, leaves = np.random.default_rng(0), jax.tree.leaves(x)
+        failing = np.ones(len(self.grid), bool)
+        for reach in np.geomspace(1e-3, 1e3, _SCATTER):
+
+            def moved(leaf: Any, reach: float = reach) -> Any:
+                change = reach * random.uniform(-1, 1, leaf.shape) * np.where(leaf != 0, leaf, 1)
+                return (leaf + change).astype(leaf.dtype)
+
+            _, errors = self.scan(jax.tree.map(moved, x), np.zeros((1, sum(map(np.size, leaves)))))
+            failing &= (rank(errors[0]) == np.inf).any(axis=0)
+        return failing
 
     def rounding(self, x: Any, peak: np.ndarray, shift: np.ndarray) -> float:
         """How much of the violation at a peak rounding could explain.

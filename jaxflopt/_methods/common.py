@@ -63,18 +63,6 @@ class Multipliers(NamedTuple):
     eq: Array
     bounds: Array
 
-    @classmethod
-    def of(
-        cls, problem: Problem, x: Array, by_row: tuple[Array, Array], gradient: Array, active: Any
-    ) -> "Multipliers":
-        """From those of the one-sided rows, and the gradient that the ``active`` bounds balance."""
-        ineq, above, below = problem.split(by_row[1])
-        bounds = xp.zeros_like(x)
-        if problem.bounded:
-            at_lower, at_upper = (active | (problem.room(x) <= 0)).reshape(2, -1)
-            bounds = xp.where(xp.where(gradient > 0, at_lower, at_upper), gradient, 0)
-        return cls(objective=by_row[0], ineq=ineq, eq=below - above, bounds=bounds)
-
 
 class Result(NamedTuple):
     """A method's answer, still flat."""
@@ -86,7 +74,12 @@ class Result(NamedTuple):
     evals: Array
     history: Array
     sizes: Array  # of the variables
-    closeness: Array  # an error this near the maximum is tied with it
+    variation: Array  # of what is minimised, over those sizes
+    exact: Array  # whether all the errors vanish
+    active: Array  # by row, in the order of ``Multipliers``; see ``activity``
+    weak: Array  # those of them that are only just so
+    width: Array  # for least pth: errors this near 0 are on a kink
+    farthest: Array  # the variable that has grown most
     memory: Array | None = None  # what a warm start can use
 
     @classmethod
@@ -97,16 +90,23 @@ class Result(NamedTuple):
         x = best.x
         rows = problem.rows(best.errors) if problem.p is None else xp.zeros(1, x.dtype)
         worst = (xp.arange(len(rows)) == xp.argmax(rows)).astype(x.dtype)
-        by_row = (worst, xp.zeros(problem.num_constraints, x.dtype))
+        ineq, eq, _ = problem.split(xp.zeros(problem.num_constraints, x.dtype))
+        multipliers = Multipliers(objective=worst, ineq=ineq, eq=eq, bounds=xp.zeros_like(x))
+        active = xp.concatenate(multipliers) > 0
         return cls(
             best=best,
-            multipliers=Multipliers.of(problem, x, by_row, xp.zeros_like(x), False),
+            multipliers=multipliers,
             optimality=xp.full((), xp.inf, x.dtype),
             reason=reason,
             evals=evals,
             history=history,
             sizes=xp.ones_like(x),
-            closeness=xp.zeros((), x.dtype),
+            variation=xp.zeros((), x.dtype),
+            exact=xp.zeros((), bool),
+            active=active,
+            weak=xp.zeros_like(active),
+            width=xp.zeros((), x.dtype),
+            farthest=integer(0),
         )
 
 
@@ -191,9 +191,3 @@ def record(
 def stop_if(condition: Array | bool, reason: Any, current: Array) -> Array:
     """``reason``, if the condition holds and nothing else has ended the run."""
     return integer(xp.where(condition & (current == Reason.RUNNING), reason, current))
-
-
-def has_run_away(x: Array, value: Array, typical: Array) -> Array:
-    """Whether a variable's start is lost in its rounding, or the value is about to overflow."""
-    limits = xp.finfo(x.dtype)
-    return xp.any(xp.abs(x) > 100 * typical / limits.eps) | (value < -(limits.max**0.5))

@@ -1,16 +1,13 @@
-"""The test that a point must pass for ``success``. It is the same in any units.
+"""The test that a point must pass for ``success``: no short move promises to lower the value.
 
-With multipliers in hand, three things must be small:
+With multipliers in hand, the *promise* is the sum of two falls:
 
-- the *residual*: how much the Lagrangian falls, to first order, if each variable moves by its own
-  size, or as far as its bound;
-- the *gap*: the slack of the errors and constraints, weighted by their multipliers;
-- the violation of each constraint, against how much that constraint varies.
+- the *gap*: the slack of the errors, constraints and bounds, weighted by their multipliers;
+- what Newton's method would gain along the active set, with the curvature that ``probes`` measure.
 
-The first two are measured against the value. A constant added to the errors must not make the test
-easier, nor a value of 0 make it impossible, so that scale is held between a small fraction of the
-errors' variation and the whole of it. At a smooth minimum the errors do not vary to first order;
-there a *probe*, a second gradient taken close by, supplies the curvature.
+Both are differences of values, so neither changes under a linear change of variables. The sizes of
+the variables enter only to say what rounding hides, and how far a move is short where nothing
+curves.
 """
 
 from typing import NamedTuple
@@ -18,37 +15,36 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxflopt._core.arrays import irregular, largest, quotient
+from jaxflopt._core.arrays import quotient
 from jaxflopt._core.executor import xp
-from jaxflopt._methods.common import Multipliers, Result
+from jaxflopt._methods import scaling
 from jaxflopt._problem.problem import Linear, Problem
 
-RESIDUAL_POWER = 0.8  # the value is second order in the residual, which may thus be larger
-_CURVATURE_SHARE = 0.1
+RESIDUAL_POWER = 0.8  # the value is second order in the KKT residual, which may thus be larger
 
 
 class Standard(NamedTuple):
     """How strict the test is."""
 
     accuracy: Array | float  # of the value, relative
-    floor: float  # a value below this fraction of the errors' variation counts as 0
+    floor: Array | float  # a value below this fraction of its variation counts as 0
+    eps: float
 
     @classmethod
-    def for_precision(cls, eps: float, tol: ArrayLike) -> "Standard":
-        """What a function computed to ``eps`` can be held to: in float64, 1e-7 and 1e-4."""
-        return cls(xp.maximum(tol, eps ** (4 / 9)), eps**0.25)
-
-    @property
-    def distance(self) -> Array:
-        """Of a probe, relative: so far that the jump at a kink cannot pass for curvature."""
-        return xp.clip(40 * xp.power(self.accuracy, RESIDUAL_POWER), 1e-4, 0.03)
+    def of(cls, problem: Problem, tol: ArrayLike, least_floor: float = 0) -> "Standard":
+        """In float64, 1e-7, which leaves half the digits to noise, and 2e-14, or 100 roundings."""
+        floor = xp.maximum(1e-4 * tol, max(problem.eps**0.875, least_floor))
+        accuracy = xp.maximum(tol, problem.eps ** (4 / 9))
+        return cls(accuracy, problem.minimised_share(floor), problem.eps)
 
     def sizes(self, x: Array, typical: Array) -> Array:
-        """The size of each variable here, which its typical size keeps away from 0."""
-        return xp.maximum(xp.abs(x), self.floor**0.5 * typical)
+        """The size of each variable here, which a hundredth of its typical one keeps from 0."""
+        return xp.maximum(xp.abs(x), self.eps**0.125 * typical)
 
-    def feasible(self, constraints: Array, variations: Array) -> Array:
-        return xp.all(constraints <= self.accuracy * self.floor**0.5 * variations)
+    def feasible(self, constraints: Array, variations: Array, at_start: Array) -> Array:
+        """To a hundredth of the accuracy, since the multipliers magnify a violation."""
+        units = xp.clip(at_start, self.eps**0.25 * variations, variations)  # see ``Yardstick``
+        return xp.all(constraints <= self.accuracy * self.eps**0.125 * units)
 
 
 class Balance(NamedTuple):
@@ -58,12 +54,13 @@ class Balance(NamedTuple):
     gradient: Array  # of the Lagrangian, without the bounds
     terms: Array  # the magnitudes that cancel in each of its components
     slopes: Array  # the part of those that comes from the errors
-    gap: Array
+    gap: Array  # without the bounds
+    noise: Array  # in the value, that the solver has met beyond rounding
 
     @classmethod
     def blank(cls, x: Array) -> "Balance":
         zero, zeros = xp.zeros((), x.dtype), xp.zeros_like(x)
-        return cls(value=zero, gradient=zeros, terms=zeros, slopes=zeros, gap=zero)
+        return cls(value=zero, gradient=zeros, terms=zeros, slopes=zeros, gap=zero, noise=zero)
 
 
 def lagrangian_gradient(
@@ -78,6 +75,7 @@ def balance(
     objective: Linear,
     constraints: Linear,
     multipliers: tuple[Array, Array],
+    noise: Array | float = 0.0,
 ) -> Balance:
     of_errors, of_constraints = multipliers
     value, slopes = xp.max(objective.values), xp.abs(objective.jacobian)
@@ -93,12 +91,13 @@ def balance(
         terms=shares @ slopes + of_constraints @ xp.abs(constraints.jacobian),
         gap=of_errors @ xp.where(of_errors > 0, slack, 0)
         + of_constraints @ xp.abs(constraints.values),
+        noise=xp.asarray(noise, x.dtype),
     )
 
 
 def rounding(problem: Problem, x: Array, balance: Balance) -> Array:
-    """A change of the value that rounding alone could explain."""
-    return 4 * problem.eps * (xp.abs(balance.value) + balance.terms @ xp.abs(x))
+    """A change of the value that a few roundings of x and of the value, or noise, could explain."""
+    return 4 * problem.eps * (xp.abs(balance.value) + balance.terms @ xp.abs(x)) + balance.noise
 
 
 def descent(problem: Problem, x: Array, typical: Array, gradient: Array) -> Array:
@@ -110,69 +109,37 @@ def descent(problem: Problem, x: Array, typical: Array, gradient: Array) -> Arra
     return xp.abs(gradient) * reach
 
 
-def closeness(problem: Problem, x: Array, balance: Balance) -> Array:
-    """How near the maximum an error must be to count as tied with it."""
-    return 10 * (balance.gap + 100 * rounding(problem, x, balance))
+def reference(rows: Array) -> Array:
+    """The size of the objective's rows at the start."""
+    return xp.maximum(xp.abs(xp.max(rows)), scaling.spread(rows))
 
 
-def active_set(problem: Problem, result: Result) -> Multipliers:
-    """Which rows hold the answer, as flags in place of its multipliers.
+class Yardstick(NamedTuple):
+    """What a promise is measured against."""
 
-    A tied error may have no multiplier and still fix x, as all do when the optimum is 0.
-    """
-    multipliers, rows = result.multipliers, problem.objective_rows(result.best.errors)
-    return Multipliers(
-        objective=(multipliers.objective > 0) | (rows >= xp.max(rows) - result.closeness),
-        ineq=multipliers.ineq > 0,
-        eq=xp.ones(len(multipliers.eq), bool),
-        bounds=(multipliers.bounds != 0) | (problem.lower == problem.upper),
-    )
+    value: Array
+    variation: Array  # of the value, as the variables move by their sizes
+    least_variation: Array  # the same in the direction that curves least
+    reference: Array  # the size of the errors at the start
+    rounding: Array
 
+    @property
+    def scale(self) -> Array:
+        """A constant added to the errors must not make the test easier."""
+        return xp.minimum(xp.abs(self.value), self.variation)
 
-def probe(problem: Problem, x: Array, distances: Array) -> Array:
-    """A point close to ``x``, within the bounds, in no special direction."""
-    move = distances.astype(x.dtype) * irregular(len(x), x.dtype)
-    if problem.bounded:
-        move = xp.where((x + move < problem.lower) | (x + move > problem.upper), -move, move)
-    return problem.clip(x + move)
+    def allowance(self, standard: Standard) -> Array:
+        """Nor must a value of 0 make it impossible. A value is 0 only beside both measures of its
+        size, since the variation is huge in a poor basis, and the reference after a poor start."""
+        local = self.least_variation + standard.floor**0.25 * self.variation
+        floor = standard.floor * xp.minimum(local, self.reference)
+        return standard.accuracy * self.scale + floor + self.rounding
 
-
-def _bends(standard: Standard, change: Array) -> Array:
-    """How much each component of the gradient changes as the variables move by their sizes."""
-    return xp.abs(xp.where(xp.isfinite(change), change, 0)) / standard.distance
-
-
-def judge(
-    problem: Problem, standard: Standard, x: Array, typical: Array, balance: Balance, change: Array
-) -> tuple[Array, Array]:
-    """The scaled residual, and whether it and the gap pass.
-
-    ``change`` is that of the Lagrangian's gradient from ``x`` to its probe.
-    """
-    sizes, bends = standard.sizes(x, typical), _CURVATURE_SHARE * _bends(standard, change)
-    # The constraints are left out of the variation, since degenerate ones have huge multipliers.
-    slope, bend = balance.slopes @ sizes, bends @ sizes
-    value = xp.minimum(xp.abs(balance.value), slope + bend)
-    floor = standard.floor * (slope + standard.floor * bend)
-    # A size that is far too large for one variable must not excuse another. Only a constraint,
-    # whose multiplier is known to within the variation of the whole, needs that latitude.
-    floors = standard.floor * len(x) * balance.terms * sizes
-    floors = xp.maximum(floors, floor) if problem.num_constraints else floors
-
-    noise = rounding(problem, x, balance)
-    curves = bends * xp.maximum(xp.abs(x), typical)
-    # Against this curvature, a slope below the root can gain no more than rounding hides.
-    hidden = xp.sqrt(noise) * xp.sqrt(curves)
-    gains = xp.maximum(descent(problem, x, typical, balance.gradient) - hidden, 0)
-    residual = xp.sum(quotient(gains, xp.maximum(value, floors) + curves))
-    residual = xp.where(xp.isfinite(floor + largest(gains)), residual, xp.inf).astype(x.dtype)
-    tight = balance.gap <= standard.accuracy * xp.maximum(value, floor) + noise
-    return residual, tight & (residual <= standard.accuracy**RESIDUAL_POWER)
-
-
-def shrunk(standard: Standard, x: Array, typical: Array, balance: Balance, change: Array) -> Array:
-    """Typical sizes, less any excess left over from a start where the errors were far larger."""
-    ample = (xp.abs(balance.value) + balance.terms @ xp.abs(x)) / standard.floor
-    curvatures = _bends(standard, change) / standard.sizes(x, typical)
-    enough = xp.minimum(ample / balance.terms, xp.sqrt(ample / curvatures))
-    return xp.where(enough > 0, xp.minimum(typical, xp.maximum(enough, xp.abs(x))), typical)
+    def judge(self, standard: Standard, promise: Array) -> tuple[Array, Array]:
+        """The promise, relative to the value, and whether it passes."""
+        allowance = self.allowance(standard)
+        relative = standard.accuracy * quotient(
+            promise, allowance, xp.where(promise > 0, xp.inf, 0)
+        )
+        passed = (promise <= allowance) & xp.isfinite(allowance)
+        return xp.where(xp.isnan(relative), xp.inf, relative).astype(promise.dtype), passed

@@ -7,7 +7,7 @@ their curvature, since a slope may vanish by chance.
 
 from jax import Array
 
-from jaxflopt._core.arrays import largest, quotient
+from jaxflopt._core.arrays import irregular, largest, quotient
 from jaxflopt._core.executor import xp
 from jaxflopt._problem.problem import Linear, Problem
 
@@ -17,6 +17,14 @@ _MOST_CHANGE = 1 / PROBE  # of a size, so that the next probe stays within the l
 _AGREEMENT = 10.0  # of two estimates: a size is needed only to its order of magnitude
 _ROUNDING = 1e-14  # a slope below this is more likely a rounded 0 than a sign of large units
 _WEAK = 0.01  # a variable whose whole size moves the errors by less is in doubt
+
+
+def nearby(problem: Problem, x: Array, distances: Array) -> Array:
+    """A point close to ``x``, within the bounds, in no special direction."""
+    move = distances.astype(x.dtype) * irregular(len(x), x.dtype)
+    if problem.bounded:
+        move = xp.where((x + move < problem.lower) | (x + move > problem.upper), -move, move)
+    return problem.clip(x + move)
 
 
 def spread(values: Array) -> Array:

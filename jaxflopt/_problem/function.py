@@ -13,6 +13,7 @@ from jax import Array
 from jaxflopt._core import control, executor
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.jaxprs import equations, widest, widest_from
+from jaxflopt._problem.lower_bound import lower_bound
 
 LIBRARY_SIZE = 4096  # elements, from which XLA on a CPU gives a reduction to a library
 
@@ -109,6 +110,14 @@ class Function:
     def __call__(self, x: Array) -> Array:
         self._show(x)
         return self._over_points(lambda point: self.at(x, point)).ravel()
+
+    def lower_bounds(self, x: Array) -> Array:
+        """For any variables shaped like ``x``; -inf where none is known."""
+
+        def at(point: list[Array]) -> Array:
+            return lower_bound(self.jaxpr, self.constants, x, *self.args, *point)
+
+        return self._over_points(at).ravel()
 
     def _show(self, x: Any) -> None:
         """Under ``jax.disable_jit``, run the user's code on plain arrays, for print and pdb."""

@@ -150,7 +150,7 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     """The flat lower and upper bounds."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = (bounds.lb, bounds.ub)
-    elif _are_pairs(bounds, x0):
+    elif _are_pairs(bounds := _with_scalar_ends(bounds, x0), x0):
         bounds = ([pair[0] for pair in bounds], [pair[1] for pair in bounds])
     if not _is_sequence(bounds) or len(bounds) != 2:
         raise ValueError(
@@ -175,6 +175,20 @@ def are_sound(lower: Any, upper: Any) -> Any:
 
 def _is_sequence(value: Any) -> bool:
     return isinstance(value, tuple | list) or (isinstance(value, _ARRAYS) and value.ndim > 0)
+
+
+def _with_scalar_ends(bounds: Any, x0: Any) -> Any:
+    """For one array of variables, an end of a pair may be an array that holds one number."""
+
+    def scalar(end: Any) -> Any:
+        return end.reshape(()) if isinstance(end, _ARRAYS) and end.size == 1 else end
+
+    if not isinstance(x0, _ARRAYS) or type(bounds) not in (list, tuple):
+        return bounds
+    return type(bounds)(
+        type(pair)(map(scalar, pair)) if type(pair) in (list, tuple) and len(pair) == 2 else pair
+        for pair in bounds
+    )
 
 
 def _are_pairs(bounds: Any, x0: Any) -> bool:

@@ -12,6 +12,7 @@ from jaxflopt._core import least_pth
 from jaxflopt._core.arrays import largest, quotient
 from jaxflopt._core.control import for_each, stop_gradient
 from jaxflopt._core.executor import always_compiled, xp
+from jaxflopt._problem import lower_bound
 from jaxflopt._problem.function import Function
 
 _MOST_VARIABLES = 500  # for dense matrices, whose cost for a step grows with the cube
@@ -133,13 +134,16 @@ class Problem:
 
     @property
     def _is_squared(self) -> bool:
-        """A p-norm has a kink at 0, so the methods minimise half its square. The next four
+        """A p-norm has a kink at 0, so the methods minimise half its square. The next five
         functions are all that know it."""
         return self.p is not None and self.absolute
 
-    def smooth_value(self, errors: Array, p: Array) -> Array:
-        """What the methods minimise for a least pth objective."""
-        value = least_pth.objective(self.magnitudes(errors), p)
+    def smooth_value(self, errors: Array, p: Array, width: Any = None) -> Array:
+        """What the methods minimise for a least pth objective, perhaps ``rounded`` near 0."""
+        magnitudes = self.magnitudes(errors)
+        if width is not None:
+            magnitudes = least_pth.rounded(magnitudes, p, width)
+        value = least_pth.objective(magnitudes, p)
         return xp.maximum(value, 0) ** 2 / 2 if self._is_squared else value
 
     def reported(self, minimised: Array) -> Array:
@@ -155,6 +159,26 @@ class Problem:
     def reported_slope(self, value: Array) -> Array:
         """The derivative of ``reported``, where the caller's is ``value``."""
         return quotient(1, value) if self._is_squared else xp.ones_like(value)
+
+    def minimised_share(self, share: Array) -> Array:
+        """A negligible share of what is minimised, from one of the caller's value. Its square
+        would be exact, but out of reach at a zero where the Jacobian is singular."""
+        return share**1.5 if self._is_squared else share
+
+    @property
+    def takes_magnitudes(self) -> bool:
+        return lower_bound.takes_magnitudes(self.errors.jaxpr) and not self.errors.runs_source
+
+    def least_value(self, x: Array) -> Array:
+        """A lower bound on what is minimised, from the form of the errors alone."""
+        if self.absolute or not self.takes_magnitudes:
+            return xp.full((), 0 if self.absolute else -xp.inf, x.dtype)
+        return self._least_error(x)
+
+    @always_compiled
+    def _least_error(self, x: Array) -> Array:
+        ends = self.errors.lower_bounds(x)
+        return xp.max(xp.where(xp.isnan(ends), -xp.inf, ends))
 
     def objective_rows(self, errors: Array) -> Array:
         """The functions whose maximum is minimised, and to which multipliers belong."""
@@ -190,10 +214,13 @@ class Problem:
         return xp.maximum(worst, largest(x - self.clip(x))) if self.bounded else worst
 
     @always_compiled
-    def linearise(self, x: Array, p: Array | None) -> tuple[Array, Linear, Linear]:
+    def linearise(
+        self, x: Array, p: Array | None, width: Any = None
+    ) -> tuple[Array, Linear, Linear]:
         """The errors, the objective's rows and the constraints' rows. A least pth objective is
-        taken for the given ``p``."""
-        errors, objective = self._linearise_rows(x) if self.p is None else self._linearise_u(x, p)
+        taken for the given ``p`` and ``width``."""
+        smooth = self.p is not None
+        errors, objective = self._linearise_u(x, p, width) if smooth else self._linearise_rows(x)
         return errors, objective, self._linearise_constraints(x)
 
     def _linearise_rows(self, x: Array) -> tuple[Array, Linear]:
@@ -205,10 +232,10 @@ class Problem:
             jacobian = xp.concatenate([jacobian, -jacobian])
         return errors, Linear(self.rows(errors), jacobian)
 
-    def _linearise_u(self, x: Array, p: Any) -> tuple[Array, Linear]:
+    def _linearise_u(self, x: Array, p: Any, width: Any) -> tuple[Array, Linear]:
         def row(x: Array) -> tuple[Array, Array]:
             errors = self.errors(x)
-            return self.smooth_value(errors, p).reshape(1), errors
+            return self.smooth_value(errors, p, width).reshape(1), errors
 
         value, pull, errors = self.pullback(row, x)
         return errors, Linear(value, pull(xp.ones_like(value))[None])

@@ -115,7 +115,7 @@ class Attempt(NamedTuple):
         attempt = cls.new(setup, jit, progress)
         if saved.has("result/"):
             answer = records.read_solution(saved, setup, "result/")
-            reason = Reason(int(answer._outcome) // 2)
+            reason = Reason(int(answer._ending.reason))
             if reason != Reason.MAX_EVALS or saved.max_evals == budget or attempt.done:
                 attempt = attempt._with_reason(reason)
                 state = attempt.state._replace(evals=np.zeros_like(attempt.state.evals))

@@ -11,8 +11,9 @@ from jaxflopt._methods.common import UNUSED, Best, Result
 from jaxflopt._problem.status import Reason
 from jaxflopt._runs.archive import Arrays
 from jaxflopt._runs.checkpoint import Saved, entries
+from jaxflopt._solve.layout import given
 from jaxflopt._solve.setup import Setup
-from jaxflopt._solve.solution import History, Solution
+from jaxflopt._solve.solution import History, Outcome, Solution
 
 _BEST = ("x", "errors", "value", "violation", "feasible")
 _SOLUTION = (
@@ -60,11 +61,12 @@ def solution_entries(prefix: str, solution: Solution) -> Arrays:
     found: Arrays = {}
     for name in _SOLUTION:
         found |= entries(prefix + name, getattr(solution, name))
-    table, outcome = np.asarray(solution.history._table), np.asarray(solution._outcome)
+    table, outcome = np.asarray(solution.history._table), solution._ending
     return found | {
         f"{prefix}history": np.where(table[..., 1:2] == UNUSED, np.nan, table),
-        f"{prefix}reason": outcome // 2,
-        f"{prefix}feasible": outcome % 2 == 1,
+        f"{prefix}reason": outcome.reason,
+        f"{prefix}feasible": outcome.feasible,
+        f"{prefix}variable": outcome.variable,
     }
 
 
@@ -76,7 +78,9 @@ def read_solution(saved: Saved, setup: Setup, prefix: str) -> Solution:
     fields = {name: saved.tree(prefix + name, getattr(blank, name), lanes) for name in _SOLUTION}
     reason = saved.tree(f"{prefix}reason", np.int32(0), lanes)
     reason = np.where(np.isin(reason, list(Reason)), reason, 10 * fields["status"])
-    outcome = 2 * reason + saved.tree(f"{prefix}feasible", np.False_, lanes)
+    feasible = saved.tree(f"{prefix}feasible", np.False_, lanes)
+    variable = saved.tree(f"{prefix}variable", np.int32(0), lanes)
+    outcome = Outcome(reason, feasible, given(problem), variable).packed()
     history: Any = _read_history(saved, f"{prefix}history", result.best.x, lanes)
     return Solution(**fields, history=History(history), _outcome=outcome, _memory=None)
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxflopt._methods.common import Multipliers, Result
+from jaxflopt._methods.common import Limits, Multipliers, Result
 from jaxflopt._methods.flopt2 import certificate
 from jaxflopt._problem.problem import Problem
 from jaxflopt._runs import records
 from jaxflopt._runs.checkpoint import Saved
 from jaxflopt._solve.setup import Setup
-from jaxflopt._solve.solver import tolerance
+from jaxflopt._solve.solver import UNLIMITED, tolerance
 
 _CUT_SHORT, _RUNNING = (10, 11), 11  # reasons
 _LOST_CONSTRAINTS, _NEVER_FEASIBLE = 23, 32
@@ -32,7 +32,11 @@ def _multi_start(saved: Saved) -> dict[str, Any]:
     if not saved.has("state/"):
         return {}
     outcome = saved.entry("state/_outcome")
+    sizes = [
+        np.abs(a).reshape(len(a), -1) for n, a in saved.arrays.items() if n.startswith("state/x")
+    ]
     return saved.arrays | {
+        "state/variable": np.argmax(np.concatenate(sizes, axis=1), axis=1).astype(np.int32),
         "state/history": saved.entry("state/history._table"),
         "state/reason": outcome // 2,
         "state/feasible": outcome % 2 == 1,
@@ -54,6 +58,7 @@ def _solve(saved: Saved, setup: Setup) -> dict[str, Any]:
     with setup.stepped():
         spent: Any = (reason, np.int32(progress.evals), progress.history)
         result = Result.untested(problem, progress.best, *spent)
+        result = result._replace(farthest=np.argmax(np.abs(progress.best.x)))  # type: ignore[arg-type]
         if saved.has(f"{prefix}descent."):
             result = _of_the_report(problem, tolerance(problem, setup.inputs.tol), result, field)
         else:
@@ -65,7 +70,9 @@ def _solve(saved: Saved, setup: Setup) -> dict[str, Any]:
 def _of_the_report(problem: Problem, tol: Any, result: Result, field: Any) -> Result:
     """Its state ended before the optimality test, which was made each time that it was read."""
     if field("stage") == _FINISHED and result.reason not in _CUT_SHORT:
-        result = certificate.tested(problem, tol, field("typical"), result)
+        result = certificate.tested(
+            problem, Limits(tol, UNLIMITED), field("typical"), np.inf, result
+        )._replace(evals=result.evals + 2 * problem.linearisation_cost)
     if result.reason == _NEVER_FEASIBLE and result.best.feasible:
         return result._replace(reason=np.int32(_LOST_CONSTRAINTS))  # type: ignore[arg-type]
     return result
@@ -81,7 +88,12 @@ def _with_multipliers(problem: Problem, result: Result, field: Any, is_default: 
     else:
         by_row = (field("point.weights[0]"), problem.net(field("point.weights[1]")))
         x, gradient, active = field("point.seen.x"), field("point.balance.gradient"), False
-    multipliers = Multipliers.of(problem, x, by_row, gradient, active)
+    ineq, above, below = problem.split(by_row[1])
+    bounds = np.zeros_like(x)
+    if problem.bounded:
+        at_lower, at_upper = (active | (problem.room(x) <= 0)).reshape(2, -1)
+        bounds = np.where(np.where(gradient > 0, at_lower, at_upper), gradient, 0)
+    multipliers = Multipliers(by_row[0], ineq, below - above, bounds)  # type: ignore[arg-type]
     if not all(np.isfinite(part).all() for part in jax.tree.leaves(multipliers)):
         return result
     return result._replace(multipliers=multipliers, optimality=field("optimality"))

@@ -12,9 +12,10 @@ from jaxflopt._core.arrays import integer
 from jaxflopt._core.executor import xp
 from jaxflopt._methods.common import Result
 from jaxflopt._problem.function import Function
+from jaxflopt._problem.messages import Given
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
-from jaxflopt._solve.solution import History, Solution
+from jaxflopt._solve.solution import History, Outcome, Solution
 
 
 def ravel(tree: Any, dtype: Any) -> Array:
@@ -58,6 +59,14 @@ class Layout(NamedTuple):
             weights = least_pth.multipliers(problem.magnitudes(best.errors), problem.p)
             slope = problem.reported_slope(best.value)
             multipliers = jax.tree.map(lambda y: y * slope, multipliers)
+        ran_off = (
+            (reason == Reason.UNBOUNDED)
+            | (reason == Reason.RAN_OFF)
+            | (reason == Reason.RAN_OFF_INFEASIBLE)
+        )
+        outcome = Outcome(
+            reason, best.feasible | converged, given(problem), ran_off * result.farthest
+        )
         return Solution(
             x=unravel(self.x, best.x, restore_dtypes=True),
             value=best.value,
@@ -72,9 +81,14 @@ class Layout(NamedTuple):
             success=converged,
             num_evals=integer(result.evals),
             history=History(result.history),
-            _outcome=2 * reason + (best.feasible | converged),
+            _outcome=integer(outcome.packed()),
             _memory=result.memory,
         )
+
+
+def given(problem: Problem) -> int:
+    signed = not problem.absolute and problem.errors.size > 1
+    return int(Given.SIGNED * signed | Given.BOUNDS * problem.bounded)
 
 
 def _unravel_output(shapes: Any, function: Function | None, flat: Array) -> Any:

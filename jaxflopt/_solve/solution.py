@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import collections
 import dataclasses
 import operator
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._methods.common import UNUSED
-from jaxflopt._problem.status import MESSAGES, Reason
+from jaxflopt._problem.status import Reason
 from jaxflopt._solve.named_status import NamedStatus
 
 _SCALARS = 4  # in a row of the history, before the two points
@@ -76,6 +77,22 @@ class History:
         return "\n".join(lines)
 
 
+class Outcome(NamedTuple):
+    """What the message and the choice among starts need."""
+
+    reason: Any  # 6 bits
+    feasible: Any  # 1
+    given: Any  # 2
+    variable: Any  # the other 22: the one that has grown most, if that matters
+
+    def packed(self) -> Any:
+        return ((self.variable % 2**22 * 4 + self.given) * 2 + self.feasible) * 64 + self.reason
+
+    @classmethod
+    def unpacked(cls, code: Any) -> "Outcome":
+        return cls(code % 64, code // 64 % 2 == 1, code // 128 % 4, code // 512)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:
     """The result of a solve, and a pytree.
@@ -90,7 +107,7 @@ class Solution:
         bound_multipliers: The rise of ``value`` for each unit added to the bound that holds a
             variable: positive at a lower bound and negative at an upper one. Shaped like ``x``.
         violation: The worst violation of a constraint, in its own units.
-        optimality: The scaled first-order residual. After a failure, it and the multipliers are
+        optimality: The fall that the best short move still promises, relative to the value. After a failure, it and the multipliers are
             those of the last iterate.
         status: A ``Status`` code, as an integer array. Outside a transformation it also has a
             ``name``, and prints as that.
@@ -112,26 +129,34 @@ class Solution:
     success: Array
     num_evals: Array
     history: History
-    _outcome: Array  # twice the ``Reason``, plus 1 if ``x`` is feasible; each leaf costs time
+    _outcome: Array  # an ``Outcome``, packed, since each leaf costs time
     _memory: Array | None  # for a warm start
 
     @property
-    def _feasible(self) -> Any:
+    def _ending(self) -> "Outcome":
         outcome = self._outcome
-        return (outcome if isinstance(outcome, jax.core.Tracer) else np.asarray(outcome)) % 2 == 1
+        return Outcome.unpacked(
+            outcome if isinstance(outcome, jax.core.Tracer) else np.asarray(outcome)
+        )
+
+    @property
+    def _feasible(self) -> Any:
+        return self._ending.feasible
 
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, a line for each outcome."""
         if isinstance(self._outcome, jax.core.Tracer):
             raise TypeError("message is not available under jit or vmap; use status there")
-        reasons, counts = np.unique(np.asarray(self._outcome) // 2, return_counts=True)
-        if np.ndim(self._outcome) == 0:
-            return MESSAGES[Reason(reasons[0])]
-        return "\n".join(
-            f"{count} of {counts.sum()}: {MESSAGES[Reason(reason)]}"
-            for reason, count in zip(reasons, counts, strict=True)
-        )
+        lanes, texts = np.ndim(self._outcome), collections.Counter[str]()
+        one = jax.tree.map(lambda leaf: np.broadcast_to(0, np.shape(leaf)[lanes:]), self.x)
+        names = element_names("x", one, sum(leaf.size for leaf in jax.tree.leaves(one)))
+        for code, count in zip(*np.unique(self._outcome, return_counts=True), strict=True):
+            reason, _, given, variable = Outcome.unpacked(int(code))
+            texts[message(Reason(reason), Given(given), names[variable])] += count
+        if not lanes:
+            return next(iter(texts))
+        return "\n".join(f"{count} of {texts.total()}: {text}" for text, count in texts.items())
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | np.generic | Array) or any(

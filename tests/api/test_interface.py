@@ -135,6 +135,7 @@ INF = np.inf
         (((0, 0), (1, 1)), [0, 0], [1, 1]),
         (scipy.optimize.Bounds(0, [1, 2]), [0, 0], [1, 2]),
         (scipy.optimize.Bounds(0, 1), [0, 0], [1, 1]),
+        ([(-INF, INF), (np.array([4.6e-6]), np.array([4.6]))], [-INF, 4.6e-6], [INF, 4.6]),
         ([(0, 1), (2, 3), (4, None)], [0, 2, 4], [1, 3, INF]),
     ],
 )

@@ -171,3 +171,60 @@ def test_optax_tunes_an_outer_parameter():
 def test_a_solve_that_is_not_differentiated_holds_no_linear_algebra():
     lowered = jax.jit(lambda x0: jf.minimax(three_functions, x0)).lower(jnp.ones(2))
     assert "lapack" not in lowered.as_text()
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"method": jf.Flopt2(), "bounds": (None, [2, None])},
+        {"method": jf.FiaccoMcCormick(), "ineq": lambda x, a: 2 - x[0]},
+    ],
+    ids=["bound", "barrier"],
+)
+def test_a_slack_row_with_a_tiny_multiplier_is_not_active(keywords):
+    def first(a):
+        def fun(x, a):
+            return (x[0] - a) ** 2 + (x[1] - x[0]) ** 2 + 1
+
+        return jf.minimize(fun, [0, 0.3], (a,), **keywords).x[0]
+
+    assert_allclose(jax.vmap(jax.grad(first))(np.linspace(0, 1.9, 39)), 1, rtol=1e-4)
+
+
+def test_a_parameter_that_parts_tied_errors_has_no_derivative():
+    def solve(parameters):
+        parting, shared, p = parameters
+
+        def errors(x):
+            return x - shared - parting * np.array([0, 0, 1])
+
+        fits = (
+            jf.least_pth(errors, 0.0, p=p, absolute=True),
+            jf.minimax(errors, 0.0, absolute=True),
+        )
+        return jnp.array([fits[0].x, fits[1].x, fits[1].value])
+
+    jacobian = jax.jit(jax.jacrev(solve))
+    expected = np.array([[np.nan, 1], [np.nan, 1], [np.nan, 0]])
+    assert_allclose(jacobian(np.array([0.0, 1, 8]))[:, :2], expected, atol=1e-9)
+    assert jacobian(np.array([0.0, 1, 2]))[0, 0] == pytest.approx(1 / 3)
+
+
+def test_a_bound_that_is_about_to_bind_has_no_derivative():
+    def solve(centre):
+        solution = jf.minimize(lambda x: jnp.sum((x - centre) ** 2), [1.0, 0.0], bounds=(None, 1))
+        return jnp.append(solution.x, solution.value)
+
+    expected = [[np.nan, 0], [np.nan, 1], [0, 0]]
+    assert_allclose(jax.jit(jax.jacfwd(solve))(np.array([1, 0.5])), expected, atol=1e-7)
+
+
+def test_least_absolute_deviations_follow_the_points_that_they_pass_through():
+    t, y = np.arange(5.0), np.array([0.1, 1.5, 1.7, 3.4, 4.0])
+
+    def solve(y):
+        solution = jf.least_pth(lambda x: x[0] + x[1] * t - y, [0, 0], p=1, absolute=True)
+        return jnp.append(solution.x, solution.value)
+
+    expected = [[1, 0, 0, 0, 0], [-0.25, 0, 0, 0, 0.25], [-0.5, 1, -1, 1, -0.5]]
+    assert_allclose(jax.jit(jax.jacrev(solve))(y), expected, atol=1e-6)

@@ -4,8 +4,10 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import hessian
-from jaxflopt._core.arrays import all_finite, irregular
+from jaxflopt._core.arrays import all_finite, irregular, product, quotient
 from jaxflopt._core.executor import xp
+from jaxflopt._core.quadratic import ActiveSet
+from jaxflopt._methods.probes import Probes
 
 _FIRST_STEP = 0.3  # of a variable's size: a real move, which yet leaves its sign as it is
 _TILT = 0.01  # far above rounding, and too small to turn a step noticeably
@@ -37,4 +39,15 @@ def updated(factor: Array, step: Array, change: Array, first: Array, whole: Arra
     root = xp.sqrt(xp.clip(met, xp.where(whole, _MOST_SOFTENING, 1), most))
     step, change = step * root, change / root
     new = hessian.bfgs(factor / root, step, hessian.damped(step, change))
+    return xp.where(all_finite(new), new, factor)
+
+
+def measured(factor: Array, active: ActiveSet, probes: Probes) -> Array:
+    """The factor whose free moves are those that the optimality test found to be conjugate, and of
+    curvature 1."""
+    responses, basis = active.responses, probes.basis
+    probed = (active.rows < 0) & ~probes.pending & (probes.measured > 0)
+    lengths = xp.sum(responses**2, axis=1)
+    changes = xp.where(probed[:, None], basis - product(responses, factor.T), 0)
+    new = factor + product(changes.T, quotient(responses, lengths[:, None]))
     return xp.where(all_finite(new), new, factor)

@@ -7,15 +7,18 @@ from jax import Array
 from jaxflopt._core.arrays import largest, quotient
 from jaxflopt._core.control import Field
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import optimality
+from jaxflopt._methods import optimality, runaway
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Scales, Smoothing
+from jaxflopt._problem.status import Reason
 
 MOST_IDLE = 4  # steps in a row; one or two are common while the active set changes
 
 _FIRST_P = 4.0  # the report's
 _P_FACTOR = 8.0  # the largest of the report's steps is 6; SQP needs less gentle ones
 _MOST_SMOOTH = 6  # values of p; the next would be 1e6, which is as good as the last
+_SLOW = 100  # points, and ten for each variable: several times what a cycle usually takes
+_NARROWING = 10.0  # of the width in a cycle, so that the last curvature still serves
 _MOST_SMOOTH_STEPS = 4  # in trials a longer smooth cycle cost evaluations and solved no more
 _NEAR = 0.3  # a smooth cycle ends once a step promises less than this share of its gain so far
 _THOROUGH = 20  # after a restart it may take this many times the steps, to get as much nearer
@@ -30,6 +33,12 @@ class Cycle(NamedTuple):
     first_value: Array
     idle: Field  # steps in a row that gained next to nothing
     least_residual: Field
+    negligible: Array  # a value this near 0 is worth a test, though it may still be falling
+    damping: Field  # in a valley, of the Gauss-Newton curvature; 0 where BFGS is used
+
+    def after_test(self, value: Array) -> "Cycle":
+        """The value is worth another test when it has lost six more digits."""
+        return self._replace(negligible=xp.minimum(self.negligible, 1e-6 * xp.abs(value)))
 
     def seeing(self, residual: Array) -> "Cycle":
         """Near a smooth minimum the value stops showing progress long before the gradient does,
@@ -61,6 +70,31 @@ def is_last(goal: Goal, cycle: Cycle) -> Array:
     return cycle.smoothing.p >= last_p(goal)
 
 
+def next_width(goal: Goal, cycle: Cycle, errors: Array) -> Array:
+    """For p < 2 the kinks at 0 are rounded, over a width that shrinks from cycle to cycle."""
+    problem, width = goal.problem, cycle.smoothing.width
+    if problem.p is None:
+        return width
+    mean = xp.mean(xp.abs(errors))
+    width = xp.where(cycle.number < 0, mean, xp.minimum(width, mean))
+    return xp.where((problem.p < 2) & (problem.errors.size > 1), width / _NARROWING, 0)
+
+
+def rounding_gap(goal: Goal, point: Point) -> Array:
+    """How far the value lies above the rounded one that the cycle has minimised."""
+    problem = goal.problem
+    if problem.p is None:
+        return xp.zeros_like(point.value)
+    return xp.maximum(problem.smooth_value(point.errors, problem.p) - point.value, 0)
+
+
+def needs_narrowing(goal: Goal, cycle: Cycle, point: Point) -> Array:
+    """Narrower than the last third of the digits, the slopes within the width would be noise."""
+    resolved = cycle.smoothing.width > goal.problem.eps ** (2 / 3) * largest(point.errors)
+    wanted = goal.standard.accuracy * goal.problem.eps**0.125 * xp.abs(point.value)
+    return resolved & (rounding_gap(goal, point) > wanted)
+
+
 class Accuracy(NamedTuple):
     residual: Array  # of the KKT conditions
     relative: Array  # the same, against the value
@@ -68,7 +102,12 @@ class Accuracy(NamedTuple):
 
 
 def accuracy(
-    goal: Goal, point: Point, scales: Scales, balance: optimality.Balance, search: LineSearch
+    goal: Goal,
+    point: Point,
+    scales: Scales,
+    balance: optimality.Balance,
+    search: LineSearch,
+    cycle: Cycle,
 ) -> Accuracy:
     problem, sizes = goal.problem, xp.maximum(xp.abs(point.x), scales.typical)
     residual = xp.sum(optimality.descent(problem, point.x, scales.typical, balance.gradient))
@@ -76,6 +115,8 @@ def accuracy(
     scale = xp.minimum(xp.abs(point.value), xp.maximum(variation, scales.variation))
     allowed = goal.tol**optimality.RESIDUAL_POWER * scale + 10 * problem.eps * variation
     reached = (search.decrease <= goal.tol * scale + search.rounding) & (residual <= allowed)
+    # A value that tends to 0 is never small against itself.
+    reached |= xp.maximum(xp.abs(point.value), search.decrease) <= cycle.negligible
     return Accuracy(residual, quotient(residual, scale, xp.inf), point.feasible & reached)
 
 
@@ -83,6 +124,18 @@ def has_stalled(goal: Goal, cycle: Cycle, x: Array, typical: Array, move: Array)
     """Whether steps gain nothing, or the next would change only the last fifth of the digits."""
     tiny = largest(move / goal.standard.sizes(x, typical)) <= goal.problem.eps**0.8
     return tiny | (cycle.idle >= MOST_IDLE)
+
+
+def is_slow(goal: Goal, cycle: Cycle, evals: Array) -> Array:
+    """Whether the cycle has gone on for so long that something else should be tried."""
+    problem = goal.problem
+    points = (evals - cycle.first_evals) // problem.linearisation_cost
+    return points >= _SLOW + 10 * problem.size
+
+
+def has_valleys(goal: Goal) -> bool:
+    """A single row has no Gauss-Newton curvature."""
+    return goal.problem.num_objectives + goal.problem.num_constraints > 1
 
 
 def is_near_enough(
@@ -93,3 +146,20 @@ def is_near_enough(
     effort = xp.where(restarted, _THOROUGH, 1)
     spent = iterations - cycle.first_iteration >= effort * _MOST_SMOOTH_STEPS
     return (effort**2 * decrease <= _NEAR * gained) | spent
+
+
+def departure(
+    cycle: Cycle, point: Point, scales: Scales, slopes: Array, best: Array
+) -> tuple[Array, Array]:
+    """Whether the variables have run away, and the reason to give if the point is feasible.
+
+    A restoration begins out there. It is over if it meets the constraints without coming far back,
+    which shows that the ``best`` value was real, or if it only goes further out.
+    """
+    restoring, typical = cycle.smoothing.restoring, scales.first_typical
+    stretch = xp.where(restoring, xp.where(point.feasible, runaway.GONE**2, 1 / runaway.GONE), 1)
+    restored = xp.where(best < -runaway.GONE * scales.reference, Reason.UNBOUNDED, Reason.RAN_OFF)
+    reason = xp.where(
+        restoring, restored, runaway.reason(point.x, typical, slopes, scales.reference)
+    )
+    return runaway.has_run_away(point.x, point.value, typical / stretch), reason

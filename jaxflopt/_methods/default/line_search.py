@@ -1,15 +1,17 @@
 """A backtracking search on the merit, with second-order corrections (sections 3.1 and 15.6)."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxflopt._core.arrays import integer, largest, quotient
+from jaxflopt._core.arrays import integer, largest, pick, quotient
 from jaxflopt._core.control import Field, either
 from jaxflopt._core.executor import xp
-from jaxflopt._methods.default.direction import Direction, second_order_correction
 from jaxflopt._methods.default.model import Point
 from jaxflopt._methods.default.penalty import Penalty
+from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Problem
 
 FIRST_RADIUS = 2.0  # times the variables' sizes: just enough for one to change its sign
@@ -27,7 +29,8 @@ class LineSearch(NamedTuple):
 
     length: Array
     first_length: Array
-    correction: Array
+    correction: Array  # whitened
+    offset: Array  # and in a valley, in x
     trials: Field
     corrections: Field  # made at this length
     excess: Field  # of the merit over what the last correction was to bring
@@ -37,13 +40,19 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def along(
-        cls, relative_move: Array, radius: Array, decrease: Array, rounding: Array
+        cls,
+        relative_move: Array,
+        radius: Array,
+        decrease: Array,
+        rounding: Array,
+        most: Array | float = 1,
     ) -> "LineSearch":
-        length = xp.minimum(1, quotient(radius, largest(relative_move), 1))
+        length = xp.minimum(most, quotient(radius, largest(relative_move), 1))
         return cls(
             length=length,
             first_length=length,
             correction=xp.zeros_like(relative_move),
+            offset=xp.zeros_like(relative_move),
             trials=integer(0),
             corrections=integer(0),
             excess=xp.full_like(length, xp.inf),
@@ -56,13 +65,26 @@ class LineSearch(NamedTuple):
         """To the next trial, whitened."""
         return self.length * (direction.z + self.length * self.correction)
 
+    def move(self, direction: Direction, factor: Array) -> Array:
+        return factor @ self.step(direction) + self.length**2 * self.offset
+
+    @property
+    def predicted(self) -> Array:
+        return self.length * self.decrease
+
+    def converges(self, excess: Array) -> Array:
+        return (excess < self.excess / 2) & (self.corrections < _MOST_CORRECTIONS)
+
+    def counting(self, excess: Array) -> "LineSearch":
+        return self._replace(corrections=self.corrections + 1, excess=excess)
+
     def accepts(self, gain: Array) -> Array:
         """Armijo's condition. A trial that is not finite gains NaN, and so is a step too long."""
-        return gain >= _ARMIJO * self.length * self.decrease - self.rounding
+        return gain >= _ARMIJO * self.predicted - self.rounding
 
     def has_failed(self, gain: Array) -> Array:
         """After a rejection: whether no shorter step could show a gain above rounding."""
-        unresolved = self.length * self.decrease <= self.rounding
+        unresolved = self.predicted <= self.rounding
         return (unresolved & xp.isfinite(gain)) | (self.trials >= _MOST_TRIALS)
 
     def was_whole(self, gain: Array) -> Array:
@@ -77,6 +99,15 @@ class LineSearch(NamedTuple):
         return xp.where(was_cut, radius, xp.maximum(self.radius, radius))
 
 
+def keeping_signs(x: Array, move: Array, start: Array) -> Array:
+    """The longest share of ``move`` that at most halves any variable. One that has shrunk to
+    next to nothing beside its ``start`` does need to pass through 0, and may."""
+    kept = (x * start > 0) & (xp.abs(x) > _NEGLIGIBLE * xp.abs(start))
+    return xp.min(
+        xp.where(kept, quotient(xp.abs(x) / 2, -xp.sign(x) * move, xp.inf), xp.inf), initial=1
+    )
+
+
 def trial_point(problem: Problem, x: Array, move: Array, sizes: Array) -> Array:
     """``x + move`` within the bounds. A variable that misses one by rounding is put on it."""
     move = xp.where(xp.isfinite(move), move, 0)
@@ -88,38 +119,63 @@ def trial_point(problem: Problem, x: Array, move: Array, sizes: Array) -> Array:
     return xp.where(moved + near >= problem.upper, problem.upper, moved)
 
 
-def after_rejection(
+def shortened(search: LineSearch, gain: Array) -> LineSearch:
+    """To the minimum of a parabola, within the usual safeguards."""
+    parabola = search.predicted / (2 * (search.predicted - gain))
+    fraction = xp.where(parabola > 0, xp.clip(parabola, 0.2, 0.5), 0.25)
+    return search._replace(length=search.length * fraction, corrections=0, excess=xp.inf)
+
+
+def corrected(
     search: LineSearch, direction: Direction, penalty: Penalty, point: Point, trial: Point
 ) -> LineSearch:
-    """Correct the step if that promises enough, or else shorten it.
+    """Correct a rejected step if that promises enough, or else shorten it.
 
     Near a kink a good step can fail only because the kink curves away from it: Maratos's effect.
     """
     gain = penalty.merit(point) - penalty.merit(trial)
-    predicted = search.length * search.decrease
-
-    def shorten(search: LineSearch) -> LineSearch:
-        """To the minimum of a parabola, within the usual safeguards."""
-        parabola = predicted / (2 * (predicted - gain))
-        fraction = xp.where(parabola > 0, xp.clip(parabola, 0.2, 0.5), 0.25)
-        return search._replace(length=search.length * fraction, corrections=0, excess=xp.inf)
-
-    if len(trial.objective.values) + len(trial.constraints.values) == 1:
-        return shorten(search)
-
-    move, merit = second_order_correction(direction, penalty, point, trial, search.length)
+    move, merit = _second_order_correction(direction, penalty, point, trial, search.length)
     excess, step = penalty.merit(trial) - merit, search.step(direction)
     promising = (
-        (gain + excess > _WORTH_CORRECTING * predicted)
-        & (excess < search.excess / 2)
-        & (search.corrections < _MOST_CORRECTIONS)
+        (gain + excess > _WORTH_CORRECTING * search.predicted)
+        & search.converges(excess)
         & (move @ move <= step @ step)
         & (move @ move > 0)
     )
 
     def correct(search: LineSearch) -> LineSearch:
         correction = search.correction + move / search.length**2
-        corrections = search.corrections + 1
-        return search._replace(correction=correction, corrections=corrections, excess=excess)
+        return search.counting(excess)._replace(correction=correction)
 
-    return either(promising, correct, shorten, search)
+    return either(promising, correct, partial(shortened, gain=gain), search)
+
+
+def corrected_in_valley(search: LineSearch, gain: Array, move: Callable[[], Array]) -> LineSearch:
+    """There the Lagrangian foretells too little, so corrections go on while they converge."""
+    excess = search.predicted - gain
+
+    def correct(search: LineSearch) -> LineSearch:
+        return search.counting(excess)._replace(offset=search.offset + move() / search.length**2)
+
+    return either(search.converges(excess), correct, partial(shortened, gain=gain), search)
+
+
+def _second_order_correction(
+    direction: Direction, penalty: Penalty, point: Point, trial: Point, length: Array
+) -> tuple[Array, Array]:
+    """The whitened move that would bring the active rows at a trial back on to their linear
+    models, and the merit to expect there (section 15.6)."""
+    of_errors, of_constraints = direction.multipliers
+    active, left = direction.active, 1 - length
+
+    def offsets(point: Point) -> Array:
+        return xp.where(point.objective.values > -xp.inf, point.objective.values - point.value, 0)
+
+    errors = offsets(trial) - left * offsets(point)
+    constraints = trial.constraints.values - left * point.constraints.values
+    constraints = constraints - length * direction.violation * penalty.units
+    misses = xp.concatenate([errors, constraints / penalty.units, xp.zeros_like(left)[None]])
+    move = -xp.where(active.rows >= 0, pick(misses, active.rows), 0) @ active.responses
+    violation = left * penalty.violation(point) + length * direction.violation
+    value = trial.value + of_errors @ errors + of_constraints @ constraints
+    return move, value + penalty.weight * violation

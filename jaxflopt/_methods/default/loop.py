@@ -7,15 +7,16 @@ from jax import Array
 from jaxflopt._core.arrays import all_finite, integer, select
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import common, optimality
-from jaxflopt._methods.common import Best, Limits, Multipliers, Result, Snapshot, stop_if
+from jaxflopt._methods import activity, common, optimality, runaway
+from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
 from jaxflopt._methods.default import cycles, model, stages
-from jaxflopt._methods.default.direction import Direction
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Scales, Smoothing
 from jaxflopt._methods.default.penalty import Penalty
 from jaxflopt._methods.default.restarts import Restarts
 from jaxflopt._methods.default.state import Stage, State
+from jaxflopt._methods.probes import Probes
+from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 
@@ -28,15 +29,18 @@ class Default(common.Stepping):
 
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self.problem, self.max_evals = problem, limits.max_evals
-        standard = optimality.Standard.for_precision(problem.eps, limits.tol)
+        standard = optimality.Standard.of(problem, limits.tol)
         self.goal = Goal(problem, limits.tol, standard)
 
     def step(self, state: State) -> State:
         problem, goal, cost = self.problem, self.goal, self.problem.linearisation_cost
         x = stages.next_x(goal, state).astype(state.point.x.dtype)
-        trial = model.evaluate(goal, x, state.cycle.smoothing, state.scales.typical)
+        smoothing, known = state.cycle.smoothing, stages.is_known(goal, state)
+        found = model.recall(problem, state.point) if problem.p is None else state.point[1:4]
+        found = when(~known, lambda _: model.evaluate(goal, x, smoothing), found)
+        trial = model.point_of(goal, x, found, smoothing, state.scales)
         seen = Best.at(problem, x, trial.errors, trial.constraints.values, trial.feasible)
-        state = state._replace(evals=state.evals + cost, best=state.best.offer(seen))
+        state = state._replace(evals=state.evals + ~known * cost, best=state.best.offer(seen))
         state = stages.use(goal, trial, state)
         state = stages.prepare(goal, state._replace(history=self._recorded(state)))
         spent = state.evals > self.max_evals - cost
@@ -67,25 +71,40 @@ class Default(common.Stepping):
             reason=integer(Reason.RUNNING),
             evals=count,
             iterations=count,
-            probes=count,
+            tries=count,
+            moved=xp.ones((), bool),
+            noise=zero,
+            probes=Probes.blank(x),
             point=point,
-            scales=Scales(start=x, typical=typical, used=xp.zeros(n, bool), variation=one),
+            scales=Scales(
+                start=x,
+                first_typical=typical,
+                typical=typical,
+                used=xp.zeros(n, bool),
+                variation=one,
+                reference=-one,
+                constraints=xp.full_like(point.constraints.values, xp.inf),
+            ),
             factor=xp.zeros((n, n), x.dtype),
             penalty=Penalty(units=xp.ones_like(point.constraints.values), weight=zero, elastic=one),
-            direction=Direction.blank(problem, point),
+            direction=Direction.blank(problem, x),
             balance=optimality.Balance.blank(x),
             search=LineSearch.along(xp.zeros_like(x), radius=one, decrease=zero, rounding=zero),
             cycle=cycles.Cycle(
                 number=integer(-1),
-                smoothing=Smoothing(p=first_p, shift=zero),
+                smoothing=Smoothing(
+                    p=first_p, shift=zero, width=zero, restoring=xp.zeros((), bool)
+                ),
                 resets_curvature=xp.ones((), bool),
                 first_evals=count,
                 first_iteration=count,
                 first_value=zero,
                 idle=count,
                 least_residual=inf,
+                negligible=zero,
+                damping=zero,
             ),
-            restarts=Restarts(number=count, unimproved=count, score=inf),
+            restarts=Restarts.none(x),
             best=best,
             optimality=inf,
             history=common.empty_history(_HISTORY_ROWS, x),
@@ -99,21 +118,28 @@ class Default(common.Stepping):
         return when(usable, partial(stages.warm_start, self.goal, factor, typical), state)
 
     def result(self, state: State) -> Result:
-        problem, point, direction = self.problem, state.point, state.direction
+        problem, point, scales = self.problem, state.point, state.scales
         result = Result.untested(problem, state.best, state.reason, state.evals, state.history)
-        known = cycles.is_last(self.goal, state.cycle) & (state.stage >= Stage.LINE_SEARCH)
-        known &= all_finite(*direction.multipliers)
-        found = Multipliers.of(
-            problem, point.x, direction.multipliers, state.balance.gradient, direction.active_bounds
-        )
-        memory = xp.concatenate([state.factor, state.scales.typical[None]])
-        return result._replace(
-            multipliers=select(known, found, result.multipliers),
-            optimality=xp.where(known, state.optimality, xp.inf),
+        result = result._replace(
             sizes=state.sizes,
-            closeness=optimality.closeness(problem, point.x, state.balance),
-            memory=xp.where(state.reason == Reason.CONVERGED, memory, 0),
+            variation=xp.maximum(state.probes.variation, state.balance.slopes @ state.sizes),
+            width=state.cycle.smoothing.width,
+            farthest=runaway.farthest(state.best.x, scales.first_typical),
         )
+        known = cycles.is_last(self.goal, state.cycle) & (state.stage >= Stage.LINE_SEARCH)
+        known &= all_finite(*state.direction.multipliers)
+        found = activity.attached(
+            problem,
+            result._replace(optimality=state.optimality),
+            point.x,
+            (point.objective.values, point.constraints.values),
+            state.direction.multipliers,
+            state.balance,
+            xp.abs(point.constraints.jacobian) @ state.sizes,
+        )
+        memory = xp.concatenate([state.factor, scales.typical[None]])
+        memory = xp.where(state.reason == Reason.CONVERGED, memory, 0)
+        return select(known, found, result)._replace(memory=memory)
 
     def snapshot(self, state: State) -> Snapshot:
         return Snapshot(

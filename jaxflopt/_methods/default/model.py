@@ -13,6 +13,8 @@ from jaxflopt._methods import scaling
 from jaxflopt._methods.optimality import Standard
 from jaxflopt._problem.problem import Linear, Problem
 
+Linearisation = tuple[Array, Linear, Linear]  # the errors, the objective's rows, the constraints'
+
 
 class Goal(NamedTuple):
     """What stays the same through a run."""
@@ -21,12 +23,20 @@ class Goal(NamedTuple):
     tol: Array  # the accuracy to aim at
     standard: Standard  # and the looser one to settle for
 
+    def movable(self, sizes: Array) -> Array:
+        """0 for a variable that equal bounds fix."""
+        problem = self.problem
+        return xp.where(problem.lower < problem.upper, sizes, 0) if problem.bounded else sizes
+
 
 class Scales(NamedTuple):
     start: Array
-    typical: Array  # size of each variable
+    first_typical: Array  # size of each variable, as the start showed it
+    typical: Array  # the same, less any excess that the optimality test has found
     used: Field  # whether anything depends on it
     variation: Array  # of the objective over those sizes, when the curvature was last reset
+    reference: Array  # the size of the objective's rows at the start
+    constraints: Array  # and of each constraint
 
 
 class Point(NamedTuple):
@@ -34,6 +44,7 @@ class Point(NamedTuple):
     errors: Array
     objective: Linear  # the rows whose maximum is minimised in this cycle
     constraints: Linear
+    first_row: Array  # of the errors' Jacobian, whose place a smooth objective takes
     value: Array  # that maximum
     feasible: Array
 
@@ -47,6 +58,7 @@ class Point(NamedTuple):
             errors=errors,
             objective=zeros(problem.num_objectives),
             constraints=zeros(problem.num_constraints),
+            first_row=xp.zeros_like(x),
             value=xp.zeros((), x.dtype),
             feasible=xp.zeros((), bool),
         )
@@ -67,34 +79,78 @@ class Smoothing(NamedTuple):
 
     p: Field
     shift: Array
+    width: Array  # for p < 2, over which each error's power is rounded; see ``least_pth.rounded``
+    restoring: Field  # whether the objective is left out, so as to find a feasible point
 
     @classmethod
-    def near(cls, problem: Problem, errors: Array, p: Array) -> "Smoothing":
+    def near(cls, problem: Problem, errors: Array, p: Array, width: Array) -> "Smoothing":
         if problem.absolute or problem.p is not None:
-            return cls(p=p, shift=xp.zeros_like(p))
-        return cls(p=p, shift=xp.max(errors) - scaling.spread(errors))
+            return cls(p=p, shift=xp.zeros_like(p), width=width, restoring=xp.zeros((), bool))
+        return cls(
+            p=p,
+            shift=xp.max(errors) - scaling.spread(errors),
+            width=width,
+            restoring=xp.zeros((), bool),
+        )
 
 
-def evaluate(goal: Goal, x: Array, smoothing: Smoothing, typical: Array) -> Point:
-    """The point at ``x``. Its value is NaN if anything there is not finite."""
-    problem, standard = goal.problem, goal.standard
-    errors, objective, constraints = problem.linearise(x, smoothing.p)
+def evaluate(goal: Goal, x: Array, smoothing: Smoothing) -> Linearisation:
+    return goal.problem.linearise(x, smoothing.p, smoothing.width)
+
+
+def recall(problem: Problem, point: Point) -> Linearisation:
+    """What ``evaluate`` gave for a point of a minimax problem, before it was smoothed."""
+    jacobian = put(point.objective.jacobian, integer(0), point.first_row)
+    return point.errors, Linear(problem.rows(point.errors), jacobian), point.constraints
+
+
+def point_of(
+    goal: Goal, x: Array, found: Linearisation, smoothing: Smoothing, scales: Scales
+) -> Point:
+    """As the cycle sees it. Its value is NaN if anything there is not finite."""
+    problem, standard, (errors, rows, constraints) = goal.problem, goal.standard, found
+    objective = rows
     if problem.p is None and problem.errors.size > 1:
         objective = when(smoothing.p < xp.inf, partial(_smoothed, smoothing), objective)
+    if problem.num_constraints:
+        objective = when(smoothing.restoring, _left_out, objective)
     finite = all_finite(errors, objective.jacobian, *constraints)
-    variations = xp.abs(constraints.jacobian) @ standard.sizes(x, typical)
+    variations = xp.abs(constraints.jacobian) @ standard.sizes(x, scales.typical)
     return Point(
         x=x,
         errors=errors,
         objective=objective,
         constraints=constraints,
+        first_row=rows.jacobian[0],
         value=xp.where(finite, xp.max(objective.values), xp.nan),
-        feasible=standard.feasible(constraints.values, variations),
+        feasible=standard.feasible(constraints.values, variations, scales.constraints),
     )
 
 
 def _smoothed(smoothing: Smoothing, rows: Linear) -> Linear:
-    """The least pth objective in the first row, with the others switched off."""
     value, weights = least_pth.value_and_weights(rows.values - smoothing.shift, smoothing.p)
-    values = xp.where(xp.arange(len(weights)) == 0, value + smoothing.shift, -xp.inf)
-    return Linear(values, put(rows.jacobian, integer(0), weights @ rows.jacobian))
+    return _as_one_row(rows, value + smoothing.shift, weights @ rows.jacobian)
+
+
+def _left_out(rows: Linear) -> Linear:
+    return _as_one_row(rows, 0, xp.zeros_like(rows.jacobian[0]))
+
+
+def _as_one_row(rows: Linear, value: Field, gradient: Array) -> Linear:
+    """The first, with the others switched off."""
+    values = xp.where(xp.arange(len(rows.values)) == 0, value, -xp.inf)
+    return Linear(values, put(rows.jacobian, integer(0), gradient))
+
+
+def noise_between(goal: Goal, point: Point, trial: Point, multipliers: Array, size: Array) -> Array:
+    """How far the active rows stray from what their slopes at both ends foretell, if that is far
+    more than curvature or a kink between the ends could explain.
+
+    Beyond a third of the digits of the errors' ``size``, it is rather a jump or a wrong derivative.
+    """
+    here, there = (p.objective.jacobian @ (trial.x - point.x) for p in (point, trial))
+    stray = xp.abs(trial.objective.values - point.objective.values - (here + there) / 2)
+    noisy = (multipliers > 0) & (stray > 10 * xp.abs(there - here))
+    return xp.minimum(
+        2 * multipliers @ xp.where(noisy, stray, 0), goal.problem.eps ** (2 / 3) * size
+    )

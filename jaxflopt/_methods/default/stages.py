@@ -2,11 +2,13 @@
 
     START        -> SCALE if a variable's size is in doubt, else END_CYCLE
     SCALE        -> SCALE until the sizes hold, then END_CYCLE
-    END_CYCLE    -> BEGIN_CYCLE with the next p; after the last p, TEST
+    END_CYCLE    -> BEGIN_CYCLE with the next p, a narrower width, or the other kind of curvature;
+                    after the last cycle, TEST
     BEGIN_CYCLE  -> DIRECTION
-    DIRECTION    -> LINE_SEARCH; END_CYCLE if the point is accurate or no step is left
+    DIRECTION    -> LINE_SEARCH; END_CYCLE if the point is accurate, or steps are slow or gone
     LINE_SEARCH  -> DIRECTION if the trial is accepted; END_CYCLE if none can be; else LINE_SEARCH
-    TEST         -> the end, or BEGIN_CYCLE for a restart
+    TEST         -> TEST while a direction wants a probe, then VERDICT
+    VERDICT      -> the end, or BEGIN_CYCLE for a restart
 
 A stage whose point is not finite stays as it is, and so tries one nearby.
 """
@@ -16,34 +18,38 @@ from functools import partial
 
 from jax import Array
 
+from jaxflopt._core.arrays import product, select
 from jaxflopt._core.control import either, switch, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import optimality, scaling
-from jaxflopt._methods.common import Best, has_run_away, stop_if
-from jaxflopt._methods.default import curvature, cycles, direction, line_search, restarts
+from jaxflopt._methods import optimality, probes, runaway, scaling, subproblem
+from jaxflopt._methods.common import Best, stop_if
+from jaxflopt._methods.default import curvature, cycles, line_search, model, restarts, valley
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Smoothing
+from jaxflopt._methods.default.restarts import Remedy
 from jaxflopt._methods.default.state import Stage, State
+from jaxflopt._methods.probes import Site
 from jaxflopt._problem.status import Reason
 
-_MOST_PROBES = 6  # near a start: three on each side, and enough to change a size by 1e24
-_MOST_TEST_PROBES = 3  # each side of the answer, and one further out
+_MOST_TRIES = 6  # near a start: three on each side, and enough to change a size by 1e24
 _LEAST_VARIATION = 1e-3  # of the first, so that the penalty outlasts an objective that flattens
 
 
 def next_x(goal: Goal, state: State) -> Array:
-    """A trial step, the current point, or a probe near it. Probes take each side in turn."""
-    problem, standard, x, typical = goal.problem, goal.standard, state.point.x, state.scales.typical
-    testing = state.stage == Stage.TEST
-    distances = xp.where(
-        testing, standard.distance * standard.sizes(x, typical), scaling.PROBE * typical
-    )
-    distances *= xp.where(state.probes % 2 == 0, 1, -1) * (1 + state.probes.astype(x.dtype) / 8)
-    probing = testing | (state.stage == Stage.SCALE) | (state.probes > 0)
-    here = xp.where(probing, optimality.probe(problem, x, distances), x)
-    move = state.factor @ state.search.step(state.direction)
+    """A trial step, a probe, the current point, or one near it, on each side in turn."""
+    problem, x, tries = goal.problem, state.point.x, state.tries
+    reach = xp.where(tries % 2 == 0, 1, -1) * (1 + tries.astype(x.dtype) / 8)
+    nearby = scaling.nearby(problem, x, scaling.PROBE * state.scales.typical * reach)
+    here = xp.where((state.stage == Stage.SCALE) | (tries > 0), nearby, x)
+    here = xp.where(state.stage == Stage.TEST, state.probes.point(problem, x), here)
+    move = state.search.move(state.direction, state.factor)
     trial = line_search.trial_point(problem, x, move, state.sizes)
     return xp.where(state.stage == Stage.LINE_SEARCH, trial, here)
+
+
+def is_known(goal: Goal, state: State) -> Array:
+    """Whether the next point is the current one, whose rows then serve again."""
+    return (state.stage == Stage.BEGIN_CYCLE) & ~state.moved & (goal.problem.p is None)
 
 
 def use(goal: Goal, trial: Point, state: State) -> State:
@@ -56,13 +62,15 @@ def use(goal: Goal, trial: Point, state: State) -> State:
         Stage.TEST: _test,
     }
     branches = [partial(stages[stage], goal, trial) for stage in sorted(stages)]
-    return switch(state.stage, branches, state._replace(probes=state.probes + 1))
+    return switch(state.stage, branches, state._replace(tries=state.tries + 1))
 
 
 def prepare(goal: Goal, state: State) -> State:
     """Pass through the stages that need no evaluation."""
     state = when(state.stage == Stage.DIRECTION, partial(_direction, goal), state)
-    return when(state.stage == Stage.END_CYCLE, partial(_end_cycle, goal), state)
+    state = when(state.stage == Stage.END_CYCLE, partial(_end_cycle, goal), state)
+    state = when(state.stage == Stage.TEST, partial(_next_probe, goal), state)
+    return when(state.stage == Stage.VERDICT, partial(_verdict, goal), state)
 
 
 def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State:
@@ -71,7 +79,7 @@ def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State
     return state._replace(
         stage=Stage.BEGIN_CYCLE,
         factor=factor,
-        scales=state.scales._replace(typical=typical, used=True),
+        scales=state.scales._replace(first_typical=typical, typical=typical, used=True),
         cycle=state.cycle._replace(number=0, smoothing=smoothing, resets_curvature=False),
     )
 
@@ -79,9 +87,27 @@ def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State
 def _if_finite(stage: Callable[..., State], goal: Goal, trial: Point, state: State) -> State:
     def stay(state: State) -> State:
         reason = xp.where(state.iterations > 0, Reason.STALLED, Reason.NONFINITE)
-        return state._replace(reason=stop_if(state.probes >= _MOST_PROBES, reason, state.reason))
+        reason = stop_if(state.tries >= _MOST_TRIES, reason, state.reason)
+        return state._replace(reason=reason, moved=True)
 
-    return either(xp.isfinite(trial.value), partial(stage, goal, trial), stay, state)
+    return either(
+        xp.isfinite(trial.value),
+        partial(stage, goal, trial),
+        stay,
+        _noting_start(goal, trial, state),
+    )
+
+
+def _noting_start(goal: Goal, trial: Point, state: State) -> State:
+    """The first finite point, of a warm start too, sets the references of the optimality test."""
+
+    def note(state: State) -> State:
+        reference, constraints = optimality.reference(trial.objective.values), trial.constraints
+        scales = state.scales._replace(reference=reference, constraints=xp.abs(constraints.values))
+        negligible = goal.problem.eps**0.7 * goal.standard.floor * reference  # 1e-25 of it
+        return state._replace(scales=scales, cycle=state.cycle._replace(negligible=negligible))
+
+    return when(xp.isfinite(trial.value) & (state.scales.reference < 0), note, state)
 
 
 def _start(goal: Goal, trial: Point, state: State) -> State:
@@ -89,9 +115,10 @@ def _start(goal: Goal, trial: Point, state: State) -> State:
     used = scaling.used(trial.objective.jacobian, trial.constraints.jacobian)
     return state._replace(
         stage=xp.where(xp.any(doubtful), Stage.SCALE, Stage.END_CYCLE),
-        probes=0,
+        tries=0,
+        moved=False,
         point=trial,
-        scales=state.scales._replace(typical=typical, used=used),
+        scales=state.scales._replace(first_typical=typical, typical=typical, used=used),
     )
 
 
@@ -108,41 +135,60 @@ def _scale(goal: Goal, probe: Point, state: State) -> State:
     used = scales.used | scaling.used(*changes)
     flat = ~xp.any(used) & xp.any(probe.x != point.x) & (problem.num_constraints == 0)
     return state._replace(
-        stage=xp.where(held | (state.probes >= _MOST_PROBES), Stage.END_CYCLE, Stage.SCALE),
+        stage=xp.where(held | (state.tries >= _MOST_TRIES), Stage.END_CYCLE, Stage.SCALE),
         reason=stop_if(flat, Reason.FLAT, state.reason),
-        scales=scales._replace(typical=typical, used=used),
+        scales=scales._replace(first_typical=typical, typical=typical, used=used),
     )
 
 
 def _end_cycle(goal: Goal, state: State) -> State:
-    cycle, first = state.cycle, state.cycle.number < 0
-    reset = first | (cycle.idle > 0)  # curvature learnt from rounding errors is worse than none
-    first_evals = xp.where(first, cycle.first_evals, state.evals)
-    return either(
-        ~first & cycles.is_last(goal, cycle),
-        lambda state: state._replace(stage=Stage.TEST, probes=0),
-        partial(_next_cycle, goal, cycles.next_p(goal, cycle), reset, first_evals),
-        state,
+    cycle, point, search = state.cycle, state.point, state.search
+    first, restoring, in_valley = cycle.number < 0, cycle.smoothing.restoring, cycle.damping > 0
+    last = ~first & cycles.is_last(goal, cycle)
+    narrowing = cycles.needs_narrowing(goal, cycle, point)
+    lost = ~state.restarts.returned & runaway.is_beyond(
+        runaway.GONE, point.x, state.scales.first_typical
     )
+    slow = last & cycles.is_slow(goal, cycle, state.evals) & cycles.has_valleys(goal)
+    to_valley = slow & ~(lost | in_valley | restoring)
+
+    def go_on(state: State) -> State:
+        p = xp.where(last, cycle.smoothing.p, cycles.next_p(goal, cycle))
+        width = cycles.next_width(goal, cycle, point.errors)
+        smoothing = Smoothing.near(goal.problem, point.errors, p, width)
+        # Curvature learnt from rounding errors is worse than none.
+        reset = first | restoring | ((cycle.idle > 0) & ~narrowing & ~in_valley)
+        damping = xp.where(to_valley, search.decrease + search.rounding, 0)
+        return _next_cycle(smoothing, reset, damping, state)
+
+    def begin_test(state: State) -> State:
+        moves = product(state.direction.active.responses, state.factor.T)
+        found = probes.begin(_site(goal, state), moves)
+        return state._replace(
+            stage=Stage.TEST, probes=found._replace(pending=found.pending & point.feasible)
+        )
+
+    unfinished = ~last | narrowing | to_valley | in_valley | (restoring & point.feasible)
+    return either(unfinished, go_on, begin_test, state)
 
 
-def _next_cycle(goal: Goal, p: Array, reset: Array, first_evals: Array, state: State) -> State:
+def _next_cycle(smoothing: Smoothing, reset: Array, damping: Array, state: State) -> State:
     cycle = state.cycle._replace(
         number=state.cycle.number + 1,
-        first_evals=first_evals,
+        first_evals=xp.where(state.cycle.number < 0, 0, state.evals),
         resets_curvature=reset,
-        smoothing=Smoothing.near(goal.problem, state.point.errors, p),
+        smoothing=smoothing,
+        damping=damping,
     )
-    return state._replace(stage=Stage.BEGIN_CYCLE, probes=0, cycle=cycle)
+    return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=cycle)
 
 
 def _begin_cycle(goal: Goal, trial: Point, state: State) -> State:
-    state = state._replace(point=trial)
-    problem, scales, cycle, sizes = goal.problem, state.scales, state.cycle, state.sizes
+    state = state._replace(point=trial, moved=False)
+    scales, cycle, sizes = state.scales, state.cycle, state.sizes
     variation = trial.variation(sizes)
     variation = xp.where(variation > 0, variation, scales.variation)
-    movable = xp.where(problem.lower < problem.upper, sizes, 0) if problem.bounded else sizes
-    factor = curvature.initial(movable, variation, scales.used)
+    factor = curvature.initial(goal.movable(sizes), variation, scales.used)
     afresh = cycle.resets_curvature | (cycle.number == 0)
     return state._replace(
         stage=Stage.DIRECTION,
@@ -158,11 +204,17 @@ def _begin_cycle(goal: Goal, trial: Point, state: State) -> State:
 
 def _direction(goal: Goal, state: State) -> State:
     problem, point, scales, sizes = goal.problem, state.point, state.scales, state.sizes
-    penalty = state.penalty.rescaled(point, sizes)
-    found = direction.find(problem, point, state.factor, penalty, state.direction)
-    balance = optimality.balance(
-        problem, point.x, point.objective, point.constraints, found.multipliers
+    penalty, factor = state.penalty.rescaled(point, sizes), state.factor
+    if cycles.has_valleys(goal):
+        shaped = partial(valley.factor, point, penalty, goal.movable(sizes), state.cycle.damping)
+        factor = when(state.cycle.damping > 0, lambda _: shaped(), factor)
+    rows = (point.objective, point.constraints)
+    found = subproblem.solve(
+        problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
     )
+    if problem.num_constraints:
+        found = subproblem.without_idle_multipliers(found, point.objective, point.feasible)
+    balance = optimality.balance(problem, point.x, *rows, found.multipliers, state.noise)
     decrease, rounding = found.decrease, optimality.rounding(problem, point.x, balance)
     if problem.num_constraints:
         variation = xp.maximum(point.variation(sizes), _LEAST_VARIATION * scales.variation)
@@ -171,10 +223,13 @@ def _direction(goal: Goal, state: State) -> State:
         )
         decrease = decrease + penalty.weight * (penalty.violation(point) - found.violation)
         rounding = rounding + penalty.rounding(point, problem.eps)
-    move = state.factor @ found.z
-    search = LineSearch.along(move / sizes, state.search.radius, decrease, rounding)
+    move = factor @ found.z
+    most = xp.where(
+        state.restarts.returned, line_search.keeping_signs(point.x, move, scales.start), 1
+    )
+    search = LineSearch.along(move / sizes, state.search.radius, decrease, rounding, most)
 
-    accuracy = cycles.accuracy(goal, point, scales, balance, search)
+    accuracy = cycles.accuracy(goal, point, scales, balance, search, state.cycle)
     cycle = state.cycle.seeing(accuracy.residual)
     # A higher elastic weight may yet find a way towards the constraints.
     hopeful = ~point.feasible & (found.violation != 0) & (penalty.elastic > state.penalty.elastic)
@@ -182,11 +237,12 @@ def _direction(goal: Goal, state: State) -> State:
     near = ~cycles.is_last(goal, cycle) & cycles.is_near_enough(
         cycle, point.value, search.decrease, state.iterations, state.restarts.number > 0
     )
-    away = has_run_away(point.x, point.value, scales.typical)
-    over = accuracy.reached | stalled | near | away
+    away, reason = cycles.departure(cycle, point, scales, balance.slopes, state.best.value)
+    over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
     return state._replace(
         stage=xp.where(over, Stage.END_CYCLE, Stage.LINE_SEARCH),
-        reason=stop_if(away & point.feasible, Reason.UNBOUNDED, state.reason),
+        reason=stop_if(away & point.feasible, reason, state.reason),
+        factor=factor,
         direction=found,
         balance=balance,
         penalty=penalty,
@@ -197,30 +253,57 @@ def _direction(goal: Goal, state: State) -> State:
 
 
 def _line_search(goal: Goal, trial: Point, state: State) -> State:
-    point, cycle = state.point, state.cycle
+    point, cycle, direction, penalty = state.point, state.cycle, state.direction, state.penalty
     search = state.search._replace(trials=state.search.trials + 1)
-    gain = state.penalty.merit(point) - state.penalty.merit(trial)
+    gain = penalty.merit(point) - penalty.merit(trial)
+
+    def more_noise(noise: Array) -> Array:
+        size = xp.abs(point.value) + xp.minimum(
+            state.balance.slopes @ xp.abs(point.x), state.scales.reference
+        )
+        return xp.maximum(
+            noise, model.noise_between(goal, point, trial, direction.multipliers[0], size)
+        )
 
     def accept(state: State) -> State:
         first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
-        step, change = search.step(state.direction), _gradient_change(state, trial)
+        step, change = search.step(direction), _gradient_change(state, trial)
         return state._replace(
             stage=Stage.DIRECTION,
             iterations=state.iterations + 1,
             point=trial,
             factor=curvature.updated(state.factor, step, change, first, search.was_whole(gain)),
             search=search._replace(radius=search.next_radius((trial.x - point.x) / state.sizes)),
-            cycle=cycle._replace(idle=xp.where(search.was_useful(gain), 0, cycle.idle + 1)),
-        )
-
-    def reject(state: State) -> State:
-        return state._replace(
-            stage=xp.where(search.has_failed(gain), Stage.END_CYCLE, Stage.LINE_SEARCH),
-            search=line_search.after_rejection(
-                search, state.direction, state.penalty, point, trial
+            cycle=cycle._replace(
+                idle=xp.where(
+                    search.was_useful(gain) | valley.is_speeding_up(cycle.damping, search),
+                    0,
+                    cycle.idle + 1,
+                ),
+                damping=valley.next_damping(cycle.damping, search),
             ),
         )
 
+    def in_valley(search: LineSearch) -> LineSearch:
+        move, sizes = state.factor @ search.step(direction), goal.movable(state.sizes)
+        correction = partial(
+            valley.correction, point, trial, move, penalty, sizes, search.predicted
+        )
+        return line_search.corrected_in_valley(search, gain, correction)
+
+    def elsewhere(search: LineSearch) -> LineSearch:
+        return line_search.corrected(search, direction, penalty, point, trial)
+
+    def reject(state: State) -> State:
+        stage = xp.where(search.has_failed(gain), Stage.END_CYCLE, Stage.LINE_SEARCH)
+        if not cycles.has_valleys(goal):
+            return state._replace(stage=stage, search=line_search.shortened(search, gain))
+        return state._replace(
+            stage=stage, search=either(cycle.damping > 0, in_valley, elsewhere, search)
+        )
+
+    useful = search.accepts(gain) & search.was_useful(gain)
+    state = state._replace(noise=either(useful, xp.zeros_like, more_noise, state.noise))
     return either(search.accepts(gain), accept, reject, state)
 
 
@@ -231,41 +314,76 @@ def _gradient_change(state: State, other: Point) -> Array:
     return there - state.balance.gradient
 
 
+def _site(goal: Goal, state: State) -> Site:
+    x, scales = state.point.x, state.scales
+    sizes = goal.standard.sizes(x, scales.typical)
+    return Site(
+        goal.problem, goal.standard, x, sizes, state.balance, state.direction, scales.reference
+    )
+
+
 def _test(goal: Goal, probe: Point, state: State) -> State:
-    """If the point fails, go back to least pth, with new curvature and a higher p, until that has
-    stopped helping."""
-    problem, point, best, balance = goal.problem, state.point, state.best, state.balance
-    typical, change = state.scales.typical, _gradient_change(state, probe)
-    residual, passed = optimality.judge(problem, goal.standard, point.x, typical, balance, change)
-    passed &= point.feasible
+    change = xp.where(xp.isfinite(probe.value), _gradient_change(state, probe), xp.nan)
+    return state._replace(probes=probes.record(_site(goal, state), state.probes, probe.x, change))
+
+
+def _next_probe(goal: Goal, state: State) -> State:
+    site = _site(goal, state)
+    return either(
+        state.probes.are_wanted(site),
+        lambda state: state._replace(probes=probes.aim(site, state.probes)),
+        lambda state: state._replace(stage=Stage.VERDICT),
+        state,
+    )
+
+
+def _verdict(goal: Goal, state: State) -> State:
+    problem, point, best, scales = goal.problem, state.point, state.best, state.scales
+    site, evidence = _site(goal, state), state.probes
+    verdict = probes.judge(site, evidence, goal.tol, cycles.rounding_gap(goal, point))
     here = Best.at(problem, point.x, point.errors, point.constraints.values, point.feasible)
-    margin = restarts.margin(goal, point, state.search.rounding, state.penalty.weight)
-    beaten = (best.feasible & (best.value < here.value - margin)) | ~point.feasible
-    first, moved = state.restarts.number == 0, state.iterations > 0
-    saddle = first & restarts.may_be_saddle(problem, point.x, moved, balance.terms, change)
-    asymptote = first & restarts.is_on_asymptote(goal, point, typical, balance.terms, change)
-    count = state.restarts.counting(best, margin)
+    leaning = 2 * xp.sum(state.direction.multipliers[1]) * best.violation
+    leaning = xp.fmin(leaning, goal.standard.accuracy * state.penalty.weight)
+    margin = restarts.margin(goal, point, state.search.rounding, leaning)
+    beaten = best.feasible & (best.value < here.value - margin)
+    found = restarts.examine(site, evidence, verdict, point, scales, beaten)
+    # Between points that pass, a gain that the test would allow is no improvement.
+    margin += xp.where(found.passed, problem.reported_rise(point.value, verdict.allowance), 0)
+    count = state.restarts.counting(goal, best, margin, found.passed)
+    remedy = restarts.remedy(goal, found, count, point, best, scales.first_typical)
+    returns, escapes, restores = (
+        remedy == kind for kind in (Remedy.RETURN, Remedy.ESCAPE, Remedy.RESTORE)
+    )
 
-    def succeed(state: State) -> State:
-        return state._replace(reason=Reason.CONVERGED, best=here)
-
-    def give_up(state: State) -> State:
-        return state._replace(reason=xp.where(best.feasible, Reason.STALLED, Reason.INFEASIBLE))
+    def end(state: State) -> State:
+        answer = select(remedy == Remedy.ACCEPT, here, best)
+        return state._replace(
+            best=answer, reason=restarts.ending(remedy, found, answer, scales.first_typical)
+        )
 
     def restart(state: State) -> State:
-        smooth = (asymptote | ~passed) & (problem.p is None)
-        p = xp.where(smooth, cycles.nth_p(goal, count.unimproved), cycles.last_p(goal))
-        x = xp.where(beaten, best.x, xp.where(saddle, probe.x, point.x))
-        x = xp.where(asymptote, state.scales.start, x)
-        before_probe = state.evals - problem.linearisation_cost
-        state = _next_cycle(goal, p, asymptote | saddle | ~passed, before_probe, state)
-        shrunk = optimality.shrunk(goal.standard, point.x, typical, balance, change)
-        scales = state.scales._replace(typical=xp.where(passed, typical, shrunk))
-        return state._replace(point=point._replace(x=x), scales=scales, restarts=count)
+        x = xp.where(escapes, restarts.off_saddle(site, evidence, point, state.penalty), point.x)
+        x = xp.where(returns, scales.start, xp.where(found.beaten & ~restores, best.x, x))
+        factor = curvature.measured(state.factor, state.direction.active, evidence)
+        rise = xp.maximum(evidence.yardstick(site).scale, verdict.allowance)
+        typical = xp.where(
+            found.passed, scales.typical, restarts.shrunk(goal, point, scales, factor, rise)
+        )
+        p = restarts.next_p(goal, remedy, count, point.feasible)
+        smoothing = Smoothing.near(problem, point.errors, p, state.cycle.smoothing.width)
+        reset = returns | restores | (remedy == Remedy.SMOOTH) | (escapes & (count.unimproved > 1))
+        damping = xp.where(remedy == Remedy.VALLEY, verdict.promise + state.search.rounding, 0)
+        state = _next_cycle(smoothing._replace(restoring=restores), reset, damping, state)
+        return state._replace(
+            point=point._replace(x=x),
+            moved=xp.any(x != point.x),
+            factor=factor,
+            scales=scales._replace(typical=xp.where(returns, scales.first_typical, typical)),
+            cycle=when(
+                ~(escapes | returns), lambda cycle: cycle.after_test(point.value), state.cycle
+            ),
+            restarts=count._replace(last=remedy, returned=count.returned | returns),
+        )
 
-    def fail(state: State) -> State:
-        probe_again = ~xp.isfinite(probe.value) & (state.probes < _MOST_TEST_PROBES)
-        return when(~probe_again, partial(either, count.exhausted, give_up, restart), state)
-
-    converged = passed & (count.exhausted | ~(beaten | saddle | asymptote))
-    return either(converged, succeed, fail, state._replace(optimality=residual))
+    over = (remedy == Remedy.ACCEPT) | (remedy == Remedy.GIVE_UP)
+    return either(over, end, restart, state._replace(optimality=verdict.optimality))

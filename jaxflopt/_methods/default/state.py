@@ -9,16 +9,17 @@ from jaxflopt._core.control import Field
 from jaxflopt._core.executor import xp
 from jaxflopt._methods.common import Best
 from jaxflopt._methods.default.cycles import Cycle
-from jaxflopt._methods.default.direction import Direction
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Point, Scales
 from jaxflopt._methods.default.penalty import Penalty
 from jaxflopt._methods.default.restarts import Restarts
 from jaxflopt._methods.optimality import Balance
+from jaxflopt._methods.probes import Probes
+from jaxflopt._methods.subproblem import Direction
 
 
 class Stage(enum.IntEnum):
-    """What the next evaluation is for. The last two need none, and end within their trip."""
+    """What the next evaluation is for. The last three need none, and end within their trip."""
 
     START = 0  # the start
     SCALE = 1  # a probe near the start, for the sizes of the variables
@@ -27,6 +28,7 @@ class Stage(enum.IntEnum):
     TEST = 4  # a probe near the answer, for the optimality test
     DIRECTION = 5  # solve the quadratic programme at the current point
     END_CYCLE = 6
+    VERDICT = 7
 
 
 class State(NamedTuple):
@@ -34,8 +36,10 @@ class State(NamedTuple):
     reason: Field
     evals: Array
     iterations: Array
-    probes: Field  # points near the current one that this stage has evaluated
+    tries: Field  # points at or near the current one that this stage has evaluated
     point: Point
+    moved: Field  # whether its x has been changed since it was evaluated
+    noise: Field  # in the value, as the trials since the last useful step have shown it
     scales: Scales
     factor: Array  # of the inverse Hessian estimate
     penalty: Penalty
@@ -43,6 +47,7 @@ class State(NamedTuple):
     balance: Balance  # at ``point``, with the direction's multipliers
     search: LineSearch
     cycle: Cycle
+    probes: Probes
     restarts: Restarts
     best: Best
     optimality: Array

@@ -1,74 +1,81 @@
 """The optimality test for a point that comes without multipliers."""
 
-import jax
 from jax import Array
 
-from jaxflopt._core import quadratic
-from jaxflopt._core.arrays import largest, quotient
-from jaxflopt._core.control import for_each
+from jaxflopt._core.arrays import integer, largest, quotient
+from jaxflopt._core.control import while_loop
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import optimality
-from jaxflopt._methods.common import Multipliers, Result
+from jaxflopt._methods import activity, optimality, probes, subproblem
+from jaxflopt._methods.common import Limits, Result
 from jaxflopt._methods.optimality import Standard
+from jaxflopt._methods.probes import Probes, Site
 from jaxflopt._problem.problem import Linear, Problem
 from jaxflopt._problem.status import Reason
 
 ACCURACY = 1e-5  # what extrapolation from the report's values of p can reach
 
-_FLOOR = 1e-2  # the report's methods work to absolute accuracy near 0
+_FLOOR = 1e-7  # the report's methods work to absolute accuracy near 0
 _PENALTY = 1e6  # times the errors' variation: above the multipliers of any sensible problem
 
 
 def cost(problem: Problem) -> int:
-    """The evaluations that ``tested`` makes."""
+    """The evaluations to keep in hand for ``tested``. It takes more if the budget allows."""
     return 2 * problem.linearisation_cost
 
 
-def tested(problem: Problem, tol: Array, typical: Array, result: Result) -> Result:
+def tested(
+    problem: Problem, limits: Limits, typical: Array, reference: Array, result: Result
+) -> Result:
     """``result`` with multipliers for its point, and marked as converged if that passes."""
-    x, accuracy = result.best.x, xp.maximum(tol, max(ACCURACY, problem.eps ** (4 / 9)))
-    standard = Standard(accuracy, max(_FLOOR, problem.eps**0.25))
+    x, each = result.best.x, problem.linearisation_cost
+    standard = Standard.of(problem, xp.maximum(limits.tol, ACCURACY), _FLOOR)
     sizes = standard.sizes(x, typical)
-
-    points = xp.stack([x, optimality.probe(problem, x, standard.distance * sizes)])
-    both = for_each(lambda x: problem.linearise(x, problem.p)[1:], points)
-    (objective, constraints), nearby = (jax.tree.map(lambda a: a[i], both) for i in (0, 1))  # noqa: B023
-
-    multipliers, active = _best_multipliers(problem, x, sizes, objective, constraints)
-    balance = optimality.balance(problem, x, objective, constraints, multipliers)
-    change = optimality.lagrangian_gradient(nearby[0], nearby[1], multipliers) - balance.gradient
-    residual, passed = optimality.judge(problem, standard, x, typical, balance, change)
-    passed &= standard.feasible(constraints.values, xp.abs(constraints.jacobian) @ sizes)
-    return result._replace(
-        sizes=xp.maximum(xp.abs(x), typical),
-        multipliers=Multipliers.of(problem, x, multipliers, balance.gradient, active),
-        closeness=optimality.closeness(problem, x, balance),
-        optimality=residual,
-        reason=xp.where(passed, Reason.CONVERGED, result.reason),
-        evals=result.evals + cost(problem),
-    )
-
-
-def _best_multipliers(
-    problem: Problem, x: Array, sizes: Array, objective: Linear, constraints: Linear
-) -> tuple[tuple[Array, Array], Array]:
-    """The dual of the quadratic programme minimises the gap plus the square of the residual."""
-    variation = largest(objective.jacobian * sizes)
-    metric = sizes * xp.sqrt(quotient(1, variation, 1))
+    _, objective, constraints = problem.linearise(x, problem.p)
     units = xp.abs(constraints.jacobian) @ sizes
-    units = xp.where(units > 0, units, 1)
+    direction, scales = _direction(problem, x, sizes, units, (objective, constraints))
+    multipliers = direction.multipliers
+    balance = optimality.balance(problem, x, objective, constraints, multipliers)
+    site = Site(problem, standard, x, sizes, balance, direction, reference)
 
-    def rows(offsets: Array, normals: Array) -> quadratic.Rows:
-        tolerance = 2 * problem.eps * xp.abs(normals) @ xp.abs(x)
-        return quadratic.Rows(
-            offsets, metric[:, None] * normals.T, tolerance, xp.zeros(len(offsets), bool)
-        )
+    def goes_on(state: tuple[Probes, Array]) -> Array:
+        return state[0].are_wanted(site) & (state[1] + each <= limits.max_evals)
 
-    answer = quadratic.solve(
-        rows(objective.values - xp.max(objective.values), objective.jacobian),
-        rows(xp.minimum(constraints.values, 0) / units, constraints.jacobian / units[:, None]),
-        quadratic.bound_rows(problem.room(x), xp.diag(metric)),
-        _PENALTY * variation + xp.finfo(x.dtype).tiny,
+    def probe(state: tuple[Probes, Array]) -> tuple[Probes, Array]:
+        aimed = probes.aim(site, state[0])
+        near = aimed.point(problem, x).astype(x.dtype)
+        there = optimality.lagrangian_gradient(*problem.linearise(near, problem.p)[1:], multipliers)
+        return probes.record(site, aimed, near, there - balance.gradient), state[1] + each
+
+    start = probes.begin(site, direction.active.responses * scales[None])
+    found, evals = while_loop(goes_on, probe, (start, integer(result.evals + each)))
+    verdict = probes.judge(site, found, limits.tol)
+    passed = verdict.passed & ~verdict.saddle & standard.feasible(constraints.values, units, units)
+    result = result._replace(
+        sizes=xp.maximum(xp.abs(x), typical),
+        variation=found.variation,
+        optimality=verdict.optimality,
+        reason=xp.where(passed, Reason.CONVERGED, result.reason),
+        evals=evals,
     )
-    of_errors, of_constraints, of_bounds = answer.multipliers
-    return (of_errors / xp.sum(of_errors), problem.net(of_constraints / units)), of_bounds > 0
+    rows = (objective.values, constraints.values)
+    return activity.attached(problem, result, x, rows, multipliers, balance, units)
+
+
+def _direction(
+    problem: Problem, x: Array, sizes: Array, units: Array, rows: tuple[Linear, Linear]
+) -> tuple[subproblem.Direction, Array]:
+    """The programme's dual minimises the gap plus the square of the residual. Its curvature is
+    diagonal, and never so low that a slope of next to nothing could reach a distant bound."""
+    objective, constraints = rows
+    variation = xp.maximum(largest(objective.jacobian * sizes), xp.abs(xp.max(objective.values)))
+    scales = xp.where(problem.lower < problem.upper, sizes * xp.sqrt(quotient(1, variation, 1)), 0)
+    direction = subproblem.solve(
+        problem,
+        x,
+        (objective, constraints._replace(values=xp.minimum(constraints.values, 0))),
+        xp.diag(scales),
+        xp.where(units > 0, units, 1),
+        _PENALTY * variation + xp.finfo(x.dtype).tiny,
+        subproblem.Direction.blank(problem, x),
+    )
+    return direction, scales

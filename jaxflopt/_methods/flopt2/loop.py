@@ -11,7 +11,7 @@ from jaxflopt._core import extrapolation, hessian
 from jaxflopt._core.arrays import all_finite, integer, select
 from jaxflopt._core.control import Field, either, switch, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import common
+from jaxflopt._methods import common, runaway
 from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
 from jaxflopt._methods.flopt2 import certificate, fletcher
 from jaxflopt._methods.flopt2.transforms import transform_for
@@ -47,6 +47,8 @@ class State(NamedTuple):
     evals: Field
     iterations: Array  # in earlier cycles
     typical: Array
+    gradient: Array  # at the last trial
+    reference: Field  # the size of the objective at the start
     descent: fletcher.Descent
     cycle: Cycle
     kept: Array
@@ -76,6 +78,8 @@ class Cycles(common.Stepping):
             evals=count,
             iterations=count,
             typical=xp.where(x != 0, xp.abs(x), 1),
+            reference=xp.zeros((), x.dtype),
+            gradient=xp.zeros_like(x),
             descent=fletcher.idle(x, factor),
             cycle=Cycle(number=count, evals=count, start=x, factor=factor),
             kept=kept,
@@ -92,6 +96,7 @@ class Cycles(common.Stepping):
             evals=state.evals + cost,
             cycle=state.cycle._replace(evals=state.cycle.evals + counted),
             best=state.best.offer(trial.seen),
+            reference=xp.where(state.evals == 0, xp.abs(trial.value), state.reference),
         )
         stages = {
             Stage.OPEN: self._open,
@@ -143,10 +148,14 @@ class Cycles(common.Stepping):
 
     def _search(self, state: State, trial: Trial) -> State:
         descent = fletcher.advance(state.descent, trial.value, trial.gradient, self.method.eps)
-        away = common.has_run_away(descent.x, descent.search.value, state.typical)
+        away = runaway.has_run_away(descent.x, descent.search.value, state.typical)
         over = descent.finished | away | (descent.iterations >= self.method.max_iter)
         after = xp.where(xp.all(state.kept), Stage.CLOSE, Stage.CHECK)
-        return state._replace(descent=descent, stage=xp.where(over, after, Stage.SEARCH))
+        return state._replace(
+            descent=descent,
+            stage=xp.where(over, after, Stage.SEARCH),
+            gradient=trial.gradient,
+        )
 
     def _check(self, state: State, trial: Trial) -> State:
         returning = trial.kept & ~state.kept
@@ -181,9 +190,10 @@ class Cycles(common.Stepping):
             minimiser=descent.x,
             estimate=table[-1],
         )
-        away = common.has_run_away(descent.x, descent.search.value, state.typical)
+        away = runaway.has_run_away(descent.x, descent.search.value, state.typical)
         escaped = xp.all(state.best.x == descent.x) & state.best.feasible
-        reason = xp.where(escaped, Reason.UNBOUNDED, Reason.TRANSFORM_TOO_WEAK)
+        ending = runaway.reason(descent.x, state.typical, state.gradient, state.reference)
+        reason = xp.where(escaped, ending, Reason.TRANSFORM_TOO_WEAK)
         return state._replace(
             stage=xp.where(last, Stage.FINISH, Stage.OPEN),
             reason=stop_if(away, reason, state.reason),
@@ -217,8 +227,9 @@ class Cycles(common.Stepping):
         """The reason so far is what to report if the best point fails the optimality test."""
         problem = self.problem
         result = Result.untested(problem, state.best, state.reason, state.evals, state.history)
+        result = result._replace(farthest=runaway.farthest(state.best.x, state.typical))
         ended = (state.stage == Stage.FINISH) & ~xp.isin(state.reason, _CUT_SHORT)
-        test = partial(certificate.tested, problem, self.limits.tol, state.typical)
+        test = partial(certificate.tested, problem, self.limits, state.typical, state.reference)
         result = when(ended, test, result)
         # A transform that lost the constraints does not show that no point meets them.
         met = (result.reason == Reason.TRANSFORM_TOO_WEAK) & state.best.feasible

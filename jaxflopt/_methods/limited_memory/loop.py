@@ -7,8 +7,8 @@ from jax import Array
 from jaxflopt._core.arrays import all_finite, integer, largest, select
 from jaxflopt._core.control import switch, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import common, optimality, scaling
-from jaxflopt._methods.common import Best, Limits, Multipliers, Result, Snapshot, stop_if
+from jaxflopt._methods import activity, common, optimality, runaway, scaling
+from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
 from jaxflopt._methods.limited_memory import inner, scales
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
 from jaxflopt._methods.limited_memory.state import Cycle, Point, Progress, Stage, State
@@ -34,7 +34,8 @@ class MethodOfMultipliers(common.Stepping):
 
     def __init__(self, problem: Problem, limits: Limits, method: LimitedMemory) -> None:
         self.problem, self.limits, self.method = problem, limits, method
-        self.standard = optimality.Standard.for_precision(problem.eps, limits.tol)
+        self.standard = optimality.Standard.of(problem, limits.tol, problem.eps**0.7)
+        self.distance = problem.eps**0.25  # of the test's probe, relative
         self.inner: inner.Inner = (
             inner.ProjectedLbfgs(method.memory)
             if method.optimizer is None
@@ -56,7 +57,12 @@ class MethodOfMultipliers(common.Stepping):
             lagrangian=Lagrangian(multipliers=weights, stiffness=(one, xp.ones_like(sizes.units))),
             inner=self.inner.start(x / sizes.typical),
             point=Point(
-                seen=best, value=zero, weights=weights, balance=Balance.blank(x), infeasibility=zero
+                seen=best,
+                value=zero,
+                weights=weights,
+                balance=Balance.blank(x),
+                rows=weights,
+                infeasibility=zero,
             ),
             cycle=Cycle(
                 number=integer(-1),
@@ -74,6 +80,8 @@ class MethodOfMultipliers(common.Stepping):
                 feasible=best.feasible,
             ),
             best=best,
+            reference=zero,
+            variation=zero,
             optimality=inf,
             history=common.empty_history(_HISTORY_ROWS, x),
         )
@@ -81,7 +89,7 @@ class MethodOfMultipliers(common.Stepping):
     def step(self, state: State) -> State:
         problem, standard, (typical, units) = self.problem, self.standard, state.scales
         verifying, here = state.stage == Stage.VERIFY, state.point.seen.x
-        probe = optimality.probe(problem, here, standard.distance * standard.sizes(here, typical))
+        probe = scaling.nearby(problem, here, self.distance * standard.sizes(here, typical))
         u = self.inner.trial(state.inner, inner.Box.of(problem, typical))
         x = xp.where(verifying, probe, inner.unscaled(problem, typical, u)).astype(here.dtype)
         opening = state.stage == Stage.OPEN
@@ -91,9 +99,11 @@ class MethodOfMultipliers(common.Stepping):
         top = xp.max(rows)
         gap = weights[0] @ (top - rows) + weights[1] @ xp.abs(constraints)
         balance = state.point.balance._replace(value=top, gradient=gradient, gap=gap)
-        seen = Best.at(problem, x, errors, constraints, standard.feasible(constraints, units))
+        seen = Best.at(
+            problem, x, errors, constraints, standard.feasible(constraints, units, units)
+        )
         moves = (weights[1] - state.lagrangian.multipliers[1]) / state.lagrangian.stiffness[1]
-        trial = Point(seen, value, weights, balance, largest(moves / units))
+        trial = Point(seen, value, weights, balance, (rows, constraints), largest(moves / units))
 
         state = state._replace(
             evals=state.evals + problem.gradient_cost, best=state.best.offer(seen)
@@ -133,6 +143,7 @@ class MethodOfMultipliers(common.Stepping):
         return state._replace(
             lagrangian=state.lagrangian._replace(stiffness=stiffness),
             cycle=state.cycle._replace(number=0),
+            reference=optimality.reference(rows),
         )
 
     def _minimise(self, trial: Point, state: State) -> State:
@@ -156,7 +167,8 @@ class MethodOfMultipliers(common.Stepping):
             idle=xp.where(better, 0, cycle.idle + 1),
             least_descent=xp.where(better, least, cycle.least_descent),
         )
-        away = step.moved & common.has_run_away(x, balance.value, typical)
+        away = step.moved & runaway.has_run_away(x, balance.value, typical)
+        ending = runaway.reason(x, typical, balance.gradient, state.reference)
         over = (
             (step.moved & (descent <= self._enough(state, trial)) & (cycle.iterations > 1))
             | step.stuck
@@ -166,7 +178,7 @@ class MethodOfMultipliers(common.Stepping):
         )
         return state._replace(
             stage=xp.where(over, Stage.VERIFY, Stage.MINIMISE),
-            reason=stop_if(away & trial.seen.feasible, Reason.UNBOUNDED, state.reason),
+            reason=stop_if(away & trial.seen.feasible, ending, state.reason),
             evals=state.evals + step.evals * problem.gradient_cost,
             iterations=state.iterations + step.moved,
             inner=step.state,
@@ -207,11 +219,27 @@ class MethodOfMultipliers(common.Stepping):
         of_errors, of_constraints = (xp.where(slow, _STIFFENING, 1) for slow in (wide, far))
         return Lagrangian(point.weights, (of_errors * stiffness[0], of_constraints * stiffness[1]))
 
+    def _judge(self, state: State, change: Array) -> tuple[Array, Array, Array]:
+        """There are too many directions to probe, so each is charged its slope in full. That far
+        overstates what it could gain, and so is held to a looser accuracy. The one probe, whose
+        ``change`` of gradient is given, shows only how much the value varies."""
+        problem, standard, (seen, _, _, balance, *_) = self.problem, self.standard, state.point
+        sizes = standard.sizes(seen.x, state.scales.typical)
+        curvature = xp.abs(xp.where(xp.isfinite(change), change, 0)) @ sizes / self.distance
+        rounding = optimality.rounding(problem, seen.x, balance) + 16 * problem.eps * curvature
+        variation = balance.slopes @ sizes + curvature
+        yardstick = optimality.Yardstick(
+            balance.value, variation, variation, state.reference, rounding
+        )
+        excess = standard.accuracy ** (optimality.RESIDUAL_POWER - 1)
+        promise = balance.gap + self._descent(state, state.point) / excess
+        promise = xp.minimum(promise, balance.value - problem.least_value(seen.x))
+        return *yardstick.judge(standard, promise), variation
+
     def _verify(self, probe: Point, state: State) -> State:
-        problem, point, cycle = self.problem, state.point, state.cycle
+        point, cycle = state.point, state.cycle
         x, balance, typical = point.seen.x, point.balance, state.scales.typical
-        change = probe.balance.gradient - balance.gradient
-        residual, passed = optimality.judge(problem, self.standard, x, typical, balance, change)
+        residual, passed, variation = self._judge(state, probe.balance.gradient - balance.gradient)
         passed &= point.seen.feasible
 
         progress = self._progress(state)
@@ -235,6 +263,7 @@ class MethodOfMultipliers(common.Stepping):
             cycle=cycle._replace(number=cycle.number + 1, first_evals=state.evals),
             progress=progress,
             best=select(passed, point.seen, state.best),
+            variation=variation,
             optimality=residual,
             history=history,
         )
@@ -243,13 +272,17 @@ class MethodOfMultipliers(common.Stepping):
         problem, point = self.problem, state.point
         x, weights = point.seen.x, (point.weights[0], problem.net(point.weights[1]))
         result = Result.untested(problem, state.best, state.reason, state.evals, state.history)
-        found = Multipliers.of(problem, x, weights, point.balance.gradient, False)
-        return result._replace(
-            multipliers=select(all_finite(*found), found, result.multipliers),
+        sizes = xp.maximum(xp.abs(x), state.scales.typical)
+        result = result._replace(
             optimality=state.optimality,
-            sizes=xp.maximum(xp.abs(x), state.scales.typical),
-            closeness=optimality.closeness(problem, x, point.balance),
+            sizes=sizes,
+            variation=state.variation,
+            farthest=runaway.farthest(x, state.scales.typical),
         )
+        found = activity.attached(
+            problem, result, x, point.rows, weights, point.balance, state.scales.units
+        )
+        return select(all_finite(*found.multipliers), found, result)
 
     def snapshot(self, state: State) -> Snapshot:
         point = state.point

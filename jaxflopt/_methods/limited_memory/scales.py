@@ -8,7 +8,7 @@ from jax import Array
 from jaxflopt._core.arrays import irregular, quotient
 from jaxflopt._core.control import for_each
 from jaxflopt._core.executor import always_compiled, xp
-from jaxflopt._methods import optimality, scaling
+from jaxflopt._methods import scaling
 from jaxflopt._problem.problem import Problem
 
 _PASSES = 4
@@ -53,7 +53,7 @@ def estimate(problem: Problem, x: Array) -> Scales:
         return problem.constraint_rows(*problem.constraints(x))
 
     def change(signs: Array) -> Array:
-        return constraints(optimality.probe(problem, x, scaling.PROBE * typical * signs)) - here
+        return constraints(scaling.nearby(problem, x, scaling.PROBE * typical * signs)) - here
 
     here = constraints(x)
     changes = for_each(change, _draws(len(x), x.dtype)) / scaling.PROBE

@@ -23,6 +23,7 @@ class Point(NamedTuple):
     value: Array  # of the augmented Lagrangian
     weights: tuple[Array, Array]  # its derivatives by the rows
     balance: Balance
+    rows: tuple[Array, Array]  # of the objective, and of the constraints
     infeasibility: Array  # how far the constraints' multipliers moved, in the constraints' units
 
 
@@ -57,5 +58,7 @@ class State(NamedTuple):
     cycle: Cycle
     progress: Progress
     best: Best
+    reference: Array  # the size of the objective's rows at the start
+    variation: Array  # of the value, at the last optimality test
     optimality: Array
     history: Array

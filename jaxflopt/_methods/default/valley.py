@@ -1,0 +1,68 @@
+"""Steps along a narrow, curved valley, where BFGS lags behind the Jacobian.
+
+The curvature is Levenberg and Marquardt's: a step is long if it changes some row by its slack, or
+some variable by its size. The same measure gives corrections that return to the valley's floor
+without sliding along it.
+"""
+
+from jax import Array
+
+from jaxflopt._core.arrays import pick, put, quotient
+from jaxflopt._core.control import for_loop
+from jaxflopt._core.executor import xp
+from jaxflopt._methods import scaling
+from jaxflopt._methods.default.line_search import LineSearch
+from jaxflopt._methods.default.model import Point
+from jaxflopt._methods.default.penalty import Penalty
+
+_NEAR = 0.01  # of their spread: rows with less slack count alike, so that steps can exchange them
+_SOFTENING = 0.2  # of the damping, after a step that was taken whole
+
+
+def factor(point: Point, penalty: Penalty, sizes: Array, damping: Array) -> Array:
+    """Of the inverse curvature, for the quadratic programme."""
+    errors, constraints = point.objective.values, point.constraints.values
+    of_errors = point.value - errors + _NEAR * scaling.spread(errors)
+    slacks = xp.concatenate([of_errors, xp.abs(constraints) + _NEAR * penalty.units])
+    return _orthogonalised(point, slacks, sizes)[0] / xp.sqrt(damping)
+
+
+def next_damping(damping: Array, search: LineSearch) -> Array:
+    return damping * xp.where(search.length == search.first_length, _SOFTENING, 1 / search.length)
+
+
+def is_speeding_up(damping: Array, search: LineSearch) -> Array:
+    """Steps that the damping still holds back are not idle, though rounding may hide their gain."""
+    return (search.length == 1) & (damping > search.rounding)
+
+
+def correction(
+    point: Point, trial: Point, move: Array, penalty: Penalty, sizes: Array, gain: Array
+) -> Array:
+    """Gauss and Newton's move from a trial towards the rows that a straight ``move`` promised.
+    Those that come within the promised ``gain`` of the maximum, or of a violation, count most."""
+    errors, constraints = (rows.values + rows.jacobian @ move for rows in point[2:4])
+    worth = quotient(penalty.units * gain, penalty.weight, penalty.units)
+    slacks = xp.concatenate([xp.max(errors) - errors + gain, xp.maximum(-constraints, 0) + worth])
+    misses = xp.concatenate(
+        [trial.objective.values - errors, trial.constraints.values - constraints]
+    )
+    inverse, orthogonal = _orthogonalised(trial, slacks, sizes)
+    return -inverse @ (orthogonal @ xp.where(slacks < xp.inf, quotient(misses, slacks), 0))
+
+
+def _orthogonalised(point: Point, slacks: Array, sizes: Array) -> tuple[Array, Array]:
+    """R^-1 and Q^T, where QR is the Jacobian over the slacks, stacked on 1 / sizes. The method is
+    modified Gram-Schmidt, which unlike the normal equations does not square the condition."""
+    jacobian = xp.concatenate([point.objective.jacobian, point.constraints.jacobian])
+    n = len(sizes)
+
+    def orthogonalise(index: Array, columns: Array) -> Array:
+        column = pick(columns, index)
+        column = column / xp.sqrt(column @ column)
+        shares = xp.where(xp.arange(n) > index, columns @ column, 0)
+        return put(columns - xp.outer(shares, column), index, column)
+
+    rows = [quotient(jacobian * sizes[None], slacks[:, None]), xp.eye(n, dtype=sizes.dtype)]
+    columns = for_loop(n, orthogonalise, xp.concatenate(rows).T)
+    return sizes[:, None] * columns[:, -n:].T, columns[:, :-n]

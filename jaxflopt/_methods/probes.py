@@ -1,0 +1,273 @@
+"""Measuring the Lagrangian's curvature along the active set, one direction a probe.
+
+A probe is a second gradient, taken so close by that the value rises by little more than the test
+allows. The directions that remain are then made conjugate to it. So the falls that the directions
+promise add up to Newton's, and the last ones lie along a valley however narrow it is.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxflopt._core.arrays import integer, largest, pick, put, quotient
+from jaxflopt._core.control import Field, either, when
+from jaxflopt._core.executor import xp
+from jaxflopt._methods.optimality import Balance, Standard, Yardstick, descent, rounding
+from jaxflopt._methods.subproblem import Direction
+from jaxflopt._problem.problem import Problem
+
+_ENOUGH = 8  # directions, after which the rest are left if their slopes cannot matter
+_MOST_RETRIES = 3  # of one direction, at another length
+_LONGEST = 0.01  # relative to the variables' sizes
+_BRACKETED = 0.1  # a minimum this far along a probe is interpolated; at a kink it lies half way
+_ESCAPE = 0.1  # of the variables' sizes, or of the value's: the move that leaves a saddle
+
+
+class Site(NamedTuple):
+    """The point under test."""
+
+    problem: Problem
+    standard: Standard
+    x: Array
+    sizes: Array
+    balance: Balance
+    direction: Direction
+    reference: Array  # see ``Yardstick``
+
+    @property
+    def residual(self) -> Array:
+        """The Lagrangian's gradient, with the bounds."""
+        if not self.problem.bounded:
+            return self.balance.gradient
+        lower, upper = self.direction.bound_multipliers.reshape(2, -1)
+        return self.balance.gradient - lower + upper
+
+    def slopes(self, moves: Array) -> Array:
+        """The magnitude of the slope along each move, less its rounding."""
+        noise = 4 * self.problem.eps * (xp.abs(moves) @ self.balance.terms)
+        return xp.maximum(xp.abs(moves @ self.residual) - noise, 0)
+
+    def reach(self, moves: Array) -> Array:
+        """The multiple of each move that changes some variable by its size."""
+        return quotient(1, largest(moves / self.sizes, axis=-1))
+
+    def room(self, move: Array) -> Array:
+        """The multiple of a move that stays within the bounds."""
+        towards = xp.concatenate([-move, move])[: 2 * len(move) * self.problem.bounded]
+        return xp.min(quotient(self.problem.room(self.x), towards, xp.inf), initial=xp.inf)
+
+
+class Probes(NamedTuple):
+    basis: Array  # moves in x; each that has been measured has a curvature of 1
+    pending: Array
+    current: Field
+    length: Field  # of the next probe, as a multiple of the current move
+    retries: Field
+    measured: Field  # directions
+    promise: Array  # the gap, and the falls along the measured directions
+    fall: Field  # along the current one, by its probes so far
+    cancelling: Array  # the terms of the change of gradient that Newton's step would bring
+    curvatures: Array  # the change of each component of the gradient, over the variables' sizes
+    variation: Array  # of the value, to second order
+    softest: Array  # the same along the direction that curves least
+    escape: Array  # the move along which the Lagrangian curves down most, if it does
+    escape_fall: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Probes":
+        n, zero, count = len(x), xp.zeros((), x.dtype), integer(0)
+        return cls(
+            basis=xp.zeros((n + 2, n), x.dtype),
+            pending=xp.zeros(n + 2, bool),
+            current=count,
+            length=zero,
+            retries=count,
+            measured=count,
+            promise=zero,
+            fall=zero,
+            cancelling=xp.zeros_like(x),
+            curvatures=xp.zeros_like(x),
+            variation=zero,
+            softest=zero + xp.inf,
+            escape=xp.zeros_like(x),
+            escape_fall=zero,
+        )
+
+    def point(self, problem: Problem, x: Array) -> Array:
+        return problem.clip(x + self.length * pick(self.basis, self.current))
+
+    def yardstick(self, site: Site) -> Yardstick:
+        noise = rounding(site.problem, site.x, site.balance)
+        return Yardstick(
+            site.balance.value,
+            self.variation,
+            site.balance.slopes @ site.sizes + xp.where(self.softest < xp.inf, self.softest, 0),
+            site.reference,
+            noise,
+        )
+
+    def remainder(self, site: Site) -> Array:
+        """The directions that have had no probe are charged their slopes in full."""
+        return xp.sum(xp.where(self.pending, site.slopes(self.basis) * site.reach(self.basis), 0))
+
+    def unexplained(self, site: Site) -> Array:
+        """Newton's step must be able to cancel the residual, or else rounding has cost the basis a
+        direction. What is beyond it, and beyond the errors of the probes, is charged in full."""
+        error = site.balance.terms / 4 + site.problem.eps ** (2 / 3) * self.curvatures
+        beyond = xp.maximum(xp.abs(site.residual) - 2 * self.cancelling - error, 0)
+        slopes = xp.sign(site.residual) * beyond
+        return xp.sum(descent(site.problem, site.x, site.sizes, slopes))
+
+    def are_wanted(self, site: Site) -> Array:
+        negligible = self.remainder(site) <= self.yardstick(site).allowance(site.standard) / 10
+        return xp.any(self.pending) & ~(negligible & (self.measured >= _ENOUGH))
+
+
+class Verdict(NamedTuple):
+    promise: Array
+    allowance: Array
+    optimality: Array  # the promise, relative to the value
+    passed: Array
+    precise: Array  # whether it passes to the accuracy aimed at, too
+    saddle: Array
+
+
+def judge(site: Site, probes: Probes, tol: Array, gap: Array | float = 0.0) -> Verdict:
+    """``gap`` is any further part of the promise."""
+    yardstick, standard = probes.yardstick(site), site.standard
+    aim = standard._replace(accuracy=10 * tol, floor=standard.floor * site.problem.eps**0.375)
+    promise = probes.promise + probes.remainder(site) + probes.unexplained(site)
+    # The value of a saddle may be 0, so that alone is no measure of the fall from it.
+    size = xp.maximum(yardstick.scale, xp.minimum(probes.variation, site.reference))
+    noticeable = _ESCAPE**2 * standard.accuracy * size + yardstick.rounding
+
+    # No promise exceeds the height above a lower bound, which is worked out only if it may help.
+    doubtful = ~((promise <= yardstick.allowance(standard)) & (probes.escape_fall <= noticeable))
+    height = when(
+        doubtful,
+        lambda _: site.balance.value - site.problem.least_value(site.x),
+        xp.full_like(promise, xp.inf),
+    )
+    promise = xp.fmin(promise, height) + gap
+    optimality, passed = yardstick.judge(standard, promise)
+    return Verdict(
+        promise=promise,
+        allowance=yardstick.allowance(standard),
+        optimality=optimality,
+        passed=passed,
+        precise=passed & (xp.fmin(probes.promise, height) <= yardstick.allowance(aim)),
+        saddle=xp.minimum(probes.escape_fall, height) > noticeable,
+    )
+
+
+def begin(site: Site, basis: Array) -> Probes:
+    """``basis`` is the responses of the direction's active set, as moves in x.
+
+    Those of the free slots keep the active rows tied. An active row is released too if its
+    multiplier is too small to matter, or so uncertain that it might be negative.
+    """
+    problem, direction, active = site.problem, site.direction, site.direction.active
+    by_slot, free = active.responses @ direction.z, active.rows < 0
+    room = problem.room(site.x)
+    gap = site.balance.gap + direction.bound_multipliers @ xp.where(room < xp.inf, room, 0)
+    gap += xp.abs(direction.z @ direction.z - xp.sum(xp.where(free, by_slot**2, 0)))
+    probes = Probes.blank(site.x)._replace(promise=gap, variation=site.balance.slopes @ site.sizes)
+    worthless = active.multipliers * site.reach(basis) <= probes.yardstick(site).allowance(
+        site.standard
+    )
+    weak = worthless | (active.multipliers <= 2 * xp.abs(by_slot))
+    if problem.bounded:  # a variable that a bound holds firmly must not move, even by rounding
+        firm = xp.where(
+            free | weak, -1, active.rows - problem.num_objectives - problem.num_constraints
+        )
+        held = xp.any(firm[:, None] == xp.arange(len(room)), axis=0).reshape(2, -1).any(axis=0)
+        basis = xp.where(held, 0, basis)
+    pending = (free | weak) & (site.reach(basis) > 0)
+    if problem.absolute:  # which cannot fall below 0
+        pending &= site.balance.value > probes.yardstick(site).allowance(site.standard)
+    return probes._replace(basis=basis, pending=pending)
+
+
+def aim(site: Site, probes: Probes) -> Probes:
+    """Choose the next probe: downhill, in the direction that promises most."""
+
+    def choose(probes: Probes) -> Probes:
+        falls = site.slopes(probes.basis) * site.reach(probes.basis)
+        current = integer(xp.argmax(xp.where(probes.pending, falls, -1)))
+        downhill = xp.where(pick(probes.basis, current) @ site.residual > 0, -1, 1)
+        return probes._replace(current=current, length=downhill * xp.sqrt(_rise(site)), fall=0)
+
+    probes = when(probes.retries == 0, choose, probes)
+    move = xp.where(probes.length < 0, -1, 1) * pick(probes.basis, probes.current)
+    longest = _LONGEST * site.reach(move)
+    resolved = site.problem.eps**0.8 * xp.min(quotient(xp.abs(site.x), xp.abs(move), xp.inf))
+    length = xp.where(probes.length != 0, xp.abs(probes.length), _LONGEST * longest)
+    length = xp.minimum(xp.maximum(length, resolved), longest)
+    # Up to half way to a bound, beyond which a function may be quite different.
+    ahead, behind = (xp.minimum(length, site.room(side * move) / 2) for side in (1, -1))
+    length = xp.where(behind > 100 * ahead, -behind, ahead)
+    return probes._replace(length=xp.where(probes.length < 0, -length, length))
+
+
+def _rise(site: Site) -> Array:
+    """That a probe should meet: half the digits of the value, and well above its rounding."""
+    eps, noise = site.problem.eps, rounding(site.problem, site.x, site.balance)
+    scale = xp.minimum(xp.abs(site.balance.value), site.reference)
+    return eps**0.5 * (scale + eps**0.5 * site.reference) + 100 * noise
+
+
+def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
+    """Use the ``change`` of the Lagrangian's gradient from the site to the probe at ``x``."""
+    eps, step = site.problem.eps, x - site.x
+    finite = xp.isfinite(xp.sum(change))
+    change = xp.where(finite, change, 0)
+    rise, reach = step @ change, site.reach(step)
+    rise = xp.where(xp.abs(rise) > 16 * eps * (site.balance.terms @ xp.abs(step)), rise, 0)
+    move = pick(probes.basis, probes.current)
+    linear = site.slopes(move) * site.reach(move)
+    slope = xp.maximum(site.slopes(step) - 4 * eps * (xp.abs(change) @ xp.abs(site.x)), 0)
+    fall = xp.maximum(probes.fall, xp.minimum(linear, quotient(slope**2, 2 * rise, xp.inf)))
+
+    probes = probes._replace(
+        curvatures=xp.maximum(probes.curvatures, xp.abs(change) * reach),
+        variation=xp.maximum(probes.variation, xp.abs(rise) * reach**2),
+    )
+    allowance = probes.yardstick(site).allowance(site.standard)
+    too_long = ~finite | (xp.abs(rise) > 1e3 * _rise(site))
+    # Only a longer probe tells a kink, whose promise grows with it, from a near miss.
+    too_short = (slope > _BRACKETED * rise) & (fall <= allowance) & (linear > allowance)
+    unresolved = finite & (rise == 0) & (reach > 10 / _LONGEST) & (site.room(step) > 4)
+    retry = (too_long & (_rise(site) > 0) | too_short | unresolved) & (
+        probes.retries < _MOST_RETRIES
+    )
+
+    def again(probes: Probes) -> Probes:
+        factor = xp.where(finite, xp.sqrt(quotient(_rise(site), xp.abs(rise))), 0.01)
+        return probes._replace(
+            length=probes.length * xp.where(too_long, factor, 30),
+            retries=probes.retries + 1,
+            fall=xp.where(too_long | unresolved, 0, fall),
+        )
+
+    def accept(probes: Probes) -> Probes:
+        shares = xp.where(probes.pending & (rise != 0), probes.basis @ change / rise, 0)
+        # Where nothing curves, take it that the slope lasts for the variables' sizes.
+        curvature = xp.maximum(xp.abs(rise), quotient(site.slopes(step), reach))
+        unit = xp.where(curvature > 0, xp.sign(probes.length) * step / xp.sqrt(curvature), move)
+        far = _ESCAPE * xp.minimum(reach, xp.sqrt(quotient(site.reference, -rise, xp.inf)))
+        far = xp.where(far > 0, far, _ESCAPE * reach)
+        escape_fall = -rise * far**2 / 2
+        cancelled = xp.where(rise != 0, -(step @ site.residual) / rise, 0) * change
+        return probes._replace(
+            basis=put(probes.basis - xp.outer(shares, step), probes.current, unit),
+            pending=put(probes.pending, probes.current, False),
+            softest=xp.minimum(probes.softest, xp.where(rise > 0, rise * reach**2, xp.inf)),
+            cancelling=probes.cancelling + xp.abs(cancelled),
+            retries=0,
+            measured=probes.measured + 1,
+            promise=probes.promise + xp.where(too_short, linear, fall),
+            escape=xp.where(escape_fall > probes.escape_fall, far * step, probes.escape),
+            escape_fall=xp.maximum(escape_fall, probes.escape_fall),
+        )
+
+    return either(retry, again, accept, probes)

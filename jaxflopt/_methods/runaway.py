@@ -1,0 +1,39 @@
+"""Variables that leave for infinity: when they have, and what that says of the problem."""
+
+from jax import Array
+
+from jaxflopt._core.arrays import integer
+from jaxflopt._core.executor import xp
+from jaxflopt._problem.status import Reason
+
+FAR = 30.0  # times a variable's typical size: beyond what a poor start explains
+GONE = 1e3  # and so far that an optimum there would hardly be the one that was meant
+
+_FADED = 1e-4  # of the value: a variable with less effect no longer takes part
+
+
+def has_run_away(x: Array, value: Array, typical: Array) -> Array:
+    """Whether a variable's start is lost in its rounding, or the value is about to overflow."""
+    limits = xp.finfo(x.dtype)
+    return xp.any(xp.abs(x) > 100 * typical / limits.eps) | (value < -(limits.max**0.5))
+
+
+def is_beyond(factor: float, x: Array, typical: Array) -> Array:
+    return xp.any(xp.abs(x) > factor * typical)
+
+
+def has_faded(factor: float, x: Array, value: Array, typical: Array, slopes: Array) -> Array:
+    """Whether a variable lies that far out, where its term has faded and so everything is flat."""
+    return is_beyond(factor, xp.where(slopes * xp.abs(x) < _FADED * xp.abs(value), x, 0), typical)
+
+
+def reason(x: Array, typical: Array, slopes: Array, reference: Array) -> Array:
+    """The value has no floor if, by its ``slopes``, doubling the variables that have run away would
+    still change it by more than a millionth of its first size."""
+    growth = xp.abs(x) / typical
+    fall = xp.sum(xp.where(10 * growth >= xp.sqrt(xp.max(growth)), xp.abs(slopes * x), 0))
+    return xp.where(fall > 1e-6 * reference, Reason.UNBOUNDED, Reason.RAN_OFF)
+
+
+def farthest(x: Array, typical: Array) -> Array:
+    return integer(xp.argmax(xp.abs(x) / typical))

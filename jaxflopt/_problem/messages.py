@@ -1,0 +1,80 @@
+"""What to tell the user about how a run ended. It never advises what the call has already done."""
+
+import enum
+
+from jaxflopt._problem.status import Reason
+
+
+class Given(enum.IntFlag):
+    """What the call had."""
+
+    SIGNED = 1  # errors that ``absolute=True`` could apply to
+    BOUNDS = 2
+
+
+def message(reason: Reason, given: Given, variable: str) -> str:
+    """``variable`` is the one that has grown most."""
+    signed, bounded = Given.SIGNED in given, Given.BOUNDS in given
+    return _MESSAGES[reason].format(
+        variable=variable,
+        bound=f"give it a finite bound{' too' * bounded}",
+        for_abs=", and pass absolute=True in place of abs" * signed,
+        if_signed=", or pass absolute=True if the errors are signed" * signed,
+        within="tighten the bounds to" if bounded else "give bounds that",
+    )
+
+
+_MESSAGES = {
+    Reason.CONVERGED: "Converged: x is feasible and passes the optimality test.",
+    Reason.MAX_EVALS: (
+        "The budget of evaluations ran out; raise max_evals, or solve again from this x."
+    ),
+    Reason.RUNNING: "The run has not finished, and x is the best point so far; let it go on.",
+    Reason.MAX_ITER: (
+        "The last cycle reached its iteration limit; raise max_iter, or use the default method."
+    ),
+    Reason.STALLED: (
+        "No step improves on x, yet it fails the optimality test; check the derivatives with "
+        "check_gradients, look for noise or a kink inside the function (return each branch of a "
+        "max as its own error{for_abs}), or raise tol."
+    ),
+    Reason.FLAT: (
+        "The gradient is zero at and around the start, so there is nothing to follow; look for "
+        "rounding, floor or stop_gradient in the function, or start where it varies."
+    ),
+    Reason.CYCLES_SPENT: (
+        "The cycles ended at a point that fails the optimality test; allow more cycles, bring the "
+        "variables and errors near 1 in size, or use the default method."
+    ),
+    Reason.CONSTRAINTS_LOST: (
+        "The cycles ended outside the constraints, and x is the best feasible point on the way; "
+        "allow more cycles, raise alpha if the method is Flopt2, or use the default method."
+    ),
+    Reason.RAN_OFF: (
+        "{variable} ran off towards infinity while the value levelled off, so no optimum was found; "
+        "{bound}, or try another start."
+    ),
+    Reason.RAN_OFF_INFEASIBLE: (
+        "No feasible point was found: the violation shrinks only as {variable} runs off towards "
+        "infinity; check the constraints, or try another start."
+    ),
+    Reason.INFEASIBLE: (
+        "No feasible point was found, and x violates the constraints least; check that they agree "
+        "with each other and with the bounds (ineq must be >= 0), or try another start."
+    ),
+    Reason.CROSSED_BOUNDS: "A lower bound is above its upper bound, or is NaN; correct the bounds.",
+    Reason.TRANSFORM_TOO_WEAK: (
+        "No point met the constraints; check that they can be met, then allow more "
+        "cycles, raise alpha if the method is Flopt2, or use the default method."
+    ),
+    Reason.UNBOUNDED: (
+        "The objective keeps falling as {variable} runs away; {bound} or a constraint{if_signed}."
+    ),
+    Reason.NONFINITE: (
+        "The function or its derivative is NaN or Inf at the start; start where both are finite, "
+        "and {within} keep x there."
+    ),
+    Reason.BAD_SETTING: (
+        "A traced setting is out of range; check p, tol and the settings of the method."
+    ),
+}
