@@ -7,7 +7,7 @@ import platform
 import jax
 import scipy
 
-from benchmarks import first_call, reliability, report_examples, scale, speed
+from benchmarks import first_call, generated, reliability, report_examples, scale, speed
 
 SECTIONS = {
     section.__name__: section
@@ -22,6 +22,7 @@ SECTIONS = {
         report_examples.examples,
         report_examples.flopt2,
         reliability.reliability,
+        generated.generated,
     )
 }
 

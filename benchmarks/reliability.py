@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import check, peers
+from benchmarks.generated import random_basis
 from benchmarks.literature import LITERATURE
 from benchmarks.solving import Rescaled, Units, rescalings, solve
 from benchmarks.timing import geometric_mean, table
@@ -45,11 +46,27 @@ def _in_units(problem: Problem, units: Units) -> Problem:
     )
 
 
+def _mixed(problem: Problem, group: dict[str, list[Verdict]]) -> None:
+    """In variables y, where x = basis @ y."""
+    basis = random_basis(np.random.default_rng(0), problem.x0.size, 1e6)
+    posed = dataclasses.replace(
+        problem,
+        function=lambda y: problem.function(basis @ y),
+        x0=np.linalg.solve(basis, problem.x0),
+    )
+    solution = solve(posed, jit=False)
+    x, points = basis @ np.asarray(solution.x), _points(problem, solution)
+    group["jaxflopt"].append(_judge(problem, x, solution.success, points))
+    for name, peer in PEERS.items():
+        outcome = peer(posed)(posed.x0)
+        group[name].append(_judge(problem, basis @ outcome.x, outcome.success, outcome.evaluations))
+
+
 def reliability() -> None:
-    """The 25 problems in seven sets of units, and the problems from the literature."""
+    """The 25 problems in seven sets of units and in a poor basis, and the problems from the literature."""
     verdicts: dict[str, dict[str, list[Verdict]]] = defaultdict(lambda: defaultdict(list))
     for problem in LUKSAN_VLCEK.values():
-        ours = Rescaled(problem)
+        ours = Rescaled(problem, jit=False)  # both executors are one solver, and this starts sooner
         for label, units in rescalings(problem).items():
             tol = 1e-8 if label == "as given" else 1e-6
             group = verdicts[f"25 problems, {label}, to {tol:g}"]
@@ -61,9 +78,10 @@ def reliability() -> None:
                 outcome = peer(posed)(posed.x0)
                 x = outcome.x / units.variables
                 group[name].append(_judge(problem, x, outcome.success, outcome.evaluations, tol))
+        _mixed(problem, verdicts["25 problems, variables mixed with condition 1e6, to 1e-06"])
     group = verdicts[f"{len(LITERATURE)} from the literature, to 1e-06"]
     for problem in LITERATURE.values():
-        solution = solve(problem)
+        solution = solve(problem, jit=False)
         points = _points(problem, solution)
         group["jaxflopt"].append(_judge(problem, solution.x, solution.success, points))
         for name, peer in PEERS.items():

@@ -15,6 +15,7 @@ changes that slot's constraint by one and no other; its other rows are an orthon
 moves that change none. Every change to it has low rank, and nothing calls LAPACK.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -97,28 +98,28 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> Answ
             state,
         )
         state = _polish(programme, state)
-    by_row = _by_row(state)
-    ends = np.cumsum([len(group.offsets) for group in (errors, constraints, bounds)])
-    of_errors, of_constraints, of_bounds, _ = xp.split(by_row, ends)
+    sizes = [len(group.offsets) for group in (errors, constraints, bounds)]
     return Answer(
         z=state.u[:size],
         maximum=state.u[size],
         violation=xp.maximum(state.u[size + 1], 0),
-        multipliers=(of_errors, of_constraints, of_bounds),
+        multipliers=by_group(state.slots, state.multipliers, sizes),
         active=ActiveSet(state.slots, state.multipliers, state.frame[:, :size]),
     )
 
 
-def _by_row(state: _Pivoting) -> Array:
-    """The multipliers by row. Free slots write to the last row, v >= 0, which nobody reads."""
-    last = len(state.inactive) - 1
+def by_group(rows: Array, multipliers: Array, sizes: Sequence[int]) -> tuple[Array, Array, Array]:
+    """Multipliers by slot, as those of the errors, constraints and bounds. Free slots write to the
+    last row, v >= 0, which nobody reads."""
+    last = sum(sizes)
 
     def write(slot: Array, by_row: Array) -> Array:
-        row, multiplier = pick(state.slots, slot), pick(state.multipliers, slot)
+        row, multiplier = pick(rows, slot), pick(multipliers, slot)
         return put(by_row, xp.where(row == _FREE, last, row), xp.maximum(multiplier, 0))
 
-    blank = xp.zeros(last + 1, state.u.dtype)
-    return for_loop(len(state.slots), write, blank)
+    by_row = for_loop(len(rows), write, xp.zeros(last + 1, multipliers.dtype))
+    of_errors, of_constraints, of_bounds, _ = xp.split(by_row, np.cumsum(sizes))
+    return of_errors, of_constraints, of_bounds
 
 
 def _assemble(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> _Programme:

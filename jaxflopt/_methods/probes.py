@@ -30,6 +30,7 @@ class Site(NamedTuple):
     standard: Standard
     x: Array
     sizes: Array
+    least_sizes: Array  # for the variation, which sizes inflated by a poor start must not swell
     balance: Balance
     direction: Direction
     reference: Array  # see ``Yardstick``
@@ -101,7 +102,8 @@ class Probes(NamedTuple):
         return Yardstick(
             site.balance.value,
             self.variation,
-            site.balance.slopes @ site.sizes + xp.where(self.softest < xp.inf, self.softest, 0),
+            site.balance.slopes @ site.least_sizes
+            + xp.where(self.softest < xp.inf, self.softest, 0),
             site.reference,
             noise,
         )
@@ -164,18 +166,18 @@ def begin(site: Site, basis: Array) -> Probes:
     """``basis`` is the responses of the direction's active set, as moves in x.
 
     Those of the free slots keep the active rows tied. An active row is released too if its
-    multiplier is too small to matter, or so uncertain that it might be negative.
+    multiplier is too small to matter, or would be negative but for the estimate of curvature.
     """
     problem, direction, active = site.problem, site.direction, site.direction.active
     by_slot, free = active.responses @ direction.z, active.rows < 0
     room = problem.room(site.x)
     gap = site.balance.gap + direction.bound_multipliers @ xp.where(room < xp.inf, room, 0)
-    gap += xp.abs(direction.z @ direction.z - xp.sum(xp.where(free, by_slot**2, 0)))
-    probes = Probes.blank(site.x)._replace(promise=gap, variation=site.balance.slopes @ site.sizes)
-    worthless = active.multipliers * site.reach(basis) <= probes.yardstick(site).allowance(
+    probes = Probes.blank(site.x)._replace(
+        promise=gap, variation=site.balance.slopes @ site.least_sizes
+    )
+    weak = (active.multipliers + by_slot) * site.reach(basis) <= probes.yardstick(site).allowance(
         site.standard
     )
-    weak = worthless | (active.multipliers <= 2 * xp.abs(by_slot))
     if problem.bounded:  # a variable that a bound holds firmly must not move, even by rounding
         firm = xp.where(
             free | weak, -1, active.rows - problem.num_objectives - problem.num_constraints
@@ -210,10 +212,12 @@ def aim(site: Site, probes: Probes) -> Probes:
 
 
 def _rise(site: Site) -> Array:
-    """That a probe should meet: half the digits of the value, and well above its rounding."""
-    eps, noise = site.problem.eps, rounding(site.problem, site.x, site.balance)
-    scale = xp.minimum(xp.abs(site.balance.value), site.reference)
-    return eps**0.5 * (scale + eps**0.5 * site.reference) + 100 * noise
+    """That a probe should meet: half the digits of the value, and well above its rounding. A value
+    that has vanished may lie before an inflection, so then the probe goes well beyond its 0."""
+    eps, size = site.problem.eps, xp.abs(site.balance.value)
+    beyond = xp.minimum(eps * site.reference, 100 * size)
+    noise = rounding(site.problem, site.x, site.balance)
+    return eps**0.5 * xp.minimum(size, site.reference) + beyond + 100 * noise
 
 
 def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
@@ -222,6 +226,9 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
     finite = xp.isfinite(xp.sum(change))
     change = xp.where(finite, change, 0)
     rise, reach = step @ change, site.reach(step)
+    span = quotient(1, largest(step / site.least_sizes))
+    # A step along a valley still shows the steepness of its walls, in the change of gradient.
+    steepest = quotient((xp.abs(change) @ site.least_sizes) ** 2, xp.abs(rise) + _rise(site))
     rise = xp.where(xp.abs(rise) > 16 * eps * (site.balance.terms @ xp.abs(step)), rise, 0)
     move = pick(probes.basis, probes.current)
     linear = site.slopes(move) * site.reach(move)
@@ -230,16 +237,15 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
 
     probes = probes._replace(
         curvatures=xp.maximum(probes.curvatures, xp.abs(change) * reach),
-        variation=xp.maximum(probes.variation, xp.abs(rise) * reach**2),
+        variation=xp.maximum(probes.variation, xp.maximum(xp.abs(rise) * span**2, steepest)),
     )
     allowance = probes.yardstick(site).allowance(site.standard)
-    too_long = ~finite | (xp.abs(rise) > 1e3 * _rise(site))
+    can_shrink = xp.any(xp.abs(step) > eps**0.7 * xp.abs(site.x)) & (_rise(site) > 0)
+    too_long = ~finite | ((xp.abs(rise) > 1e3 * _rise(site)) & can_shrink)
     # Only a longer probe tells a kink, whose promise grows with it, from a near miss.
     too_short = (slope > _BRACKETED * rise) & (fall <= allowance) & (linear > allowance)
     unresolved = finite & (rise == 0) & (reach > 10 / _LONGEST) & (site.room(step) > 4)
-    retry = (too_long & (_rise(site) > 0) | too_short | unresolved) & (
-        probes.retries < _MOST_RETRIES
-    )
+    retry = (too_long | too_short | unresolved) & (probes.retries < _MOST_RETRIES)
 
     def again(probes: Probes) -> Probes:
         factor = xp.where(finite, xp.sqrt(quotient(_rise(site), xp.abs(rise))), 0.01)
@@ -261,7 +267,7 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
         return probes._replace(
             basis=put(probes.basis - xp.outer(shares, step), probes.current, unit),
             pending=put(probes.pending, probes.current, False),
-            softest=xp.minimum(probes.softest, xp.where(rise > 0, rise * reach**2, xp.inf)),
+            softest=xp.minimum(probes.softest, xp.where(rise > 0, rise * span**2, xp.inf)),
             cancelling=probes.cancelling + xp.abs(cancelled),
             retries=0,
             measured=probes.measured + 1,

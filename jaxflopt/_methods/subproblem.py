@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxflopt._core import quadratic
-from jaxflopt._core.arrays import all_finite, product
+from jaxflopt._core.arrays import all_finite, product, select
 from jaxflopt._core.executor import xp
 from jaxflopt._problem.problem import Linear, Problem
 
@@ -21,6 +21,12 @@ class Direction(NamedTuple):
     decrease: Array  # of the objective, by the linear model
     violation: Array  # that the linear model leaves
     active: quadratic.ActiveSet
+
+    @property
+    def leaning(self) -> Array:
+        """More than a unit of violation could take off the value."""
+        total = 2 * xp.sum(self.multipliers[1])
+        return xp.where(xp.isfinite(total), total, 0)
 
     @classmethod
     def blank(cls, problem: Problem, x: Array) -> "Direction":
@@ -76,6 +82,23 @@ def solve(
         violation=answer.violation,
         active=answer.active,
     )
+
+
+def sharpened(problem: Problem, direction: Direction, units: Array) -> Direction:
+    """With the multipliers that leave the least residual, unless one of those is negative.
+
+    The programme's own also balance its curvature against the move on to the active set. That move
+    is tiny at an optimum, but the curvature may be huge.
+    """
+    active = direction.active
+    weights = xp.where(active.rows < 0, 0, active.multipliers + active.responses @ direction.z)
+    sizes = (problem.num_objectives, problem.num_constraints, len(direction.bound_multipliers))
+    of_errors, of_constraints, of_bounds = quadratic.by_group(active.rows, weights, sizes)
+    sharper = direction._replace(
+        multipliers=(of_errors / xp.sum(of_errors), problem.net(of_constraints / units)),
+        bound_multipliers=of_bounds,
+    )
+    return select(xp.all(weights >= -(problem.eps**0.5)), sharper, direction)
 
 
 def without_idle_multipliers(direction: Direction, objective: Linear, feasible: Array) -> Direction:

@@ -24,8 +24,9 @@ from jaxflopt._solve.solver import UNLIMITED, Solver
 from jaxflopt._solve.tracing import Traced
 
 # The time to compile a loop, in steps of a small problem: see "first" in docs/benchmarks.md.
-_COMPILING = 2000
-_VARIABLES_PER_STEP = 8  # each adds pivots to the programme, and so many double a step's time
+_COMPILING = 4000
+_STEPS_PER_CALL = 3  # that its start and its answer are worth
+_VARIABLES_PER_STEP = 4  # each adds pivots to the programme, and so many double a step's time
 _ENTRIES_PER_STEP = 50_000  # of the Jacobian, whose passes in NumPy do the same
 _COPIED = 4096  # elements; a larger argument is put on the device once, and not at each step
 
@@ -39,16 +40,19 @@ def solve(call: Call, setup: Setup | None = None) -> Solution:
     whole = _solve_showing if call.progress else _solve
     if not _is_debugging() and call.jit is None and steps_left.get(account, 1) <= 0:
         return setup.run(whole)
-    if (call.jit and not jax.config.jax_disable_jit) or setup.is_transformed:  # type: ignore[attr-defined]
+    known = None if call.jit and not jax.config.jax_disable_jit else setup.known()  # type: ignore[attr-defined]
+    if known is None:
         return setup.run(whole)
-    driver = Driver(setup, call.jit)
+    driver = Driver(known, call.jit)
     if not driver.most_steps:
         steps_left[account] = 0
+    if not driver.most_steps or call.progress:
         return setup.run(whole)
     state, steps = driver.advance(driver.start(), 0)
     if call.jit is None and not _is_debugging():
-        steps_left[account] = steps_left.get(account, driver.most_steps) - steps
-    return driver.solution(driver.result(state))
+        steps_left[account] = steps_left.get(account, driver.most_steps) - steps - _STEPS_PER_CALL
+    result = driver.result(state)
+    return driver.solution(result) if known is setup else setup.run(_differentiable, result)
 
 
 class Driver:
@@ -131,6 +135,10 @@ def _with_data_on_device(inputs: Inputs) -> Inputs:
 
 def _solve(traced: Traced, inputs: Inputs) -> Solution:
     return Solver(traced, inputs).solve()
+
+
+def _differentiable(traced: Traced, inputs: Inputs, result: Result) -> Solution:
+    return Solver(traced, inputs).solution(result)
 
 
 def _solve_showing(traced: Traced, inputs: Inputs) -> Solution:

@@ -59,7 +59,21 @@ class Setup(NamedTuple):
     @property
     def is_transformed(self) -> bool:
         """Whether this is under ``jit``, or under ``grad`` or ``vmap`` through any input."""
-        return is_traced(self.inputs) or is_traced(jax.device_put(np.zeros(())))
+        return is_traced(self.inputs) or _is_staging()
+
+    def known(self) -> "Setup | None":
+        """With plain values for its inputs, as under ``grad`` they have. Under ``jit``, ``vmap`` and
+        ``shard_map`` they have none."""
+        if _is_staging():
+            return None
+        if not is_traced(self.inputs):
+            return self
+        structure: Any
+        leaves, structure = jax.tree.flatten(self.inputs)
+        values = [a.to_concrete_value() if isinstance(a, jax.core.Tracer) else a for a in leaves]
+        if any(value is None for value in values):
+            return None
+        return self._replace(inputs=structure.unflatten(values))
 
     def stepped(self) -> contextlib.AbstractContextManager[None]:
         return executor.stepped(self._run_part)
@@ -119,6 +133,10 @@ def _program(function: Callable[..., Any], traced: Traced) -> Any:
             return function(traced, *args)
 
     return jax.jit(solve)
+
+
+def _is_staging() -> bool:
+    return is_traced(jax.device_put(np.zeros(())))
 
 
 def _is_sharded() -> bool:

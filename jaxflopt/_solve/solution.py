@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._methods.common import UNUSED
+from jaxflopt._problem.messages import Given, message
+from jaxflopt._problem.names import element_names
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve.named_status import NamedStatus
 

@@ -83,8 +83,10 @@ class Solver:
                 jax.debug.callback(finish, self.algorithm.snapshot(state))
             return self.algorithm.result(state)
 
-        result = _derivatives.attach(self.problem, self.fused(run))
-        return self.traced.layout.solution(self.problem, result)
+        return self.solution(self.fused(run))
+
+    def solution(self, result: Result) -> Solution:
+        return self.traced.layout.solution(self.problem, _derivatives.attach(self.problem, result))
 
     def fused(self, function: Callable[[], Any]) -> Any:
         if self.traced.varying:

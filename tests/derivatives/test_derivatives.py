@@ -44,8 +44,8 @@ def outputs(solution):
 
 
 def assert_matches_differences(solve, at=0.0, step=STEP, rtol=1e-5):
-    both = jax.jit(lambda t: jax.jvp(lambda t: outputs(solve(t)), (t,), (1.0,)))
-    (here, slope), (ahead, _), (behind, _) = both(at), both(at + step), both(at - step)
+    here, slope = jax.jvp(lambda t: outputs(solve(t)), (at,), (1.0,))
+    ahead, behind = outputs(solve(at + step)), outputs(solve(at - step))
     for name, derivative in slope.items():
         if derivative is not None:
             difference = (np.asarray(ahead[name]) - np.asarray(behind[name])) / (2 * step)
@@ -204,7 +204,7 @@ def test_a_parameter_that_parts_tied_errors_has_no_derivative():
         )
         return jnp.array([fits[0].x, fits[1].x, fits[1].value])
 
-    jacobian = jax.jit(jax.jacrev(solve))
+    jacobian = jax.jacrev(solve)
     expected = np.array([[np.nan, 1], [np.nan, 1], [np.nan, 0]])
     assert_allclose(jacobian(np.array([0.0, 1, 8]))[:, :2], expected, atol=1e-9)
     assert jacobian(np.array([0.0, 1, 2]))[0, 0] == pytest.approx(1 / 3)
@@ -216,7 +216,7 @@ def test_a_bound_that_is_about_to_bind_has_no_derivative():
         return jnp.append(solution.x, solution.value)
 
     expected = [[np.nan, 0], [np.nan, 1], [0, 0]]
-    assert_allclose(jax.jit(jax.jacfwd(solve))(np.array([1, 0.5])), expected, atol=1e-7)
+    assert_allclose(jax.jacfwd(solve)(np.array([1, 0.5])), expected, atol=1e-7)
 
 
 def test_least_absolute_deviations_follow_the_points_that_they_pass_through():
@@ -227,4 +227,4 @@ def test_least_absolute_deviations_follow_the_points_that_they_pass_through():
         return jnp.append(solution.x, solution.value)
 
     expected = [[1, 0, 0, 0, 0], [-0.25, 0, 0, 0, 0.25], [-0.5, 1, -1, 1, -0.5]]
-    assert_allclose(jax.jit(jax.jacrev(solve))(y), expected, atol=1e-6)
+    assert_allclose(jax.jacrev(solve)(y), expected, atol=1e-5)

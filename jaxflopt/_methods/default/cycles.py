@@ -35,6 +35,7 @@ class Cycle(NamedTuple):
     least_residual: Field
     negligible: Array  # a value this near 0 is worth a test, though it may still be falling
     damping: Field  # in a valley, of the Gauss-Newton curvature; 0 where BFGS is used
+    follows_valley: Field
 
     def after_test(self, value: Array) -> "Cycle":
         """The value is worth another test when it has lost six more digits."""
@@ -149,7 +150,7 @@ def is_near_enough(
 
 
 def departure(
-    cycle: Cycle, point: Point, scales: Scales, slopes: Array, best: Array
+    cycle: Cycle, point: Point, scales: Scales, balance: optimality.Balance, best: Array
 ) -> tuple[Array, Array]:
     """Whether the variables have run away, and the reason to give if the point is feasible.
 
@@ -160,6 +161,8 @@ def departure(
     stretch = xp.where(restoring, xp.where(point.feasible, runaway.GONE**2, 1 / runaway.GONE), 1)
     restored = xp.where(best < -runaway.GONE * scales.reference, Reason.UNBOUNDED, Reason.RAN_OFF)
     reason = xp.where(
-        restoring, restored, runaway.reason(point.x, typical, slopes, scales.reference)
+        restoring, restored, runaway.reason(point.x, typical, balance.slopes, scales.reference)
     )
-    return runaway.has_run_away(point.x, point.value, typical / stretch), reason
+    # A variable that its own slope draws back has only drifted, while others mattered more.
+    outward = xp.where(balance.gradient * xp.sign(point.x) > balance.terms / 2, 0, point.x)
+    return runaway.has_run_away(outward, point.value, typical / stretch), reason

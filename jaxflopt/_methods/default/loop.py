@@ -40,7 +40,9 @@ class Default(common.Stepping):
         found = when(~known, lambda _: model.evaluate(goal, x, smoothing), found)
         trial = model.point_of(goal, x, found, smoothing, state.scales)
         seen = Best.at(problem, x, trial.errors, trial.constraints.values, trial.feasible)
-        state = state._replace(evals=state.evals + ~known * cost, best=state.best.offer(seen))
+        best = state.best.offer(seen, xp.maximum(state.leaning, state.direction.leaning))
+        leaning = xp.where(best.value == state.best.value, state.leaning, state.direction.leaning)
+        state = state._replace(evals=state.evals + ~known * cost, best=best, leaning=leaning)
         state = stages.use(goal, trial, state)
         state = stages.prepare(goal, state._replace(history=self._recorded(state)))
         spent = state.evals > self.max_evals - cost
@@ -74,6 +76,7 @@ class Default(common.Stepping):
             tries=count,
             moved=xp.ones((), bool),
             noise=zero,
+            leaning=zero,
             probes=Probes.blank(x),
             point=point,
             scales=Scales(
@@ -103,6 +106,7 @@ class Default(common.Stepping):
                 least_residual=inf,
                 negligible=zero,
                 damping=zero,
+                follows_valley=xp.zeros((), bool),
             ),
             restarts=Restarts.none(x),
             best=best,

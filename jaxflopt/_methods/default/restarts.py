@@ -134,16 +134,13 @@ def next_p(goal: Goal, remedy: Array, restarts: Restarts, feasible: Array) -> Ar
     return xp.where(smooths, cycles.nth_p(goal, xp.maximum(rung, 0)), xp.inf)
 
 
-def margin(goal: Goal, point: Point, rounding: Array, leaning: Array) -> Array:
-    """By how much another point must be lower to be better.
-
-    Each idle step may have risen by its ``rounding``, and the other point may be leaning on the
-    tolerance for feasibility, which is worth ``leaning``.
-    """
+def margin(goal: Goal, point: Point, rounding: Array) -> Array:
+    """By how much another point must be lower to be better. Each idle step may have risen by its
+    ``rounding``, and with constraints the values are known only to the test's accuracy."""
     size = xp.abs(point.value)
     margin = goal.tol * size + (cycles.MOST_IDLE + 1) * rounding
     if goal.problem.num_constraints:
-        margin += goal.standard.accuracy * size + leaning
+        margin += goal.standard.accuracy * size
     return goal.problem.reported_rise(point.value, margin)
 
 

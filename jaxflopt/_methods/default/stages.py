@@ -28,7 +28,9 @@ from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Smoothing
 from jaxflopt._methods.default.restarts import Remedy
 from jaxflopt._methods.default.state import Stage, State
+from jaxflopt._methods.optimality import Balance
 from jaxflopt._methods.probes import Site
+from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.status import Reason
 
 _MOST_TRIES = 6  # near a start: three on each side, and enough to change a size by 1e24
@@ -150,7 +152,7 @@ def _end_cycle(goal: Goal, state: State) -> State:
         runaway.GONE, point.x, state.scales.first_typical
     )
     slow = last & cycles.is_slow(goal, cycle, state.evals) & cycles.has_valleys(goal)
-    to_valley = slow & ~(lost | in_valley | restoring)
+    to_valley = slow & ~(lost | in_valley | restoring | cycle.follows_valley)
 
     def go_on(state: State) -> State:
         p = xp.where(last, cycle.smoothing.p, cycles.next_p(goal, cycle))
@@ -162,6 +164,9 @@ def _end_cycle(goal: Goal, state: State) -> State:
         return _next_cycle(smoothing, reset, damping, state)
 
     def begin_test(state: State) -> State:
+        direction = subproblem.sharpened(goal.problem, state.direction, state.penalty.units)
+        direction, balance = _balanced(goal, point, direction, state.noise)
+        state = state._replace(direction=direction, balance=balance)
         moves = product(state.direction.active.responses, state.factor.T)
         found = probes.begin(_site(goal, state), moves)
         return state._replace(
@@ -179,6 +184,7 @@ def _next_cycle(smoothing: Smoothing, reset: Array, damping: Array, state: State
         resets_curvature=reset,
         smoothing=smoothing,
         damping=damping,
+        follows_valley=state.cycle.damping > 0,
     )
     return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=cycle)
 
@@ -212,9 +218,7 @@ def _direction(goal: Goal, state: State) -> State:
     found = subproblem.solve(
         problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
     )
-    if problem.num_constraints:
-        found = subproblem.without_idle_multipliers(found, point.objective, point.feasible)
-    balance = optimality.balance(problem, point.x, *rows, found.multipliers, state.noise)
+    found, balance = _balanced(goal, point, found, state.noise)
     decrease, rounding = found.decrease, optimality.rounding(problem, point.x, balance)
     if problem.num_constraints:
         variation = xp.maximum(point.variation(sizes), _LEAST_VARIATION * scales.variation)
@@ -237,7 +241,7 @@ def _direction(goal: Goal, state: State) -> State:
     near = ~cycles.is_last(goal, cycle) & cycles.is_near_enough(
         cycle, point.value, search.decrease, state.iterations, state.restarts.number > 0
     )
-    away, reason = cycles.departure(cycle, point, scales, balance.slopes, state.best.value)
+    away, reason = cycles.departure(cycle, point, scales, balance, state.best.value)
     over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
     return state._replace(
         stage=xp.where(over, Stage.END_CYCLE, Stage.LINE_SEARCH),
@@ -250,6 +254,15 @@ def _direction(goal: Goal, state: State) -> State:
         cycle=cycle,
         optimality=accuracy.relative,
     )
+
+
+def _balanced(
+    goal: Goal, point: Point, found: Direction, noise: Array
+) -> tuple[Direction, Balance]:
+    if goal.problem.num_constraints:
+        found = subproblem.without_idle_multipliers(found, point.objective, point.feasible)
+    rows = (point.objective, point.constraints)
+    return found, optimality.balance(goal.problem, point.x, *rows, found.multipliers, noise)
 
 
 def _line_search(goal: Goal, trial: Point, state: State) -> State:
@@ -315,10 +328,17 @@ def _gradient_change(state: State, other: Point) -> Array:
 
 
 def _site(goal: Goal, state: State) -> Site:
-    x, scales = state.point.x, state.scales
-    sizes = goal.standard.sizes(x, scales.typical)
+    x, scales, start = state.point.x, state.scales, xp.abs(state.scales.start)
+    shown = xp.where(start > 0, start, xp.where(xp.max(start) > 0, xp.max(start), xp.inf))
     return Site(
-        goal.problem, goal.standard, x, sizes, state.balance, state.direction, scales.reference
+        problem=goal.problem,
+        standard=goal.standard,
+        x=x,
+        sizes=goal.standard.sizes(x, scales.typical),
+        least_sizes=goal.standard.sizes(x, xp.minimum(scales.typical, shown)),
+        balance=state.balance,
+        direction=state.direction,
+        reference=scales.reference,
     )
 
 
@@ -342,10 +362,9 @@ def _verdict(goal: Goal, state: State) -> State:
     site, evidence = _site(goal, state), state.probes
     verdict = probes.judge(site, evidence, goal.tol, cycles.rounding_gap(goal, point))
     here = Best.at(problem, point.x, point.errors, point.constraints.values, point.feasible)
-    leaning = 2 * xp.sum(state.direction.multipliers[1]) * best.violation
-    leaning = xp.fmin(leaning, goal.standard.accuracy * state.penalty.weight)
-    margin = restarts.margin(goal, point, state.search.rounding, leaning)
-    beaten = best.feasible & (best.value < here.value - margin)
+    margin = restarts.margin(goal, point, state.search.rounding)
+    lead = here.value - best.value - state.direction.leaning * best.violation
+    beaten = best.feasible & (lead > margin)
     found = restarts.examine(site, evidence, verdict, point, scales, beaten)
     # Between points that pass, a gain that the test would allow is no improvement.
     margin += xp.where(found.passed, problem.reported_rise(point.value, verdict.allowance), 0)

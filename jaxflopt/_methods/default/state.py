@@ -50,6 +50,7 @@ class State(NamedTuple):
     probes: Probes
     restarts: Restarts
     best: Best
+    leaning: Array  # as it was when the best point was found; see ``Direction``
     optimality: Array
     history: Array
 

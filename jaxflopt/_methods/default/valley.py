@@ -22,8 +22,10 @@ _SOFTENING = 0.2  # of the damping, after a step that was taken whole
 def factor(point: Point, penalty: Penalty, sizes: Array, damping: Array) -> Array:
     """Of the inverse curvature, for the quadratic programme."""
     errors, constraints = point.objective.values, point.constraints.values
-    of_errors = point.value - errors + _NEAR * scaling.spread(errors)
-    slacks = xp.concatenate([of_errors, xp.abs(constraints) + _NEAR * penalty.units])
+    near = _NEAR * xp.concatenate([xp.full_like(errors, scaling.spread(errors)), penalty.units])
+    slacks = xp.concatenate([point.value - errors, xp.abs(constraints)])
+    # A distant row counts for less still, since at a null in dB its slope knows no limit.
+    slacks = near * (1 + quotient(slacks, near)) ** 2
     return _orthogonalised(point, slacks, sizes)[0] / xp.sqrt(damping)
 
 
@@ -43,7 +45,11 @@ def correction(
     Those that come within the promised ``gain`` of the maximum, or of a violation, count most."""
     errors, constraints = (rows.values + rows.jacobian @ move for rows in point[2:4])
     worth = quotient(penalty.units * gain, penalty.weight, penalty.units)
-    slacks = xp.concatenate([xp.max(errors) - errors + gain, xp.maximum(-constraints, 0) + worth])
+    # A row that falls short by far more than any overshoots was never really near the maximum.
+    top = xp.max(errors)
+    short = errors - trial.objective.values - 10 * xp.abs(trial.value - top)
+    of_errors = top - errors + gain + xp.maximum(short, 0)
+    slacks = xp.concatenate([of_errors, xp.maximum(-constraints, 0) + worth])
     misses = xp.concatenate(
         [trial.objective.values - errors, trial.constraints.values - constraints]
     )

@@ -35,7 +35,7 @@ def tested(
     direction, scales = _direction(problem, x, sizes, units, (objective, constraints))
     multipliers = direction.multipliers
     balance = optimality.balance(problem, x, objective, constraints, multipliers)
-    site = Site(problem, standard, x, sizes, balance, direction, reference)
+    site = Site(problem, standard, x, sizes, sizes, balance, direction, reference)
 
     def goes_on(state: tuple[Probes, Array]) -> Array:
         return state[0].are_wanted(site) & (state[1] + each <= limits.max_evals)
@@ -78,4 +78,4 @@ def _direction(
         _PENALTY * variation + xp.finfo(x.dtype).tiny,
         subproblem.Direction.blank(problem, x),
     )
-    return direction, scales
+    return subproblem.sharpened(problem, direction, xp.where(units > 0, units, 1)), scales
