@@ -63,10 +63,10 @@ def _mixed(problem: Problem, group: dict[str, list[Verdict]]) -> None:
 
 
 def reliability() -> None:
-    """The 25 problems in seven sets of units and in a poor basis, and the problems from the literature."""
+    """The 25 problems in other units and in a poor basis, and those from the literature."""
     verdicts: dict[str, dict[str, list[Verdict]]] = defaultdict(lambda: defaultdict(list))
     for problem in LUKSAN_VLCEK.values():
-        ours = Rescaled(problem, jit=False)  # both executors are one solver, and this starts sooner
+        ours = Rescaled(problem, jit=False)
         for label, units in rescalings(problem).items():
             tol = 1e-8 if label == "as given" else 1e-6
             group = verdicts[f"25 problems, {label}, to {tol:g}"]

@@ -43,7 +43,7 @@ def value_and_weights(errors: Array, p: ArrayLike) -> tuple[Array, Array]:
     return value, terms / total * xp.where(terms > 0, value / shifted, 0)
 
 
-def rounded(errors: Array, p: ArrayLike, width: ArrayLike) -> Array:
+def rounded(errors: Array, p: ArrayLike, width: Array) -> Array:
     """For p < 2, errors whose pth powers are Huber's: a parabola up to ``width``, and the true
     power less a constant beyond.
 

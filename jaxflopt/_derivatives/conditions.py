@@ -1,6 +1,7 @@
 """The optimality conditions on the active set, whose linearisation gives the derivatives.
 
-With the maximum t, and all errors, constraints, bounds and kinks as rows c(x) with multipliers y, they are
+With the maximum t, and all errors, constraints, bounds and kinks as rows c(x) with multipliers y,
+they are
 
     gradient by x of y . c(x) = 0,    1 - (sum of y over the errors) = 0,
     c_i(x) - (t, if it is an error) = 0 for the active rows,    y_i = 0 for the others.

@@ -51,8 +51,8 @@ _MESSAGES = {
         "allow more cycles, raise alpha if the method is Flopt2, or use the default method."
     ),
     Reason.RAN_OFF: (
-        "{variable} ran off towards infinity while the value levelled off, so no optimum was found; "
-        "{bound}, or try another start."
+        "{variable} ran off towards infinity while the value levelled off, so no optimum was "
+        "found; {bound}, or try another start."
     ),
     Reason.RAN_OFF_INFEASIBLE: (
         "No feasible point was found: the violation shrinks only as {variable} runs off towards "

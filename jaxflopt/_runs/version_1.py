@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.executor import xp
 from jaxflopt._methods.common import Limits, Multipliers, Result
 from jaxflopt._methods.flopt2 import certificate
 from jaxflopt._problem.problem import Problem
@@ -70,9 +71,10 @@ def _solve(saved: Saved, setup: Setup) -> dict[str, Any]:
 def _of_the_report(problem: Problem, tol: Any, result: Result, field: Any) -> Result:
     """Its state ended before the optimality test, which was made each time that it was read."""
     if field("stage") == _FINISHED and result.reason not in _CUT_SHORT:
-        result = certificate.tested(
-            problem, Limits(tol, UNLIMITED), field("typical"), np.inf, result
-        )._replace(evals=result.evals + 2 * problem.linearisation_cost)
+        evals = result.evals + 2 * problem.linearisation_cost  # as that test counted
+        limits, reference = Limits(tol, xp.asarray(UNLIMITED)), xp.asarray(np.inf)
+        result = certificate.tested(problem, limits, field("typical"), reference, result)
+        result = result._replace(evals=evals)
     if result.reason == _NEVER_FEASIBLE and result.best.feasible:
         return result._replace(reason=np.int32(_LOST_CONSTRAINTS))  # type: ignore[arg-type]
     return result

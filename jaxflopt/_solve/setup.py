@@ -62,8 +62,8 @@ class Setup(NamedTuple):
         return is_traced(self.inputs) or _is_staging()
 
     def known(self) -> "Setup | None":
-        """With plain values for its inputs, as under ``grad`` they have. Under ``jit``, ``vmap`` and
-        ``shard_map`` they have none."""
+        """With the plain values that its inputs have, under ``grad`` too. Under ``jit``, ``vmap``
+        and ``shard_map`` they have none."""
         if _is_staging():
             return None
         if not is_traced(self.inputs):

@@ -223,3 +223,12 @@ def test_a_sample_of_generated_problems(family):
     verdicts = [generated.attempt(family, seed, (3,), jit=False) for seed in range(12)]
     assert not any(verdict.false_success for verdict in verdicts)
     assert all(verdict.solved for verdict in verdicts if verdict.condition < 1e8)
+
+
+def test_a_warm_start_of_a_median():
+    def distances(c, points):
+        return c - points
+
+    first = jf.least_pth(distances, 0.0, (np.array([1.0, 2, 7]),), p=1, absolute=True)
+    second = jf.least_pth(distances, first, (np.array([1.0, 3, 7]),), p=1, absolute=True)
+    assert second.success and second.x == pytest.approx(3, abs=1e-7)

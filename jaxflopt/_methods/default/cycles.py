@@ -15,7 +15,7 @@ from jaxflopt._problem.status import Reason
 MOST_IDLE = 4  # steps in a row; one or two are common while the active set changes
 
 _FIRST_P = 4.0  # the report's
-_P_FACTOR = 8.0  # the largest of the report's steps is 6; SQP needs less gentle ones
+_P_FACTOR = 8.0  # a little above the report's 3 to 6, since no extrapolation rests on it
 _MOST_SMOOTH = 6  # values of p; the next would be 1e6, which is as good as the last
 _SLOW = 100  # points, and ten for each variable: several times what a cycle usually takes
 _NARROWING = 10.0  # of the width in a cycle, so that the last curvature still serves
@@ -35,7 +35,7 @@ class Cycle(NamedTuple):
     least_residual: Field
     negligible: Array  # a value this near 0 is worth a test, though it may still be falling
     damping: Field  # in a valley, of the Gauss-Newton curvature; 0 where BFGS is used
-    follows_valley: Field
+    follows_valley: Field  # if this cycle is slow too, the test must decide
 
     def after_test(self, value: Array) -> "Cycle":
         """The value is worth another test when it has lost six more digits."""

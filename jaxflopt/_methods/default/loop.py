@@ -119,6 +119,8 @@ class Default(common.Stepping):
         factor, typical = memory[:-1], memory[-1]
         moves = xp.any(factor != 0, axis=1) == (problem.lower < problem.upper)
         usable = xp.all(moves) & all_finite(memory) & xp.all(typical > 0)
+        if problem.p is not None:
+            usable &= problem.p >= 2  # or the curvature is that of kinks, which will have moved
         return when(usable, partial(stages.warm_start, self.goal, factor, typical), state)
 
     def result(self, state: State) -> Result:

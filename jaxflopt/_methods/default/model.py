@@ -9,8 +9,9 @@ from jaxflopt._core import least_pth
 from jaxflopt._core.arrays import all_finite, integer, largest, put
 from jaxflopt._core.control import Field, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import scaling
-from jaxflopt._methods.optimality import Standard
+from jaxflopt._methods import optimality, scaling, subproblem
+from jaxflopt._methods.optimality import Balance, Standard
+from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Linear, Problem
 
 Linearisation = tuple[Array, Linear, Linear]  # the errors, the objective's rows, the constraints'
@@ -154,3 +155,10 @@ def noise_between(goal: Goal, point: Point, trial: Point, multipliers: Array, si
     return xp.minimum(
         2 * multipliers @ xp.where(noisy, stray, 0), goal.problem.eps ** (2 / 3) * size
     )
+
+
+def balanced(goal: Goal, point: Point, found: Direction, noise: Array) -> tuple[Direction, Balance]:
+    if goal.problem.num_constraints:
+        found = subproblem.without_idle_multipliers(found, point.objective, point.feasible)
+    rows = (point.objective, point.constraints)
+    return found, optimality.balance(goal.problem, point.x, *rows, found.multipliers, noise)

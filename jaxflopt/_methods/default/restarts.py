@@ -17,7 +17,7 @@ from jaxflopt._methods.probes import Probes, Site, Verdict
 from jaxflopt._problem.status import Reason
 
 _MOST_UNIMPROVED = 5  # so that refining, a valley and two values of p are each tried
-_MOST_RESTARTS = 30  # a run that needs more is creeping along a kink
+_MOST_RESTARTS = 30  # a run that stalls more often is creeping along a kink
 
 
 class Remedy(enum.IntEnum):
@@ -64,13 +64,20 @@ class Findings(NamedTuple):
     precise: Array  # to the accuracy aimed at, too
     saddle: Array
     beaten: Array  # by a point on the way
+    slow: Array  # the cycle was still making headway
     blind: Array  # the curvature has lost a direction
     faded: Array  # a variable lies far out, where it has no effect
     gone: Array  # and very far
 
 
 def examine(
-    site: Site, probes: Probes, verdict: Verdict, point: Point, scales: Scales, beaten: Array
+    site: Site,
+    probes: Probes,
+    verdict: Verdict,
+    point: Point,
+    scales: Scales,
+    beaten: Array,
+    slow: Array,
 ) -> Findings:
     """A start with no slope at all may be a point of inflection, of which a probe sees one side."""
     unmoved = xp.all(point.x == scales.start) & xp.all(site.balance.terms == 0)
@@ -85,6 +92,7 @@ def examine(
         precise=verdict.precise & point.feasible,
         saddle=verdict.saddle | (unmoved & (probes.variation > 0)),
         beaten=beaten | ~point.feasible,
+        slow=slow,
         blind=probes.unexplained(site) > verdict.allowance,
         faded=(faded | lost) & point.feasible,
         gone=gone,
@@ -97,7 +105,9 @@ def remedy(
     """A point that passes, but not to the accuracy aimed at, is accepted once refining it and
     following a valley from it have both gained nothing."""
     tried, valleys = restarts.unimproved - 1, cycles.has_valleys(goal)
-    spent = (restarts.unimproved >= _MOST_UNIMPROVED) | (restarts.number >= _MOST_RESTARTS)
+    spent = (restarts.unimproved >= _MOST_UNIMPROVED) | (
+        ~found.slow & (restarts.number >= _MOST_RESTARTS)
+    )
     restored = restarts.last == Remedy.RESTORE
     saddle = found.passed & found.saddle & ~restarts.blocked
     settled = (found.precise | (tried > valleys)) & ~found.beaten

@@ -28,9 +28,7 @@ from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Smoothing
 from jaxflopt._methods.default.restarts import Remedy
 from jaxflopt._methods.default.state import Stage, State
-from jaxflopt._methods.optimality import Balance
 from jaxflopt._methods.probes import Site
-from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.status import Reason
 
 _MOST_TRIES = 6  # near a start: three on each side, and enough to change a size by 1e24
@@ -165,7 +163,7 @@ def _end_cycle(goal: Goal, state: State) -> State:
 
     def begin_test(state: State) -> State:
         direction = subproblem.sharpened(goal.problem, state.direction, state.penalty.units)
-        direction, balance = _balanced(goal, point, direction, state.noise)
+        direction, balance = model.balanced(goal, point, direction, state.noise)
         state = state._replace(direction=direction, balance=balance)
         moves = product(state.direction.active.responses, state.factor.T)
         found = probes.begin(_site(goal, state), moves)
@@ -218,7 +216,7 @@ def _direction(goal: Goal, state: State) -> State:
     found = subproblem.solve(
         problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
     )
-    found, balance = _balanced(goal, point, found, state.noise)
+    found, balance = model.balanced(goal, point, found, state.noise)
     decrease, rounding = found.decrease, optimality.rounding(problem, point.x, balance)
     if problem.num_constraints:
         variation = xp.maximum(point.variation(sizes), _LEAST_VARIATION * scales.variation)
@@ -254,15 +252,6 @@ def _direction(goal: Goal, state: State) -> State:
         cycle=cycle,
         optimality=accuracy.relative,
     )
-
-
-def _balanced(
-    goal: Goal, point: Point, found: Direction, noise: Array
-) -> tuple[Direction, Balance]:
-    if goal.problem.num_constraints:
-        found = subproblem.without_idle_multipliers(found, point.objective, point.feasible)
-    rows = (point.objective, point.constraints)
-    return found, optimality.balance(goal.problem, point.x, *rows, found.multipliers, noise)
 
 
 def _line_search(goal: Goal, trial: Point, state: State) -> State:
@@ -365,7 +354,8 @@ def _verdict(goal: Goal, state: State) -> State:
     margin = restarts.margin(goal, point, state.search.rounding)
     lead = here.value - best.value - state.direction.leaning * best.violation
     beaten = best.feasible & (lead > margin)
-    found = restarts.examine(site, evidence, verdict, point, scales, beaten)
+    slow = cycles.is_slow(goal, state.cycle, state.evals)
+    found = restarts.examine(site, evidence, verdict, point, scales, beaten, slow)
     # Between points that pass, a gain that the test would allow is no improvement.
     margin += xp.where(found.passed, problem.reported_rise(point.value, verdict.allowance), 0)
     count = state.restarts.counting(goal, best, margin, found.passed)
