@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.optimize import linprog
 
 import jaxflopt as jf
@@ -50,3 +51,8 @@ class Counted:
 
 def status(solution):
     return jf.Status(int(solution.status))
+
+
+def slow(value):
+    """A parameter that only the slow tests have."""
+    return pytest.param(value, marks=pytest.mark.slow)

@@ -84,8 +84,8 @@ def _is_value(leaf: Any) -> bool:
 
 
 def _key(leaf: Any) -> Any:
-    if leaf is None:
-        return None
+    if leaf is None or type(leaf) is types.FunctionType:
+        return leaf and id(leaf)
     if isinstance(leaf, types.MethodType):  # which is made anew each time that it is named
         return id(leaf.__func__), id(leaf.__self__)
     return (type(leaf), leaf) if _is_value(leaf) else id(leaf)

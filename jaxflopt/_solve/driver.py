@@ -36,9 +36,13 @@ def solve(call: Call, setup: Setup | None = None) -> Solution:
     setup = setup or Setup.of(call)
     inputs, steps_left = setup.inputs, setup.work.steps_left
     # Each combination of options is a program of its own.
-    account = jax.tree.structure(inputs[2:])
+    account = (
+        *[option is None for option in inputs[2:]],
+        inputs.method and jax.tree.structure(inputs.method),
+    )
     whole = _solve_showing if call.progress else _solve
-    if not _is_debugging() and call.jit is None and steps_left.get(account, 1) <= 0:
+    paid = call.jit is None and steps_left.get(account, 1) <= 0
+    if (call.jit or paid) and not _is_debugging():
         return setup.run(whole)
     known = None if call.jit and not jax.config.jax_disable_jit else setup.known()  # type: ignore[attr-defined]
     if known is None:

@@ -45,7 +45,7 @@ class Setup(NamedTuple):
         structure: Any
         leaves, structure = jax.tree.flatten(inputs.x0)
         varying = tracing.varying_axes(inputs) if _is_sharded() else frozenset()
-        types = tuple(map(jax.typeof, leaves + inputs.arrays))
+        types = tuple(map(_type, leaves + inputs.arrays))
         key = (call.solver, call.absolute, structure, types, varying, _settings())
         if (kept := entry.items.get(key)) is None:
             with entry.tracing(call.task):
@@ -133,6 +133,14 @@ def _program(function: Callable[..., Any], traced: Traced) -> Any:
             return function(traced, *args)
 
     return jax.jit(solve)
+
+
+def _type(leaf: Any) -> Any:
+    """Quicker to hash than a JAX type, and the same for a tracer as for its value."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype, False
+    kind = jax.typeof(leaf)
+    return kind.shape, kind.dtype, kind.weak_type
 
 
 def _is_staging() -> bool:

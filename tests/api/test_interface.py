@@ -77,6 +77,7 @@ def test_under_jit_and_vmap_a_bad_lane_is_a_status():
     assert "2 of 4" in str(batch)
 
 
+@pytest.mark.slow
 def test_without_the_kernel_lanes_are_vectorised_to_the_same_answer(monkeypatch):
     monkeypatch.setenv("JAXFLOPT_FUSE", "0")
     batch = jax.vmap(lambda x0: jf.minimax(lambda x: three_functions(x), x0))(np.outer([1, 2], X0))
@@ -195,6 +196,7 @@ def test_the_other_solvers_refuse_their_own_mistakes():
         jf.sampled(three_functions, 1.0)
 
 
+@pytest.mark.slow
 def test_a_traced_p_below_one_is_a_status():
     batch = jax.vmap(lambda p: jf.least_pth(three_functions, X0, p=p))(jnp.array([4.0, 0.5]))
     assert batch.value[0] == pytest.approx(2.4033042, abs=1e-7)

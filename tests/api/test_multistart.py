@@ -32,6 +32,7 @@ def test_distinct_optima_are_counted_and_a_failed_start_spoils_nothing():
     assert "300 of 301" in str(result)
 
 
+@pytest.mark.slow
 def test_the_best_is_the_lowest_that_is_feasible():
     def ineq(x):  # near -1 it comes close to being met, and is not
         return -((x**2 - 1) ** 2) + x / 4
@@ -41,6 +42,7 @@ def test_the_best_is_the_lowest_that_is_feasible():
     assert result.best.x == result.solutions.x[1] > 0
 
 
+@pytest.mark.slow
 def test_it_can_be_differentiated():
     def best(a):
         return jf.multistart(lambda x: [(x - a) ** 2, (x + 1) ** 2], [0.0, 3.0]).best.x
@@ -110,6 +112,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_on_several_devices():
     assert "devices 2" in finish([launch()])[0]
 
@@ -121,9 +124,11 @@ def launch_two(**variables):
     return [launch(address, str(rank), **variables) for rank in range(2)]
 
 
+@pytest.mark.slow
 def test_two_processes_are_killed_and_resumed(tmp_path):
     path = tmp_path / "run.npz"
-    killed = launch_two(CHECKPOINT=str(path), DIE_AT="4")
+    variables = {"CHECKPOINT": str(path), "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
+    killed = launch_two(**variables, DIE_AT="4")
     finish(killed[:1])
     killed[1].kill()
     finish(killed[1:])
@@ -131,5 +136,5 @@ def test_two_processes_are_killed_and_resumed(tmp_path):
     with np.load(path) as file:
         done = len(file["state/value"])
     assert 12 < done < 601  # more than one chunk
-    for output in finish(launch_two(CHECKPOINT=str(path))):
+    for output in finish(launch_two(**variables)):
         assert "devices 4" in output and f"first part [{done}]" in output

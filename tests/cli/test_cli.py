@@ -71,6 +71,7 @@ def test_a_deck_drives_the_printout_and_a_bad_cache_is_silent(jaxflopt):
     assert "multiplier" not in ended.stdout and not ended.stderr
 
 
+@pytest.mark.slow
 def test_help_and_version(jaxflopt):
     assert "def errors(x):" in jaxflopt("solve", "--help").stdout
     module = (sys.executable, "-m", "jaxflopt")
@@ -96,6 +97,7 @@ def test_json_with_nan_complex_errors_and_a_pytree(jaxflopt):
     assert result["x"] == {"a": 0} and result["errors"][0]["real"] is None
 
 
+@pytest.mark.slow
 def test_a_multi_start_with_a_checkpoint(jaxflopt):
     flags = ("--starts", "4", "--checkpoint", "run.npz", "--json", "--progress")
     ended = jaxflopt(*flags, file=_PROBLEM)
@@ -104,6 +106,7 @@ def test_a_multi_start_with_a_checkpoint(jaxflopt):
     assert "run.npz" in refused["error"] and "start is different" in refused["error"]
 
 
+@pytest.mark.slow
 def test_specs(jaxflopt):
     file = (
         "import jaxflopt as jf\nx0 = [0.0, 0.0]\n"
@@ -114,6 +117,7 @@ def test_specs(jaxflopt):
     assert "not with specs" in jaxflopt("--starts", "2", file=file, status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [(), ("--checkpoint", "run.npz")])
 def test_ctrl_c_reports_the_best_so_far(flags, jaxflopt):
     file = _PROBLEM + _INTERRUPTED
@@ -125,6 +129,7 @@ def test_ctrl_c_reports_the_best_so_far(flags, jaxflopt):
         assert again["num_evals"] > result["num_evals"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "expected"),
     [
@@ -148,6 +153,7 @@ def test_a_mistake_in_the_file(file, expected, jaxflopt):
     assert "jaxflopt/" not in message and "site-packages" not in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import three_functions
+from common import slow, three_functions
 from numpy.testing import assert_allclose
 from simulators import by_while_loop, outside_distances
 
@@ -53,14 +53,15 @@ def assert_matches_differences(solve, at=0.0, step=STEP, rtol=1e-5):
             assert_allclose(derivative, difference, atol=rtol * size, rtol=0, err_msg=name)
 
 
-NAMES = "CB2 EVD52 PBC3 Transformer Wong1 HS14 HS39 HS62 HS71 HS80 MAD1 CB2-circle"
+MORE = "EVD52 PBC3 Transformer Wong1 HS14 HS39 HS62 HS80 MAD1 CB2-circle"
 
 
-@pytest.mark.parametrize("name", NAMES.split())
+@pytest.mark.parametrize("name", ["CB2", "HS71", *map(slow, MORE.split())])
 def test_against_central_differences(name):
     assert_matches_differences(perturbed((LUKSAN_VLCEK | LITERATURE)[name]), step=1e-3)
 
 
+@pytest.mark.slow
 def test_by_p_with_a_constraint_and_complex_errors():
     targets = np.array([1 + 1j, 2, -1j, 0.5])
 
@@ -80,6 +81,7 @@ def kink(x, a):
     return [(x - a) ** 2, (x + 1) ** 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jf.Flopt2(), jf.LimitedMemory()], ids=["report", "limited"])
 def test_every_method_has_derivatives(method):
     def solve(a):
@@ -97,6 +99,7 @@ def test_the_barrier_method_has_derivatives_by_a_bound():
     assert jax.grad(value)(1.0) == pytest.approx(-2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_second_order_with_repeated_errors():
     def solve(a):  # x = (a^2 - 1) / 2
         solution = jf.minimax(lambda x: jnp.tile(jnp.array(kink(x, a**2)), 3), 0.0)
@@ -105,6 +108,7 @@ def test_second_order_with_repeated_errors():
     assert_allclose(jax.jit(jax.hessian(solve))(1.5), [1, 3 * 1.5**2 + 1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_has_derivatives():
     t = np.linspace(0, 1, 9)
 
@@ -121,6 +125,7 @@ def test_an_exact_fit_has_derivatives():
     assert_allclose(jax.jacfwd(solve)(1.2), [[1, -2.4]] * 2, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_loose_variable_gets_nan_and_the_others_do_not():
     def solve(a):
         solution = jf.minimax(lambda x: [*kink(x[0], a), x[1] ** 2], [0.0, 0.1])
@@ -130,6 +135,7 @@ def test_a_loose_variable_gets_nan_and_the_others_do_not():
         assert_allclose(jacobian(solve)(2.0), [0.5, np.nan, 1.5], equal_nan=True)
 
 
+@pytest.mark.slow
 def test_a_failed_lane_is_nan_and_spoils_no_other():
     def solve(shared, x0):
         solution = jf.minimax(lambda x: [shared - jnp.log(x), x - 1], x0)
@@ -144,6 +150,7 @@ def test_a_failed_lane_is_nan_and_spoils_no_other():
 CENTRES = np.array([[0.0, 0.0], [2.0, 0.0], [1.0, 0.3]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", [outside_distances, by_while_loop])
 def test_functions_with_one_mode(errors):
     def solve(centres):
@@ -156,6 +163,7 @@ def test_functions_with_one_mode(errors):
     assert_allclose(jax.jacrev(solve)(CENTRES), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_optax_tunes_an_outer_parameter():
     def loss(a):
         return (jf.minimax(kink, 0.0, (a,)).x - 2) ** 2
@@ -173,6 +181,7 @@ def test_a_solve_that_is_not_differentiated_holds_no_linear_algebra():
     assert "lapack" not in lowered.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -191,6 +200,7 @@ def test_a_slack_row_with_a_tiny_multiplier_is_not_active(keywords):
     assert_allclose(jax.vmap(jax.grad(first))(np.linspace(0, 1.9, 39)), 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_parts_tied_errors_has_no_derivative():
     def solve(parameters):
         parting, shared, p = parameters
@@ -219,6 +229,7 @@ def test_a_bound_that_is_about_to_bind_has_no_derivative():
     assert_allclose(jax.jacfwd(solve)(np.array([1, 0.5])), expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_least_absolute_deviations_follow_the_points_that_they_pass_through():
     t, y = np.arange(5.0), np.array([0.1, 1.5, 1.7, 3.4, 4.0])
 

@@ -49,6 +49,7 @@ def test_a_toleranced_design_beats_the_nominal_one():
     assert at_corner == pytest.approx(result.value, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_twelve_toleranced_variables():
     result = jf.design(MATCH, transformer_start(6), tolerances=0.01)
     assert result.success

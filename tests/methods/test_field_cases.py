@@ -148,6 +148,7 @@ def test_derivative_with_an_equality():
     assert_allclose(jax.jacrev(x)(2.0), [0.5, -0.5])
 
 
+@pytest.mark.slow
 def test_derivative_with_a_slack_constraint():
     def x(a):
         return jf.minimize(lambda x: (x - a) ** 2, 0.0, ineq=lambda x: 1 - x).x

@@ -36,6 +36,7 @@ def test_a_large_exact_fit_in_small_units():
     assert solution.value < 1e-15
 
 
+@pytest.mark.slow
 def test_a_large_problem_with_bounds_and_an_equality_and_its_derivative():
     centres = np.linspace(-1, 1, 600)
 

@@ -1,10 +1,10 @@
-"""Seeded random problems. Each test compiles once and solves many."""
+"""Seeded random problems. Each test traces once and solves many."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import chebyshev_by_lp, residuals
+from common import chebyshev_by_lp, residuals, slow
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -20,7 +20,7 @@ def room(x, matrix, target, rows, limits):
     return limits - rows @ x
 
 
-@pytest.mark.parametrize("method", [None, jf.LimitedMemory()], ids=["default", "limited"])
+@pytest.mark.parametrize("method", [None, slow(jf.LimitedMemory())], ids=["default", "limited"])
 def test_constrained_fits_agree_with_a_linear_programme(method):
     rng = np.random.default_rng(1)
     for _ in range(30):
@@ -93,6 +93,7 @@ def test_the_order_of_variables_and_errors_does_not_matter():
         assert solution.value == pytest.approx(problem.best, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jf.Flopt2()], ids=["default", "report"])
 def test_nan_and_inf_at_one_point_in_twenty(method):
     problem = LUKSAN_VLCEK["RosenSuzuki"]

@@ -48,6 +48,7 @@ def test_a_biquad_by_design():
     assert result.success and result.value == pytest.approx(-0.518, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_three_biquads_by_design():
     specs, start = filters.low_pass_specs(200, 250, 50), filters.butterworth(3, 200)
     result = jf.design(specs, start, ineq=filters.stability, jit=False)

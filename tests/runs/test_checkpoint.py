@@ -55,6 +55,7 @@ def assert_refused(path, cause, function=errors, x0=X0, **keywords):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "start"), [("minimax", X0), ("multistart", STARTS)])
 def test_sigkill_at_several_moments_changes_no_bit(kind, start, path, tmp_path_factory):
     cache = tmp_path_factory.getbasetemp() / "compiled"

@@ -130,6 +130,7 @@ def test_a_design_sees_a_change():
     assert jf.design(spec, 0.0).x == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_data_that_keep_changing_are_compiled_for_once_more(monkeypatch):
     model, programs, solver = Model(TARGETS.copy()), [], setup.executor.compiled
     flatten = setup.Traced.flatten

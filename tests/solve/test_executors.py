@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import THREE_FUNCTIONS_VALUE, Counted, three_functions
+from common import THREE_FUNCTIONS_VALUE, Counted, slow, three_functions
 from numpy.testing import assert_allclose
 from staged import X0, as_bytes
 
@@ -50,9 +50,10 @@ KINDS = {
     "limited memory": (jf.minimax, (three_functions, X0), {"method": jf.LimitedMemory()}, 1e-6),
     "Optax": (jf.minimize, (lambda x: disc(x) ** 2 + 1, X0), {"method": optax.sgd(0.1)}, 1e-6),
 }
+QUICK = ("constrained", "barrier", "limited memory")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind if kind in QUICK else slow(kind) for kind in KINDS])
 def test_both_give_the_same_types_status_and_value(kind):
     solver, args, keywords, accuracy = KINDS[kind]
     stepped, compiled = (solver(*args, **keywords, jit=jit) for jit in (False, True))
@@ -76,7 +77,7 @@ def test_two_methods_in_turn_can_be_stepped(monkeypatch):
 def loops(monkeypatch):
     """The loops that are compiled, when that is worth about 25 steps."""
     compiled, advance = [], driver.Solver.advance
-    monkeypatch.setattr(driver, "_COMPILING", 40)
+    monkeypatch.setattr(driver, "_COMPILING", 45)
     monkeypatch.setattr(
         driver.Solver, "advance", lambda *a, **k: compiled.append(None) or advance(*a, **k)
     )
@@ -122,6 +123,7 @@ def test_threads_keep_their_own_executors():
         assert_allclose(list(pool.map(solve, [False, True, False])), THREE_FUNCTIONS_VALUE)
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_stepped_solve():
     def outer(a):
         return (jf.minimize(lambda x: (x - a) ** 2 + x**2, 1.0).x - 3) ** 2

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import THREE_FUNCTIONS_VALUE, three_functions
+from common import THREE_FUNCTIONS_VALUE, slow, three_functions
 from numpy.testing import assert_allclose
 from staged import STARTS, X0
 
@@ -29,13 +29,14 @@ def room(x):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("method", [None, jf.Flopt2()], ids=["default", "report"])
+@pytest.mark.parametrize("method", [None, slow(jf.Flopt2())], ids=["default", "report"])
 def test_a_solve(setting, method):
     with SETTINGS[setting]():
         solution = jf.minimax(three_functions, X0, ineq=room, bounds=(0, 5), method=method)
     assert solution.success and solution.value == pytest.approx(THREE_FUNCTIONS_VALUE)
 
 
+@pytest.mark.slow
 def test_the_compiled_loop_and_its_derivative_under_them_all():
     def optimum(a):
         return jf.minimax(lambda x: [(x - a) ** 2, (x + 1) ** 2], 0.0, ineq=lambda x: 9 - x).x
@@ -95,6 +96,7 @@ def test_disable_jit_allows_a_conditional_breakpoint():
     assert stops
 
 
+@pytest.mark.slow
 def test_under_the_users_shard_map():
     program = """
 import jax, numpy as np
@@ -112,6 +114,7 @@ np.testing.assert_allclose(jax.jit(sharded)(np.arange(2.0, 6.0)), [0.5, 1, 1.5, 
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.slow
 def test_the_threads_of_a_multi_start_see_the_callers_settings():
     seen = []
 
@@ -126,6 +129,7 @@ def test_the_threads_of_a_multi_start_see_the_callers_settings():
     assert seen == ["highest"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 @pytest.mark.parametrize("jit", [False, True])
 def test_a_derivative_rule_may_close_over_an_argument(rule, jit):
@@ -146,6 +150,7 @@ def test_a_derivative_rule_may_close_over_an_argument(rule, jit):
         assert jf.minimize(fun, 0.0, (a,), jit=jit, method=method).x == pytest.approx(a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4095, 4096])
 def test_a_long_inner_product(count):
     t = np.linspace(0, 1, count)
@@ -158,6 +163,7 @@ def test_a_long_inner_product(count):
     assert solution.success and abs(jax.grad(fun)(solution.x)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_kernel_that_xla_refuses_is_done_without(monkeypatch):
     def refuse(function):
         raise jax.errors.JaxRuntimeError("Fusion kind not implemented on CPU")

@@ -52,6 +52,7 @@ def test_a_live_display_is_redrawn_in_place(stream, monkeypatch):
     assert re.match(r"4/4 starts \|.*\| best 1\.95222\d+, 4 converged", bar)
 
 
+@pytest.mark.slow
 def test_progress_under_jit_closes_its_display(capsys):
     solve = jax.jit(lambda x: jf.minimax(errors, x, progress=True).success)
     for _ in range(2):

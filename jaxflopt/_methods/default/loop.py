@@ -36,8 +36,7 @@ class Default(common.Stepping):
         problem, goal, cost = self.problem, self.goal, self.problem.linearisation_cost
         x = stages.next_x(goal, state).astype(state.point.x.dtype)
         smoothing, known = state.cycle.smoothing, stages.is_known(goal, state)
-        found = model.recall(problem, state.point) if problem.p is None else state.point[1:4]
-        found = when(~known, lambda _: model.evaluate(goal, x, smoothing), found)
+        found = model.evaluate(problem, x, smoothing, state.point, known)
         trial = model.point_of(goal, x, found, smoothing, state.scales)
         seen = Best.at(problem, x, trial.errors, trial.constraints.values, trial.feasible)
         best = state.best.offer(seen, xp.maximum(state.leaning, state.direction.leaning))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxflopt._core import least_pth
 from jaxflopt._core.arrays import all_finite, integer, largest, put
-from jaxflopt._core.control import Field, when
+from jaxflopt._core.control import Field, either, when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, scaling, subproblem
 from jaxflopt._methods.optimality import Balance, Standard
@@ -95,14 +95,20 @@ class Smoothing(NamedTuple):
         )
 
 
-def evaluate(goal: Goal, x: Array, smoothing: Smoothing) -> Linearisation:
-    return goal.problem.linearise(x, smoothing.p, smoothing.width)
+def evaluate(
+    problem: Problem, x: Array, smoothing: Smoothing, current: Point, known: Array
+) -> Linearisation:
+    """If ``x`` is ``known`` to be the current point of a minimax problem, its rows serve again."""
+    if problem.p is not None:
+        return problem.linearise(x, smoothing.p, smoothing.width)
 
+    def recall(smoothed: Linearisation) -> Linearisation:
+        errors, objective, constraints = smoothed
+        jacobian = put(objective.jacobian, integer(0), current.first_row)
+        return errors, Linear(problem.rows(errors), jacobian), constraints
 
-def recall(problem: Problem, point: Point) -> Linearisation:
-    """What ``evaluate`` gave for a point of a minimax problem, before it was smoothed."""
-    jacobian = put(point.objective.jacobian, integer(0), point.first_row)
-    return point.errors, Linear(problem.rows(point.errors), jacobian), point.constraints
+    held = (current.errors, current.objective, current.constraints)
+    return either(known, recall, lambda _: problem.linearise(x, None), held)
 
 
 def point_of(
