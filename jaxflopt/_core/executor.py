@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflopt._core import reductions
+
 Callee = TypeVar("Callee", bound=Callable[..., Any])
 Run = Callable[..., Any]
 
@@ -67,7 +69,7 @@ def stepped(run: Run | None = None) -> Iterator[None]:
 def compiled(varying: frozenset[Any] = frozenset()) -> Iterator[None]:
     """Trace for JAX. Stricter rules of promotion are for the user's own code, and not for ours."""
     with (
-        _using(_Executor(jnp, None, varying)),
+        _using(_Executor(reductions.numpy, None, varying)),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
