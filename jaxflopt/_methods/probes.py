@@ -17,7 +17,7 @@ from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Problem
 
 _ENOUGH = 8  # directions, after which the rest are left if their slopes cannot matter
-_MOST_RETRIES = 3  # of one direction, at another length
+_MOST_RETRIES = 4  # of one direction, at another length or made more exactly conjugate
 _LONGEST = 0.01  # relative to the variables' sizes
 _BRACKETED = 0.1  # a minimum this far along a probe is interpolated; at a kink it lies half way
 _ESCAPE = 0.1  # of the variables' sizes, or of the value's: the move that leaves a saddle
@@ -61,6 +61,7 @@ class Site(NamedTuple):
 class Probes(NamedTuple):
     basis: Array  # moves in x; each that has been measured has a curvature of 1
     pending: Array
+    curved: Array  # those that have been measured, and curve upwards
     current: Field
     length: Field  # of the next probe, as a multiple of the current move
     retries: Field
@@ -80,6 +81,7 @@ class Probes(NamedTuple):
         return cls(
             basis=xp.zeros((n + 2, n), x.dtype),
             pending=xp.zeros(n + 2, bool),
+            curved=xp.zeros(n + 2, bool),
             current=count,
             length=zero,
             retries=count,
@@ -245,14 +247,20 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
     # Only a longer probe tells a kink, whose promise grows with it, from a near miss.
     too_short = (slope > _BRACKETED * rise) & (fall <= allowance) & (linear > allowance)
     unresolved = finite & (rise == 0) & (reach > 10 / _LONGEST) & (site.room(step) > 4)
-    retry = (too_long | too_short | unresolved) & (probes.retries < _MOST_RETRIES)
+    # The errors of earlier probes leave a trace of their directions in this one. If they are far
+    # steeper, that trace is all that it has measured.
+    traces = xp.where(probes.curved, probes.basis @ change, 0)
+    impure = (rise > 0) & (traces @ traces > 0.9 * rise) & ~too_long
+    retry = (too_long | too_short | unresolved | impure) & (probes.retries < _MOST_RETRIES)
 
     def again(probes: Probes) -> Probes:
         factor = xp.where(finite, xp.sqrt(quotient(_rise(site), xp.abs(rise))), 0.01)
+        purer = xp.where(impure, (step - traces @ probes.basis) / probes.length, move)
         return probes._replace(
+            basis=put(probes.basis, probes.current, purer),
             length=probes.length * xp.where(too_long, factor, 30),
             retries=probes.retries + 1,
-            fall=xp.where(too_long | unresolved, 0, fall),
+            fall=xp.where(too_long | unresolved | impure, 0, fall),
         )
 
     def accept(probes: Probes) -> Probes:
@@ -269,6 +277,7 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
             pending=put(probes.pending, probes.current, False),
             softest=xp.minimum(probes.softest, xp.where(rise > 0, rise * span**2, xp.inf)),
             cancelling=probes.cancelling + xp.abs(cancelled),
+            curved=put(probes.curved, probes.current, rise > 0),
             retries=0,
             measured=probes.measured + 1,
             promise=probes.promise + xp.where(too_short, linear, fall),
