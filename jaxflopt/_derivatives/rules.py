@@ -17,7 +17,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxflopt._core import executor
-from jaxflopt._core.arrays import irregular, quotient
+from jaxflopt._core.arrays import irregular, largest, quotient
 from jaxflopt._derivatives import conditions, existence, linear, tangents
 from jaxflopt._derivatives.conditions import Optimum
 from jaxflopt._methods.common import Multipliers, Result
@@ -163,6 +163,20 @@ def _system(change: _Change) -> tuple[linear.Operator, Callable[[Any], Optimum]]
     return partial(linear.solve, problem, facts, operator, residual=residual), right
 
 
+def _balancing(change: _Change) -> Array | float:
+    """The change of multipliers that makes the Lagrangian stationary. Those of the kinks need it,
+    since each is the slope at an error that is little more than its own rounding."""
+    problem, facts, x = change.problem, change.facts, change.x
+    if problem.p is None or problem.is_large:
+        return 0.0
+    push = tangents.linearised(problem, lambda x: change.rows((x, change.parameters)), x)
+    slopes = jnp.nan_to_num(jax.vmap(push)(jnp.diag(facts.sizes)))
+    per_row = quotient(1, largest(slopes[:, 1:], axis=0))
+    residual = slopes @ jnp.concatenate(change.multipliers)
+    shift = per_row * jnp.linalg.lstsq(slopes[:, 1:] * per_row, -residual)[0]
+    return jnp.where(jnp.any(facts.kinks) & ~facts.exact, jnp.pad(shift, (1, 0)), 0)
+
+
 @partial(_solution.defjvp, symbolic_zeros=True)
 @executor.compiled()
 def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
@@ -190,9 +204,10 @@ def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
 @executor.compiled()
 def _value_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
     change, value = _Change(primals, changes), _value(*primals)
+    multipliers = jnp.concatenate(change.multipliers) + _balancing(change.frozen())
     push = tangents.linearised(
         change.problem,
-        lambda parameters: change.lagrangian((change.x, parameters))[None],
+        lambda parameters: (multipliers @ change.rows((change.x, parameters)))[None],
         change.parameters,
     )
     slope = change.problem.reported_slope(value)

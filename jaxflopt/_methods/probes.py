@@ -280,7 +280,7 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
             curved=put(probes.curved, probes.current, rise > 0),
             retries=0,
             measured=probes.measured + 1,
-            promise=probes.promise + xp.where(too_short, linear, fall),
+            promise=probes.promise + xp.where(too_short | too_long | impure, linear, fall),
             escape=xp.where(escape_fall > probes.escape_fall, far * step, probes.escape),
             escape_fall=xp.maximum(escape_fall, probes.escape_fall),
         )

@@ -46,6 +46,8 @@ def available() -> bool:
         _TESTED_JAX[0] <= version <= _TESTED_JAX[1]
         and os.environ.get("JAXFLOPT_FUSE") != "0"
         and jax.default_backend() == "cpu"
+        # In JAX 0.12 a jaxpr holds its constants, and the rule for ``vmap`` holds the jaxpr.
+        and not jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
     )
 
 

@@ -47,6 +47,10 @@ class NamedStatus(np.ndarray):
         numeric = spec[-1:].isalpha() and spec[-1] != "s"
         return format(np.asarray(self) if numeric else str(self), spec)
 
+    def __hash__(self) -> int:  # type: ignore[override]
+        """So that ``Status(status)`` finds it."""
+        return hash(self.item()) if self.size == 1 else hash(np.asarray(self))
+
     def __getitem__(self, index: Any) -> Any:
         return self.of(np.asarray(self)[index])
 

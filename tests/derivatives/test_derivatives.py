@@ -238,4 +238,4 @@ def test_least_absolute_deviations_follow_the_points_that_they_pass_through():
         return jnp.append(solution.x, solution.value)
 
     expected = [[1, 0, 0, 0, 0], [-0.25, 0, 0, 0, 0.25], [-0.5, 1, -1, 1, -0.5]]
-    assert_allclose(jax.jacrev(solve)(y), expected, atol=1e-5)
+    assert_allclose(jax.jacrev(solve)(y), expected, atol=1e-8)

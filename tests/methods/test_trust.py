@@ -233,3 +233,9 @@ def test_a_warm_start_of_a_median():
     first = jf.least_pth(distances, 0.0, (np.array([1.0, 2, 7]),), p=1, absolute=True)
     second = jf.least_pth(distances, first, (np.array([1.0, 3, 7]),), p=1, absolute=True)
     assert second.success and second.x == pytest.approx(3, abs=1e-7)
+
+
+@pytest.mark.parametrize("method", [jf.LimitedMemory(), jf.Flopt2()], ids=["limited", "report"])
+def test_other_methods_do_not_claim_what_a_poor_basis_hides(method):
+    options = {"method": method, "jit": False, "max_evals": 1000}
+    assert not generated.attempt("curved valleys", 13, (4,), **options).false_success

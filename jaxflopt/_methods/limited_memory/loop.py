@@ -226,7 +226,10 @@ class MethodOfMultipliers(common.Stepping):
         problem, standard, (seen, _, _, balance, *_) = self.problem, self.standard, state.point
         sizes = standard.sizes(seen.x, state.scales.typical)
         curvature = xp.abs(xp.where(xp.isfinite(change), change, 0)) @ sizes / self.distance
-        rounding = optimality.rounding(problem, seen.x, balance) + 16 * problem.eps * curvature
+        rounding = optimality.rounding(problem, seen.x, balance)
+        # Where the value has vanished, the slopes that rounding of x leaves are all that is left.
+        vanished = xp.abs(balance.value) <= problem.eps**1.5 * curvature
+        rounding += xp.where(vanished, 16 * problem.eps * curvature, 0)
         variation = balance.slopes @ sizes + curvature
         yardstick = optimality.Yardstick(
             balance.value, variation, variation, state.reference, rounding
