@@ -251,6 +251,8 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
     # steeper, that trace is all that it has measured.
     traces = xp.where(probes.curved, probes.basis @ change, 0)
     impure = (rise > 0) & (traces @ traces > 0.9 * rise) & ~too_long
+    # Far from a quadratic no purer direction exists, so the last retry is kept for the length.
+    impure &= probes.retries < _MOST_RETRIES - 1
     retry = (too_long | too_short | unresolved | impure) & (probes.retries < _MOST_RETRIES)
 
     def again(probes: Probes) -> Probes:
@@ -280,7 +282,7 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
             curved=put(probes.curved, probes.current, rise > 0),
             retries=0,
             measured=probes.measured + 1,
-            promise=probes.promise + xp.where(too_short | too_long | impure, linear, fall),
+            promise=probes.promise + xp.where(too_short | too_long, linear, fall),
             escape=xp.where(escape_fall > probes.escape_fall, far * step, probes.escape),
             escape_fall=xp.maximum(escape_fall, probes.escape_fall),
         )
