@@ -12,6 +12,7 @@ from jaxflopt._api.starts import sample_starts
 from jaxflopt._design.api import design
 from jaxflopt._design.result import DesignResult
 from jaxflopt._design.spec import Spec
+from jaxflopt._external.wrapper import external
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
 from jaxflopt._problem.sampled import sampled
 from jaxflopt._problem.status import Status
@@ -29,6 +30,7 @@ __all__ = [
     "Status",
     "check_gradients",
     "design",
+    "external",
     "least_pth",
     "least_pth_objective",
     "minimax",

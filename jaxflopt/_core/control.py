@@ -23,7 +23,7 @@ Field: TypeAlias = Any  # of a state: an array, which an update may set to a num
 def switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], state: Tree) -> Tree:
     """``branches[index](state)``."""
     if is_stepped():
-        return _conformed(branches[int(index)](state), state)
+        return conformed(branches[int(index)](state), state)
     return _compiled_switch(index, branches, state)
 
 
@@ -43,7 +43,7 @@ def while_loop(goes_on: Callable[[Tree], Any], update: Callable[[Tree], Tree], s
     if not is_stepped():
         return jax.lax.while_loop(goes_on, lambda state: varying(update(state)), varying(state))
     while goes_on(state):
-        state = _conformed(update(state), state)
+        state = conformed(update(state), state)
     return state
 
 
@@ -52,7 +52,7 @@ def for_loop(count: Any, update: Callable[[Any, Tree], Tree], state: Tree) -> Tr
     if not is_stepped():
         return jax.lax.fori_loop(0, count, lambda *both: varying(update(*both)), varying(state))
     for index in np.arange(count):
-        state = _conformed(update(index, state), state)
+        state = conformed(update(index, state), state)
     return state
 
 
@@ -112,7 +112,7 @@ def _typed(new: Any, old: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)
 
 
-def _conformed(new: Any, old: Any) -> Any:
+def conformed(new: Any, old: Any) -> Any:
     """``new`` in the types of ``old``, and in C order as from a file, since order affects the
     rounding of a product."""
     if new is old:
@@ -121,5 +121,5 @@ def _conformed(new: Any, old: Any) -> Any:
         new = np.asarray(new, old.dtype, order="C")
         return new if new.shape == old.shape else np.full(old.shape, new)
     if isinstance(old, tuple):  # the usual node, and quicker so than through ``tree.map``
-        return tuple.__new__(type(old), map(_conformed, new, old))
-    return new if is_key(old) else jax.tree.map(_conformed, new, old)
+        return tuple.__new__(type(old), map(conformed, new, old))
+    return new if is_key(old) else jax.tree.map(conformed, new, old)

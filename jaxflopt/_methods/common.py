@@ -83,6 +83,7 @@ class Result(NamedTuple):
     width: Array  # for least pth: errors this near 0 are on a kink
     farthest: Array  # the variable that has grown most
     memory: Array | None = None  # what a warm start can use
+    accuracy: Array | None = None  # with a simulator: how far above the optimum the value may be
 
     @classmethod
     def untested(

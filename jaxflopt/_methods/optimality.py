@@ -29,6 +29,8 @@ class Standard(NamedTuple):
     accuracy: Array | float  # of the value, relative
     floor: Array | float  # a value below this fraction of its variation counts as 0
     eps: float
+    noise: Array | float = 0.0  # in a simulator's value, as far as it is known beforehand
+    blur: Array | None = None  # the error of each slope, if they are differences
 
     @classmethod
     def of(cls, problem: Problem, tol: ArrayLike, least_floor: float = 0) -> "Standard":
@@ -36,6 +38,10 @@ class Standard(NamedTuple):
         floor = xp.maximum(1e-4 * tol, max(problem.eps**0.875, least_floor))
         accuracy = xp.maximum(tol, problem.eps ** (4 / 9))
         return cls(accuracy, problem.minimised_share(floor), problem.eps)
+
+    def hidden(self, moves: Array) -> Array | float:
+        """The slope along each move that the error of differences could hide."""
+        return 0.0 if self.blur is None else xp.abs(moves) @ self.blur
 
     def sizes(self, x: Array, typical: Array) -> Array:
         """The size of each variable here, which a hundredth of its typical one keeps from 0."""

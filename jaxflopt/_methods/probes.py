@@ -46,7 +46,7 @@ class Site(NamedTuple):
     def slopes(self, moves: Array) -> Array:
         """The magnitude of the slope along each move, less its rounding."""
         noise = 4 * self.problem.eps * (xp.abs(moves) @ self.balance.terms)
-        return xp.maximum(xp.abs(moves @ self.residual) - noise, 0)
+        return xp.maximum(xp.abs(moves @ self.residual) - noise - self.standard.hidden(moves), 0)
 
     def reach(self, moves: Array) -> Array:
         """The multiple of each move that changes some variable by its size."""
@@ -118,9 +118,18 @@ class Probes(NamedTuple):
         """Newton's step must be able to cancel the residual, or else rounding has cost the basis a
         direction. What is beyond it, and beyond the errors of the probes, is charged in full."""
         error = site.balance.terms / 4 + site.problem.eps ** (2 / 3) * self.curvatures
+        error += 0 if site.standard.blur is None else 2 * site.standard.blur
         beyond = xp.maximum(xp.abs(site.residual) - 2 * self.cancelling - error, 0)
         slopes = xp.sign(site.residual) * beyond
         return xp.sum(descent(site.problem, site.x, site.sizes, slopes))
+
+    def hidden(self, site: Site) -> Array:
+        """The fall that the error of differences could hide."""
+        slopes = site.standard.hidden(self.basis)
+        falls = xp.minimum(
+            slopes * site.reach(self.basis), xp.where(self.curved, slopes**2 / 2, xp.inf)
+        )
+        return xp.sum(xp.where(site.direction.active.rows < 0, falls, 0))
 
     def are_wanted(self, site: Site) -> Array:
         negligible = self.remainder(site) <= self.yardstick(site).allowance(site.standard) / 10
@@ -231,7 +240,8 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
     span = quotient(1, largest(step / site.least_sizes))
     # A step along a valley still shows the steepness of its walls, in the change of gradient.
     steepest = quotient((xp.abs(change) @ site.least_sizes) ** 2, xp.abs(rise) + _rise(site))
-    rise = xp.where(xp.abs(rise) > 16 * eps * (site.balance.terms @ xp.abs(step)), rise, 0)
+    error = 16 * eps * (site.balance.terms @ xp.abs(step)) + site.standard.hidden(step)
+    rise = xp.where(xp.abs(rise) > error, rise, 0)
     move = pick(probes.basis, probes.current)
     linear = site.slopes(move) * site.reach(move)
     slope = xp.maximum(site.slopes(step) - 4 * eps * (xp.abs(change) @ xp.abs(site.x)), 0)

@@ -37,7 +37,7 @@ Source = Callable[[Array, list[Array], list[Array]], Array]
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["constants", "args", "points"],
-    meta_fields=["jaxpr", "modes", "source", "runs_source"],
+    meta_fields=["jaxpr", "modes", "source", "runs_source", "sites"],
 )
 @dataclasses.dataclass(frozen=True)
 class Function:
@@ -53,6 +53,7 @@ class Function:
     points: list[Array]
     source: Source | None = None  # the Python function, if it has to be called again
     runs_source: bool = False  # in place of the jaxpr; otherwise only for a debugger to see
+    sites: tuple[Any, ...] = ()  # its calls of simulators; see ``_external``
 
     @classmethod
     def trace(cls, source: Source, x: Array, args: list[Array], points: list[Array]) -> "Function":
@@ -62,8 +63,8 @@ class Function:
         try:
             with jax.disable_jit(False):
                 closed = jax.make_jaxpr(source)(x, args, point)
-        except jax.errors.JAXTypeError:
-            if not debugging:
+        except jax.errors.JAXTypeError as error:
+            if not debugging or isinstance(error, jax.errors.TracerArrayConversionError):
                 raise
             return cls._untraced(source, x, args, points)
         # A NumPy array is copied, since the user may write to it.
@@ -103,6 +104,8 @@ class Function:
         return most * (len(self.points[0]) if self.points else 1)
 
     def at(self, x: Array, point: list[Array]) -> Array:
+        if self.sites:
+            x = self.sites[0].announce(x)
         if self.source and self.runs_source:
             return self.source(x, [jnp.asarray(arg) for arg in self.args], point)
         return jax.core.eval_jaxpr(self.jaxpr, self.constants, x, *self.args, *point)[0]

@@ -84,13 +84,19 @@ class Problem:
         return self.num_ineq + (2 * self.eq.size if self.eq else 0)
 
     @property
+    def is_simulated(self) -> bool:
+        return any(function.sites for function in self.functions)
+
+    @property
     def gradient_cost(self) -> int:
         """The evaluations that one gradient counts as."""
+        if self.is_simulated:
+            return self.size + 1
         return 1 if all(f.modes.reverse for f in self.functions) else self.size
 
     @property
     def jacobian_cost(self) -> int:
-        return self.errors.passes(self.size)
+        return self.size + 1 if self.is_simulated else self.errors.passes(self.size)
 
     @property
     def linearisation_cost(self) -> int:
@@ -116,6 +122,9 @@ class Problem:
 
     def constraints(self, x: Array) -> tuple[Array, Array]:
         return self.ineq(x) if self.ineq else x[:0], self.eq(x) if self.eq else x[:0]
+
+    def values(self, x: Array) -> Values:
+        return Values(self.errors(x), *self.constraints(x))
 
     def magnitudes(self, errors: Array) -> Array:
         """The numbers whose maximum counts, with a finite derivative where a modulus is 0."""

@@ -16,9 +16,10 @@ from jaxflopt._core.executor import to_numpy
 from jaxflopt._methods.common import Result, Snapshot, Stepping
 from jaxflopt._methods.default.loop import Default
 from jaxflopt._problem.status import Reason
-from jaxflopt._solve import progress
+from jaxflopt._solve import hosted, progress
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.simulated import SimulatedDriver
 from jaxflopt._solve.solution import Solution
 from jaxflopt._solve.solver import UNLIMITED, Solver
 from jaxflopt._solve.tracing import Traced
@@ -34,6 +35,8 @@ _COPIED = 4096  # elements; a larger argument is put on the device once, and not
 def solve(call: Call, setup: Setup | None = None) -> Solution:
     """From start to end, with no one watching from Python."""
     setup = setup or Setup.of(call)
+    if setup.session is not None:
+        return _solve_simulated(setup, call.progress)
     inputs, steps_left = setup.inputs, setup.work.steps_left
     # Each combination of options is a program of its own.
     account = (
@@ -57,6 +60,19 @@ def solve(call: Call, setup: Setup | None = None) -> Solution:
         steps_left[account] = steps_left.get(account, driver.most_steps) - steps - _STEPS_PER_CALL
     result = driver.result(state)
     return driver.solution(result) if known is setup else setup.run(_differentiable, result)
+
+
+def _solve_simulated(setup: Setup, shows: bool) -> Solution:
+    known = None if shows else setup.known()
+    if known is None:
+        return setup.run(_differentiable, hosted.result(setup, shows))
+    driver = SimulatedDriver(known)
+    result = driver.result(driver.advance(driver.start(), 0)[0])
+    return driver.solution(result) if known is setup else setup.run(_differentiable, result)
+
+
+def driver_for(setup: Setup, jit: bool | None) -> "Driver | SimulatedDriver":
+    return Driver(setup, jit) if setup.session is None else SimulatedDriver(setup)
 
 
 class Driver:
@@ -99,6 +115,10 @@ class Driver:
             with jax.debug_nans(False):  # a state holds NaN where it has no value yet
                 state = self.setup.run(_advance, state, np.int32(until))
         return jax.tree.map(to_numpy, state), steps
+
+    def restored(self, state: Any, steps: int) -> Any:
+        """A saved state is all that a run needs to go on."""
+        return state
 
     def snapshot(self, state: Any) -> Snapshot:
         with self.setup.stepped():

@@ -83,6 +83,7 @@ class Layout(NamedTuple):
             history=History(result.history),
             _outcome=integer(outcome.packed()),
             _memory=result.memory,
+            accuracy=result.accuracy,
         )
 
 

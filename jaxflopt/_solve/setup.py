@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import executor
+from jaxflopt._external import host
+from jaxflopt._external.session import Session
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
 from jaxflopt._solve import cache, kernel, tracing
@@ -31,16 +33,22 @@ class _Kept(NamedTuple):
     traced: Traced
     work: Work
     constants: Constants | None  # once they have changed, programs take them as inputs
+    is_simulated: bool = False
 
 
 class Setup(NamedTuple):
     traced: Traced
     inputs: Inputs
     work: Work
+    session: Session | None = None  # if the functions call simulators
 
     @classmethod
-    def of(cls, call: Call) -> "Setup":
-        """Trace the user's functions, unless they are as they were when last traced."""
+    def of(cls, call: Call, session: Session | None = None, starts: Any = None) -> "Setup":
+        """Trace the user's functions, unless they are as they were when last traced.
+
+        A trace that calls simulators is kept only by its ``session``, since the shapes of their
+        results may have changed by the next.
+        """
         inputs, entry = call.inputs, cache.entry(call.task)
         structure: Any
         leaves, structure = jax.tree.flatten(inputs.x0)
@@ -48,23 +56,21 @@ class Setup(NamedTuple):
         types = tuple(map(_type, leaves + inputs.arrays))
         key = (call.solver, call.absolute, structure, types, varying, _settings())
         if (kept := entry.items.get(key)) is None:
-            with entry.tracing(call.task):
-                kept = _reusing(entry.stale.get(key), tracing.trace(call, varying))
-            if not is_traced(kept.constants) and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-                entry.items[key] = kept
+            session = session or Session()
+            kept = session.kept.get((entry, key)) or _traced(call, entry, key, session, starts)
         if kept.constants is not None:
             inputs = inputs._replace(constants=kept.constants)
-        return cls(kept.traced, inputs, kept.work)
+        return cls(kept.traced, inputs, kept.work, session if kept.is_simulated else None)
 
     @property
     def is_transformed(self) -> bool:
         """Whether this is under ``jit``, or under ``grad`` or ``vmap`` through any input."""
-        return is_traced(self.inputs) or _is_staging()
+        return is_traced(self.inputs) or host.is_staging()
 
     def known(self) -> "Setup | None":
         """With the plain values that its inputs have, under ``grad`` too. Under ``jit``, ``vmap``
         and ``shard_map`` they have none."""
-        if _is_staging():
+        if host.is_staging():
             return None
         if not is_traced(self.inputs):
             return self
@@ -76,7 +82,7 @@ class Setup(NamedTuple):
         return self._replace(inputs=structure.unflatten(values))
 
     def stepped(self) -> contextlib.AbstractContextManager[None]:
-        return executor.stepped(self._run_part)
+        return executor.stepped(self.run_part)
 
     def flatten(self) -> tuple[Problem, Array]:
         """The flat problem and its start, for use outside a program."""
@@ -93,7 +99,7 @@ class Setup(NamedTuple):
             function, function, lambda program: program.lower(self.inputs, *args).compile()
         )
 
-    def _run_part(self, function: Callable[..., Any], *args: Any) -> Any:
+    def run_part(self, function: Callable[..., Any], *args: Any) -> Any:
         """For a stepped solve. As a single kernel a part compiles in about half the time."""
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with executor.compiled():
@@ -127,6 +133,17 @@ class Setup(NamedTuple):
         return use(programs[key])
 
 
+def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: Any) -> _Kept:
+    session.stands_in = is_traced(call.inputs) and host.is_staging()
+    with entry.tracing(call.task):
+        kept = _reusing(entry.stale.get(key), tracing.trace(call, key[-2], session, starts))
+    if kept.traced.sites:
+        kept = session.kept[entry, key] = kept._replace(is_simulated=True)
+    elif not is_traced(kept.constants) and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        entry.items[key] = kept
+    return kept
+
+
 def _program(function: Callable[..., Any], traced: Traced) -> Any:
     def solve(*args: Any) -> Any:
         with executor.compiled(traced.varying):
@@ -141,10 +158,6 @@ def _type(leaf: Any) -> Any:
         return leaf.shape, leaf.dtype, False
     kind = jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
-
-
-def _is_staging() -> bool:
-    return is_traced(jax.device_put(np.zeros(())))
 
 
 def _is_sharded() -> bool:

@@ -115,7 +115,10 @@ class Solution:
             ``name``, and prints as that.
         success: Whether the status is ``CONVERGED``.
         num_evals: Evaluations. A value with its gradient is one; a Jacobian is one for each pass.
+            With a simulator, its calls.
         history: A row for each cycle.
+        accuracy: With a simulator, how far above the optimum its noise allows a successful
+            ``value`` to be. Otherwise None.
     """
 
     x: Any
@@ -133,6 +136,7 @@ class Solution:
     history: History
     _outcome: Array  # an ``Outcome``, packed, since each leaf costs time
     _memory: Array | None  # for a warm start
+    accuracy: Array | None = None
 
     @property
     def _ending(self) -> "Outcome":
@@ -173,8 +177,12 @@ class Solution:
             "x": format_tree(self.x),
             "violation": f"{float(self.violation):.2g}",
             "optimality": f"{float(self.optimality):.2g}",
-            "evaluations": int(self.num_evals),
+            "evaluations" if self.accuracy is None else "calls": int(self.num_evals),
         }
+        if self.accuracy is not None and self.success:
+            rows["accuracy"] = (
+                f"{float(self.accuracy):.1g} in the value, as the simulator's noise allows"
+            )
         return "\n".join([*(f"{name:12} {text}" for name, text in rows.items()), self.message])
 
 
@@ -203,7 +211,7 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def format_tree(tree: Any) -> str:
+def format_tree(tree: Any, digits: int = 8) -> str:
     """A pytree of arrays on one line, with long arrays shortened."""
 
     class Text(str):
@@ -211,8 +219,10 @@ def format_tree(tree: Any) -> str:
             return str(self)
 
     def text(leaf: Any) -> Text:
-        formatter: Any = {"all": "{:.8g}".format}
-        lines = np.array2string(np.asarray(leaf), 10**6, formatter=formatter, threshold=24)
+        formatter: Any = {"all": lambda number: f"{number:.{digits}g}"}
+        lines = np.array2string(
+            np.asarray(leaf), 10**6, formatter=formatter, threshold=24 if digits <= 8 else 1000
+        )
         return Text(" ".join(lines.split()))
 
     return repr(jax.tree.map(text, tree))

@@ -1,6 +1,8 @@
 """From the user's functions to a flat problem, by tracing each of them once."""
 
 import dataclasses
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
+from jaxflopt._core.arrays import irregular
 from jaxflopt._core.executor import xp
+from jaxflopt._external import host, wrapper
+from jaxflopt._external.session import Session
+from jaxflopt._external.site import Site, has_other_callbacks, sites_in
 from jaxflopt._problem.function import Function
 from jaxflopt._problem.inputs import as_arrays, is_traced
 from jaxflopt._problem.jaxprs import are_alike
@@ -38,6 +44,10 @@ class Traced(NamedTuple):
     @property
     def constants(self) -> Constants:
         return [function.constants if function else [] for function in self.functions]
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        return tuple(dict.fromkeys(site for f in self.functions if f for site in f.sites))
 
     def is_like(self, other: "Traced") -> bool:
         """Whether the two differ in their constants at most."""
@@ -83,19 +93,24 @@ def varying_axes(tree: Any) -> frozenset[Any]:
     return frozenset().union(*map(control.axes_of, tracers))
 
 
-def trace(call: Call, varying: frozenset[Any]) -> Traced:
-    """The user's code runs here, under the user's own JAX settings."""
+def trace(call: Call, varying: frozenset[Any], session: Session, starts: Any = None) -> Traced:
+    """The user's code runs here, under the user's own JAX settings. If a simulator fails at the
+    call's start, other ``starts`` are tried."""
     x_shapes = shapes_of(call.inputs.x0)
     dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(x_shapes)))
     with executor.stepped() if not _needs_jax(call, varying) else executor.compiled(varying):
         x0 = control.varying(ravel(call.inputs.x0, dtype))
     names = (function_name(call.solver), "ineq", "eq")
+    examples = partial(_examples, call, x0, starts)
     with executor.outside():
-        traced = [_trace(call, place, name, x0, x_shapes) for place, name in enumerate(names)]
+        traced = [
+            _trace(call, place, name, x0, x_shapes, session, examples)
+            for place, name in enumerate(names)
+        ]
     functions, points, shapes = zip(*traced, strict=True)
     _check_outputs(call, shapes[0], *functions)
     if more := varying_axes([function.constants for function in functions if function]) - varying:
-        return trace(call, varying | more)
+        return trace(call, varying | more, session, starts)
     dtypes = [leaf.dtype for leaf in jax.tree.leaves((x_shapes, shapes))]
     return Traced(
         functions=functions,
@@ -114,7 +129,23 @@ def _needs_jax(call: Call, varying: frozenset[Any]) -> bool:
     return bool(varying) or is_traced(call.inputs.x0)
 
 
-def _trace(call: Call, place: int, name: str, x0: Array, x_shapes: Any) -> tuple[Any, Any, Any]:
+def _examples(call: Call, x0: Array, starts: Any) -> Iterator[Any]:
+    """Points for a simulator's first call: the start, within its bounds, and then others."""
+    lower, upper = call.inputs.bounds or (-np.inf, np.inf)
+    if is_traced((lower, upper)) and host.is_staging():
+        lower, upper = -np.inf, np.inf
+    x0, lower, upper = jax.tree.map(lambda a: np.asarray(host.example(a)), (x0, lower, upper))
+    others = [x0 + 0.1**k * irregular(len(x0), float, k) * np.where(x0, x0, 1) for k in (4, 3, 2)]
+    if starts is not None and not is_traced(starts):
+        leaves = jax.tree.leaves(starts)
+        others = [*np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves]), *others]
+    for x in (x0, *others):
+        yield np.clip(x, lower, upper).astype(x0.dtype)
+
+
+def _trace(
+    call: Call, place: int, name: str, x0: Array, x_shapes: Any, session: Session, examples: Any
+) -> tuple[Any, Any, Any]:
     """One of the three functions, the places of its points, and the shapes of its output. There is
     no function if that is empty."""
     task, arrays = call.task, call.inputs.arrays
@@ -123,24 +154,49 @@ def _trace(call: Call, place: int, name: str, x0: Array, x_shapes: Any) -> tuple
         return None, [], None
     point_structure: Any
     points, point_structure = jax.tree.flatten(given.points if isinstance(given, Sampled) else None)
-    shapes = []
+    shapes: list[Any] = []
+    wrapped: list[Any] = []
 
     def flat_function(x: Array, arrays: list[Array], point: list[Array]) -> Array:
         parts = task.functions(arrays)
         function: Any = parts[place]
         variables = unravel(x_shapes, x, restore_dtypes=True)
-        if points:
-            output = function.fn(variables, point_structure.unflatten(point), *parts[-1])
-        else:
-            output = function(variables, *parts[-1])
+        extra = [point_structure.unflatten(point)] if points else []
+        function = function.fn if points else function
+        output = (wrapped[0] if wrapped else function)(variables, *extra, *parts[-1])
         output = _numbers(name, output)
         shapes.append(shapes_of(output))
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(output)))
         return ravel(output, np.result_type(x.dtype, 1j) if is_complex else x.dtype)
 
-    function = Function.trace(flat_function, x0, arrays, [arrays[i] for i in points])
-    unbound = dataclasses.replace(function, args=[], points=[])
+    def attempt() -> Function:
+        tables = [arrays[i] for i in points]
+        return session.traced(
+            lambda: Function.trace(partial(flat_function), x0, arrays, tables),
+            flat_function,
+            lambda: ((x, arrays, [table[0] for table in tables]) for x in examples()),
+        )
+
+    try:
+        function, failure = attempt(), None
+    except Exception as error:
+        if not wrapper.is_untraceable(error):
+            raise
+        failure = error
+    if failure is not None:  # outside the handler, or the simulator's own errors would follow on
+        own = task.functions(arrays)[place]
+        wrapped.append(wrapper.fallback(session, own.fn if points else own, name, failure))
+        function = attempt()
+    unbound = dataclasses.replace(_with_sites(function), args=[], points=[])
     return (unbound if function.size else None), points, shapes[0]
+
+
+def _with_sites(function: Function) -> Function:
+    if not (sites := sites_in(function.jaxpr)):
+        return function
+    modes = function.modes._replace(batched=not has_other_callbacks(function.jaxpr))
+    source = function.source if function.runs_source else None  # a debugger sees the calls anyway
+    return dataclasses.replace(function, sites=sites, modes=modes, source=source)
 
 
 def _numbers(name: str, output: Any) -> Any:

@@ -93,7 +93,7 @@ def needs_narrowing(goal: Goal, cycle: Cycle, point: Point) -> Array:
     """Narrower than the last third of the digits, the slopes within the width would be noise."""
     resolved = cycle.smoothing.width > goal.problem.eps ** (2 / 3) * largest(point.errors)
     wanted = goal.standard.accuracy * goal.problem.eps**0.125 * xp.abs(point.value)
-    return resolved & (rounding_gap(goal, point) > wanted)
+    return resolved & (rounding_gap(goal, point) > wanted + goal.standard.noise / 2)
 
 
 class Accuracy(NamedTuple):
@@ -114,7 +114,8 @@ def accuracy(
     residual = xp.sum(optimality.descent(problem, point.x, scales.typical, balance.gradient))
     variation = balance.terms @ sizes
     scale = xp.minimum(xp.abs(point.value), xp.maximum(variation, scales.variation))
-    allowed = goal.tol**optimality.RESIDUAL_POWER * scale + 10 * problem.eps * variation
+    allowed = goal.tol**goal.residual_power * scale + 10 * problem.eps * variation
+    allowed += goal.standard.hidden(sizes)
     reached = (search.decrease <= goal.tol * scale + search.rounding) & (residual <= allowed)
     # A value that tends to 0 is never small against itself.
     reached |= xp.maximum(xp.abs(point.value), search.decrease) <= cycle.negligible
@@ -129,9 +130,7 @@ def has_stalled(goal: Goal, cycle: Cycle, x: Array, typical: Array, move: Array)
 
 def is_slow(goal: Goal, cycle: Cycle, evals: Array) -> Array:
     """Whether the cycle has gone on for so long that something else should be tried."""
-    problem = goal.problem
-    points = (evals - cycle.first_evals) // problem.linearisation_cost
-    return points >= _SLOW + 10 * problem.size
+    return (evals - cycle.first_evals) // goal.cost >= _SLOW + 10 * goal.problem.size
 
 
 def has_valleys(goal: Goal) -> bool:

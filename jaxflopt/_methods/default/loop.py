@@ -30,7 +30,7 @@ class Default(common.Stepping):
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self.problem, self.max_evals = problem, limits.max_evals
         standard = optimality.Standard.of(problem, limits.tol)
-        self.goal = Goal(problem, limits.tol, standard)
+        self.goal = Goal(problem, limits.tol, standard, problem.linearisation_cost)
 
     def step(self, state: State) -> State:
         problem, goal, cost = self.problem, self.goal, self.problem.linearisation_cost
@@ -38,16 +38,24 @@ class Default(common.Stepping):
         smoothing, known = state.cycle.smoothing, stages.is_known(goal, state)
         found = model.evaluate(problem, x, smoothing, state.point, known)
         trial = model.point_of(goal, x, found, smoothing, state.scales)
-        seen = Best.at(problem, x, trial.errors, trial.constraints.values, trial.feasible)
-        best = state.best.offer(seen, xp.maximum(state.leaning, state.direction.leaning))
-        leaning = xp.where(best.value == state.best.value, state.leaning, state.direction.leaning)
-        state = state._replace(evals=state.evals + ~known * cost, best=best, leaning=leaning)
+        state = self.offered(trial, state._replace(evals=state.evals + ~known * cost))
         state = stages.use(goal, trial, state)
-        state = stages.prepare(goal, state._replace(history=self._recorded(state)))
+        state = stages.conclude(
+            goal, stages.aim(goal, state._replace(history=self.recorded(state)))
+        )
         spent = state.evals > self.max_evals - cost
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
-    def _recorded(self, state: State) -> Array:
+    def offered(self, trial: Point, state: State) -> State:
+        """With the trial as the best point, if it is that."""
+        seen = Best.at(
+            self.problem, trial.x, trial.errors, trial.constraints.values, trial.feasible
+        )
+        best = state.best.offer(seen, xp.maximum(state.leaning, state.direction.leaning))
+        leaning = xp.where(best.value == state.best.value, state.leaning, state.direction.leaning)
+        return state._replace(best=best, leaning=leaning)
+
+    def recorded(self, state: State) -> Array:
         return common.record(
             state.history,
             xp.clip(state.cycle.number, 0, _HISTORY_ROWS - 1),

@@ -23,6 +23,8 @@ class Goal(NamedTuple):
     problem: Problem
     tol: Array  # the accuracy to aim at
     standard: Standard  # and the looser one to settle for
+    cost: int  # the evaluations that a point with its Jacobian counts as
+    residual_power: float = optimality.RESIDUAL_POWER
 
     def movable(self, sizes: Array) -> Array:
         """0 for a variable that equal bounds fix."""
@@ -112,9 +114,15 @@ def evaluate(
 
 
 def point_of(
-    goal: Goal, x: Array, found: Linearisation, smoothing: Smoothing, scales: Scales
+    goal: Goal,
+    x: Array,
+    found: Linearisation,
+    smoothing: Smoothing,
+    scales: Scales,
+    noise: Field = 0,
 ) -> Point:
-    """As the cycle sees it. Its value is NaN if anything there is not finite."""
+    """As the cycle sees it. Its value is NaN if anything there is not finite. A constraint counts as
+    met if it is so within its ``noise``."""
     problem, standard, (errors, rows, constraints) = goal.problem, goal.standard, found
     objective = rows
     if problem.p is None and problem.errors.size > 1:
@@ -130,7 +138,7 @@ def point_of(
         constraints=constraints,
         first_row=rows.jacobian[0],
         value=xp.where(finite, xp.max(objective.values), xp.nan),
-        feasible=standard.feasible(constraints.values, variations, scales.constraints),
+        feasible=standard.feasible(constraints.values - noise, variations, scales.constraints),
     )
 
 

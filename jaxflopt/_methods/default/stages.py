@@ -18,7 +18,7 @@ from functools import partial
 
 from jax import Array
 
-from jaxflopt._core.arrays import product, select
+from jaxflopt._core.arrays import integer, product, select
 from jaxflopt._core.control import either, switch, when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, probes, runaway, scaling, subproblem
@@ -65,12 +65,31 @@ def use(goal: Goal, trial: Point, state: State) -> State:
     return switch(state.stage, branches, state._replace(tries=state.tries + 1))
 
 
-def prepare(goal: Goal, state: State) -> State:
-    """Pass through the stages that need no evaluation."""
-    state = when(state.stage == Stage.DIRECTION, partial(_direction, goal), state)
+def aim(goal: Goal, state: State) -> State:
+    """This and ``conclude`` pass through the stages that need no evaluation."""
+    return when(state.stage == Stage.DIRECTION, partial(_direction, goal), state)
+
+
+def conclude(goal: Goal, state: State) -> State:
     state = when(state.stage == Stage.END_CYCLE, partial(_end_cycle, goal), state)
     state = when(state.stage == Stage.TEST, partial(_next_probe, goal), state)
     return when(state.stage == Stage.VERDICT, partial(_verdict, goal), state)
+
+
+def accepts(trial: Point, state: State) -> Array:
+    return state.search.accepts(state.penalty.merit(state.point) - state.penalty.merit(trial))
+
+
+def retake(point: Point, state: State) -> State:
+    """Look for a direction again, from the same point with a better Jacobian."""
+    cycle = state.cycle._replace(idle=integer(0), least_residual=xp.full_like(point.value, xp.inf))
+    return state._replace(stage=integer(Stage.DIRECTION), point=point, cycle=cycle)
+
+
+def doubt(goal: Goal, state: State) -> Array:
+    """How far a value that has passed the test may yet be above the optimum."""
+    site = _site(goal, state)
+    return state.probes.yardstick(site).allowance(goal.standard) + state.probes.hidden(site)
 
 
 def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State:

@@ -1,0 +1,222 @@
+"""Jacobians of the simulators alone, by differences.
+
+It is the variables that are moved, so that no simulator sees a point outside the bounds, nor is
+asked about an input that does not vary. What the moves do to its inputs and outputs gives its own
+Jacobian, as far as the chain rule will need it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxflopt._external.signature import Signature
+from jaxflopt._external.site import Site
+from jaxflopt._external.steps import Formula, Steps
+
+_MOST_TRIES = 6  # to find steps that suit, and at which the simulators have a result
+_RANK = 1e-6  # moves of the inputs that agree to this, beside their rounding, are the same move
+
+
+class Calls(NamedTuple):
+    """Those of one site at one point, as rows, in an order that is the same at every point."""
+
+    inputs: np.ndarray
+    outputs: np.ndarray
+
+
+Log = dict[Site, Calls]
+
+
+class Oracle(Protocol):
+    """The simulators, as the user's functions call them."""
+
+    def logs(self, points: np.ndarray, simulate: bool = True) -> list[Log]: ...
+
+    def results(self, requests: list[tuple[Signature, np.ndarray, bool]]) -> list[np.ndarray]: ...
+
+
+class Model(NamedTuple):
+    """One call's Jacobian, for the inputs that vary."""
+
+    inputs: np.ndarray
+    outputs: np.ndarray
+    rows: np.ndarray  # of the log that make this call
+    varying: np.ndarray  # the places of those inputs
+    sizes: np.ndarray  # how far each moves with the variables' sizes
+    jacobian: np.ndarray
+
+
+Models = dict[Site, list[Model]]
+
+
+def flat_outputs(log: Log) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(calls.outputs.ravel() for calls in log.values())])
+
+
+def linearise(oracle: Oracle, steps: Steps, x: np.ndarray, formula: Formula) -> Models:
+    (log,), blocked, first = oracle.logs(x[None]), np.zeros(len(x)), steps.typical.copy()
+    outputs = flat_outputs(log)
+    for _ in range(_MOST_TRIES):
+        moves = steps.moves(x, formula, blocked)
+        models, changes = _differences(oracle, x, log, moves, steps.sizes(x))
+        failed = np.any(~np.isfinite(changes) & np.isfinite(outputs), axis=2)
+        if failed.any():
+            again = failed.any(axis=0) & (blocked != 0)
+            steps.shortening[again] /= 100
+            side = np.sign(moves[np.argmax(failed, axis=0), np.arange(len(x))])
+            blocked = np.where(again, 0, np.where(failed.any(axis=0), side, blocked))
+        elif not steps.unsuitable(x, moves, outputs, changes):
+            break
+    slopes = np.einsum("fv,fvo->vo", _weights(moves), changes)
+    steps.observe(x, outputs, slopes, first)
+    return models
+
+
+def fit(models: Models, log: Log) -> bool:
+    """Whether the same calls are made at the two points."""
+    counts = {site: sum(len(model.rows) for model in group) for site, group in models.items()}
+    return counts == {site: len(calls.inputs) for site, calls in log.items()}
+
+
+def updated(models: Models, log: Log) -> Models:
+    """Broyden's update to the calls of another point: the least change that fits them."""
+
+    def update(model: Model, calls: Calls) -> Iterator[Model]:
+        for rows in _alike(calls.inputs, model.rows):
+            inputs, outputs = calls.inputs[rows[0]], calls.outputs[rows[0]]
+            move = (inputs - model.inputs)[model.varying]
+            miss = np.nan_to_num(
+                outputs - model.outputs - model.jacobian @ move, posinf=0, neginf=0
+            )
+            weights = move / model.sizes**2
+            change = np.outer(miss, weights / (weights @ move)) if move.any() else 0
+            yield model._replace(
+                inputs=inputs, outputs=outputs, rows=rows, jacobian=model.jacobian + change
+            )
+
+    return {
+        site: [new for model in models[site] for new in update(model, calls)]
+        for site, calls in log.items()
+    }
+
+
+def _weights(moves: np.ndarray) -> np.ndarray:
+    """Of the changes over each variable's moves, that add up to its slope."""
+    with np.errstate(all="ignore"):
+        if len(moves) == 1:
+            weights = 1 / moves
+        else:
+            weights = moves[::-1] / (moves * (moves[::-1] - moves))
+    return np.where(np.isfinite(weights).all(axis=0), weights, 0)
+
+
+def _alike(inputs: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """``rows``, in groups that have the same inputs."""
+    groups: dict[bytes, list[int]] = {}
+    for row in rows:
+        groups.setdefault(inputs[row].tobytes(), []).append(row)
+    return [np.array(group) for group in groups.values()]
+
+
+class _Plan(NamedTuple):
+    """For one call: the moves of its inputs that it is simulated at."""
+
+    site: Site
+    blank: Model
+    inputs: np.ndarray  # by formula's row, and by direction
+    weights: np.ndarray
+    variables: np.ndarray  # that each direction comes from
+    own_jacobian: bool
+
+    @property
+    def requests(self) -> list[tuple[Signature, np.ndarray, bool]]:
+        if self.own_jacobian:
+            return [(self.site.signature, self.blank.inputs, True)]
+        return [(self.site.signature, inputs, False) for row in self.inputs for inputs in row]
+
+
+def _differences(
+    oracle: Oracle, x: np.ndarray, log: Log, moves: np.ndarray, sizes: np.ndarray
+) -> tuple[Models, np.ndarray]:
+    """The models, and the change of every output over every move."""
+    points = (x + moves[:, :, None] * np.eye(len(x))).astype(x.dtype).reshape(-1, len(x))
+    logs = oracle.logs(points, simulate=False)
+    if any(np.isnan(calls.inputs).any() for other in logs for calls in other.values()):
+        logs = oracle.logs(points)  # one simulator feeds another
+    weights, plans, moved = _weights(moves) * sizes, [], {}
+    for site, calls in log.items():
+        # A branch that calls a simulator on one side of x only is a kink, and has no derivative.
+        inputs = [other.get(site, calls).inputs for other in logs]
+        inputs = [a if a.shape == calls.inputs.shape else calls.inputs * np.nan for a in inputs]
+        moved[site] = np.reshape(inputs, (*moves.shape, *calls.inputs.shape))
+        for rows in _alike(calls.inputs, np.arange(len(calls.inputs))):
+            plans.append(_plan(site, calls, rows, moved[site], weights))
+
+    results = iter(oracle.results([request for plan in plans for request in plan.requests]))
+    models: Models = {site: [] for site in log}
+    changes = {s: np.zeros((*moves.shape, *calls.outputs.shape)) for s, calls in log.items()}
+    for plan in plans:
+        model, found = _fitted(plan, [next(results) for _ in plan.requests])
+        models[plan.site].append(model)
+        shifts = (moved[plan.site][:, :, model.rows] - model.inputs)[..., model.varying]
+        change = shifts @ np.nan_to_num(model.jacobian).T
+        if found is not None:
+            change[:, plan.variables] = found[:, :, None]
+        changes[plan.site][:, :, model.rows] = change
+    flat = [change.reshape(*moves.shape, -1) for change in changes.values()]
+    return models, np.concatenate([np.zeros((*moves.shape, 0)), *flat], axis=2)
+
+
+def _plan(
+    site: Site, calls: Calls, rows: np.ndarray, moved: np.ndarray, weights: np.ndarray
+) -> _Plan:
+    """A simulator with fewer inputs than there are variables needs only as many directions."""
+    here = calls.inputs[rows[0]]
+    directions = {
+        (variable, moved[:, variable, row].tobytes()): (variable, row)
+        for variable, row in zip(
+            *np.nonzero(np.any(moved[:, :, rows] != here, axis=(0, 3))), strict=True
+        )
+        for row in [rows[row]]
+    }
+    variables, sources = np.array([*directions.values()], int).reshape(-1, 2).T
+    inputs, weights = moved[:, variables, sources], weights[:, variables]
+    tangents = np.nan_to_num(np.einsum("fd,fdi->di", weights, inputs - here))
+    varying = np.flatnonzero(np.any(tangents != 0, axis=0))
+    sizes = np.max(np.abs(tangents[:, varying]), axis=0, initial=0)
+    if len(variables) > len(varying) > 0:
+        from scipy.linalg import qr  # slow to import
+
+        chosen = np.sort(
+            qr((tangents[:, varying] / sizes).T, mode="r", pivoting=True)[1][: len(varying)]
+        )
+        inputs, weights, variables = inputs[:, chosen], weights[:, chosen], variables[chosen]
+    outputs = calls.outputs[rows[0]]
+    blank = Model(here, outputs, rows, varying, sizes, np.zeros((len(outputs), len(varying))))
+    own = site.signature.simulator.jacobian is not None and len(varying) > 0
+    own = own and varying[-1] < site.signature.first_size
+    if not np.isfinite(outputs).any():
+        inputs, weights, variables, own = inputs[:, :0], weights[:, :0], variables[:0], False
+    return _Plan(site, blank, inputs, weights, variables, bool(own))
+
+
+def _fitted(plan: _Plan, results: list[np.ndarray]) -> tuple[Model, np.ndarray | None]:
+    """The model, and the changes that were simulated for it."""
+    model = plan.blank
+    if not results:
+        return model, None
+    if plan.own_jacobian:
+        whole = results[0].reshape(len(model.outputs), -1)
+        return model._replace(jacobian=whole[:, model.varying]), None
+    with np.errstate(all="ignore"):
+        changes = np.reshape(results, (*plan.weights.shape, -1)) - model.outputs
+        changes[..., ~np.isfinite(model.outputs)] = 0
+        rises = np.einsum("fd,fdo->do", plan.weights, changes)
+        runs = np.einsum(
+            "fd,fdi->di", plan.weights, (plan.inputs - model.inputs)[..., model.varying]
+        )
+        runs = np.nan_to_num(runs / model.sizes)
+        lengths = np.maximum(np.max(np.abs(runs), axis=1, keepdims=True, initial=0), 1e-300)
+        inverse = np.linalg.pinv(runs / lengths, rtol=_RANK)
+        return model._replace(jacobian=(inverse @ (rises / lengths)).T / model.sizes), changes

@@ -1,0 +1,158 @@
+"""Every result that the simulators have given in one run, so that none is asked for twice."""
+
+import threading
+from collections.abc import Callable, Iterable
+from concurrent import futures
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflopt._external.signature import Flat, Signature, read_jacobian, read_result
+
+_POLL = 0.1  # seconds, since on some systems Ctrl-C does not end a wait
+
+
+class Key(NamedTuple):
+    """A call. Signatures are numbered as a run meets them, which is the same in every process."""
+
+    signature: int
+    is_jacobian: bool
+    inputs: bytes
+
+
+class Stored(NamedTuple):
+    """A ledger as a checkpoint holds it. An empty result is a call that failed."""
+
+    outputs: list[str]  # by signature; see ``Flat.as_text``
+    results: dict[Key, np.ndarray]
+
+
+class Halted(BaseException):
+    """Another lane has failed, or been interrupted."""
+
+
+class Ledger:
+    """The lanes of a multi-start share one, from several threads."""
+
+    def __init__(self, recall: Callable[[], Stored | None] = lambda: None) -> None:
+        self.signatures: dict[Signature, int] = {}
+        self.outputs: dict[Signature, Flat] = {}
+        self.results: dict[Key, np.ndarray] = {}
+        self.on_result: Callable[[Key, np.ndarray], None] | None = None
+        self.halted = False
+        self._recall: Callable[[], Stored | None] | None = recall
+        self._stored_outputs: list[str] = []
+        self._under_way: dict[Key, futures.Future[Any]] = {}
+        self._lock = threading.RLock()
+
+    def blank(self) -> "Ledger":
+        """For another run of the same trace."""
+        ledger = Ledger()
+        ledger.signatures, ledger.outputs = dict(self.signatures), dict(self.outputs)
+        return ledger
+
+    def key(self, signature: Signature, inputs: np.ndarray, is_jacobian: bool = False) -> Key:
+        number = self.signatures.setdefault(signature, len(self.signatures))
+        return Key(number, is_jacobian, (np.asarray(inputs, float) + 0.0).tobytes())  # -0 is 0
+
+    def stored(self) -> Stored:
+        outputs = [self.outputs.get(signature) for signature in self.signatures]
+        with self._lock:
+            return Stored([flat.as_text() if flat else "" for flat in outputs], dict(self.results))
+
+    def restore(self, stored: Stored) -> None:
+        self._stored_outputs = stored.outputs
+        self.results = stored.results | self.results
+
+    def learn(self, signature: Signature, inputs: np.ndarray) -> None:
+        """Find the shapes of a simulator's results, unless it fails at these inputs."""
+        if self._recall and (stored := self._recall()):
+            self.restore(stored)
+        self._recall, key = None, self.key(signature, inputs)
+        if len(self.results.get(key, ())):
+            if text := self._stored_outputs[key.signature]:
+                self.outputs[signature] = Flat.from_text(text)
+                return
+            del self.results[key]
+        self.simulate([key])
+
+    def simulate(self, keys: Iterable[Key]) -> None:
+        """Make the calls that have not been made, side by side where their workers allow."""
+        signatures = list(self.signatures)
+        waiting: dict[futures.Future[Any], Key] = {}
+        try:
+            for key in dict.fromkeys(keys):
+                if self.halted:
+                    raise Halted
+                self._begin(signatures[key.signature], key, waiting)
+            while waiting:
+                for future in futures.wait(waiting, _POLL, futures.FIRST_COMPLETED).done:
+                    key = waiting.pop(future)
+                    self._enter(signatures[key.signature], key, future.result)
+        except BaseException as error:
+            self._abandon(waiting, wait=isinstance(error, Exception))
+            raise
+
+    def _begin(self, signature: Signature, key: Key, waiting: dict[Any, Key]) -> None:
+        simulator = signature.simulator
+        function: Any = simulator.jacobian if key.is_jacobian else simulator.fn
+        with self._lock:
+            if key in self.results:
+                return
+            call = (function, *signature.arguments(np.frombuffer(key.inputs)))
+            if not simulator.is_parallel:
+                return self._enter(signature, key, lambda: simulator.call(*call))
+            if key not in self._under_way:
+                self._under_way[key] = simulator.submit(*call)
+            waiting[self._under_way[key]] = key
+
+    def _enter(self, signature: Signature, key: Key, outcome: Callable[[], Any]) -> None:
+        with self._lock:
+            if key in self.results:
+                return
+            self._under_way.pop(key, None)
+            try:
+                result = outcome()
+            except signature.simulator.failures:
+                flat = np.zeros(0)
+            else:
+                flat = self._read(signature, key, result)
+            self.results[key] = flat
+        if self.on_result:
+            self.on_result(key, flat)
+
+    def _read(self, signature: Signature, key: Key, result: Any) -> np.ndarray:
+        if key.is_jacobian:
+            return read_jacobian(signature, self.outputs[signature], result).ravel()
+        simulator = signature.simulator
+        result = read_result(simulator.name, result)
+        if _is_nan(result):  # which need not have the usual shape
+            return np.zeros(0)
+        found = Flat.of(result)
+        known = simulator.outputs[signature.inputs] = self.outputs.setdefault(signature, found)
+        widened = all(new in ("f", old) for new, old in zip(found.kinds, known.kinds, strict=False))
+        if found[:2] != known[:2] or not widened:
+            raise ValueError(
+                f"the result of {simulator.name} changed its shape, from {known} to {found}, at "
+                f"{signature.arguments(np.frombuffer(key.inputs))[0]!r:.200}; it must have the "
+                "same shape and type at every point"
+            )
+        return known.vector(result)
+
+    def _abandon(self, waiting: dict[futures.Future[Any], Key], wait: bool) -> None:
+        """Calls that have begun are worth their results, unless the user will not wait."""
+        signatures = list(self.signatures)
+        running = [future for future in waiting if not future.cancel()]
+        for future in futures.wait(running, None if wait else 0).done:
+            key = waiting[future]
+            try:
+                self._enter(signatures[key.signature], key, future.result)
+            except Exception:  # only the first error is reported
+                continue
+        with self._lock:
+            for key in waiting.values():
+                self._under_way.pop(key, None)
+
+
+def _is_nan(result: Any) -> bool:
+    return isinstance(result, np.ndarray) and result.ndim == 0 and bool(np.isnan(result))

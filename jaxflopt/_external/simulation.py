@@ -1,0 +1,124 @@
+"""The simulators as one problem calls them: their values, Jacobians and noise at a point."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxflopt._core.arrays import irregular
+from jaxflopt._external import differences
+from jaxflopt._external.desk import Desk, nearest
+from jaxflopt._external.differences import Calls, Log, Models, flat_outputs
+from jaxflopt._external.session import Session
+from jaxflopt._external.site import Site
+from jaxflopt._external.steps import Formula, Steps
+
+_REMEMBERED = 64  # points with their Jacobians: more than one line search tries
+_DRAWS = 4  # of noise, which give its effect to within a factor of about 1.5
+
+
+class Simulation:
+    def __init__(
+        self,
+        session: Session,
+        sites: Sequence[Site],
+        program: Callable[[np.ndarray], Any],
+        x0: np.ndarray,
+        bounds: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        """``program`` evaluates the user's functions, and takes no derivatives."""
+        self.session, self.sites, self._program = session, list(sites), program
+        self.steps = session.steps = session.steps or Steps(x0, *bounds)
+        self.results = session.results
+        self.differenced = False  # whether any Jacobian has been, and is not the user's own
+        self._models: dict[bytes, Models] = {}
+        self._formulas: dict[bytes, Formula | None] = {}  # that each was taken by
+        session.adopt(sites)
+
+    @property
+    def calls(self) -> int:
+        return self.session.calls - self.session.earlier_calls
+
+    def values(self, x: np.ndarray) -> Any:
+        return self._desks(x[None])[0].output
+
+    def logs(self, points: np.ndarray, simulate: bool = True) -> list[Log]:
+        return [desk.log for desk in self._desks(points, simulate)]
+
+    def _desks(self, points: np.ndarray, simulate: bool = True) -> list[Desk]:
+        return self.session.serve(self.sites, [partial(self._program, x) for x in points], simulate)
+
+    def run(self, program: Callable[[], Any]) -> Any:
+        """Any program. A Jacobian that it lacks is taken by central differences."""
+        while True:
+            desk = Desk(self.session.lookup, reversed(self._models.values())).run(
+                self.sites, program
+            )
+            if desk.missing:
+                self.results(desk.missing)
+            elif desk.unmodelled:
+                self.linearise(self._source(desk), Formula.CENTRAL)
+            else:
+                return desk.output
+
+    def _source(self, desk: Desk) -> np.ndarray:
+        """The point whose Jacobian a program has asked for."""
+        site, inputs = desk.unmodelled[0]
+        for x, log in zip(desk.points, self.logs(np.array(desk.points), False), strict=True):
+            if site in log and nearest(log[site].inputs, inputs) is not None:
+                return x
+        return desk.points[-1]
+
+    def linearise(self, x: np.ndarray, formula: Formula) -> None:
+        self._remember(x, differences.linearise(self, self.steps, x, formula), formula)
+        self.differenced |= not all(site.signature.simulator.jacobian for site in self.sites)
+
+    def has_jacobian(self, x: np.ndarray, formula: Formula) -> bool:
+        return self._formulas.get(x.tobytes()) == formula
+
+    def update(self, earlier: np.ndarray, x: np.ndarray) -> bool:
+        """Estimate the Jacobians at ``x`` from those at an ``earlier`` point, if that can be."""
+        models, (log,) = self._models.get(earlier.tobytes()), self.logs(x[None])
+        if models is None or not differences.fit(models, log):
+            return False
+        self._remember(x, differences.updated(models, log), None)
+        return True
+
+    def _remember(self, x: np.ndarray, models: Models, formula: Formula | None) -> None:
+        self._models.pop(x.tobytes(), None)
+        self._models[x.tobytes()], self._formulas[x.tobytes()] = models, formula
+        if len(self._models) > _REMEMBERED:
+            oldest = next(iter(self._models))
+            del self._models[oldest], self._formulas[oldest]
+
+    def measure_noise(self, x: np.ndarray) -> None:
+        (log,) = self.logs(x[None])
+        given = [
+            np.full(calls.outputs.size, site.signature.simulator.given_noise)
+            for site, calls in log.items()
+        ]
+
+        def outputs(points: np.ndarray) -> np.ndarray:
+            rows, here = [flat_outputs(other) for other in self.logs(points)], flat_outputs(log)
+            return np.array([row if row.shape == here.shape else here * np.nan for row in rows])
+
+        self.steps.measure(x, outputs, np.concatenate([np.zeros(0), *given]))
+        self._formulas = dict.fromkeys(self._formulas)  # since the steps may no longer suit
+
+    def disturbed(self, x: np.ndarray) -> list[Any]:
+        """The values at ``x`` with other draws of the noise, which cost no calls."""
+        (log,) = self.logs(x[None])
+        ends = np.cumsum([calls.outputs.size for calls in log.values()])
+        deviations = np.split(self.steps.deviations(flat_outputs(log)), ends[:-1])
+
+        def draw(seed: int) -> Log:
+            def moved(calls: Calls, deviations: np.ndarray) -> Calls:
+                signs = np.sign(irregular(calls.outputs.shape[1], float, seed))
+                shifts = signs * deviations.reshape(calls.outputs.shape)
+                return calls._replace(outputs=calls.outputs + shifts)
+
+            return dict(zip(log, map(moved, log.values(), deviations), strict=True))
+
+        desks = [Desk(self.session.lookup, forced=draw(seed)) for seed in range(_DRAWS)]
+        return [desk.run(self.sites, partial(self._program, x)).output for desk in desks]

@@ -1,0 +1,92 @@
+"""A call of a simulator in a trace: a callback, whose derivative is another callback."""
+
+import itertools
+import threading
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
+
+from jaxflopt._external import host
+from jaxflopt._external.signature import Flat, Signature
+from jaxflopt._problem.jaxprs import equations
+
+Orders = tuple[np.ndarray, ...]  # for each derivative taken, the places of the inputs that it is by
+Answer = Callable[["Site", Orders, np.ndarray], np.ndarray]
+
+_DERIVATIVE = "'"
+_numbers = itertools.count()
+_sites: weakref.WeakValueDictionary[str, "Site"] = weakref.WeakValueDictionary()
+
+
+class Site:
+    """While a solve runs the code that holds a site, its ``desk`` answers for it."""
+
+    def __init__(self, signature: Signature, outputs: Flat, alone: Answer) -> None:
+        self.signature, self.outputs, self._alone = signature, outputs, alone
+        self.number, self.lock = next(_numbers), threading.RLock()
+        self.desk: Any = None
+        self._name = f"jaxflopt.external {self.number}"
+        _sites[self._name] = self
+
+    def __call__(self, tree: Any) -> Any:
+        parts = self.signature.inputs.parts(tree, jnp, float)
+        return self.outputs.tree(self._derivative(())(*parts))
+
+    def announce(self, x: Array) -> Array:
+        """``x``, once the desk has been told that the calls which follow belong to it."""
+
+        def tell(x: np.ndarray) -> np.ndarray:
+            if self.desk:
+                self.desk.announce(x)
+            return np.zeros(x.shape[:-1])
+
+        return x + host.callback(tell, jax.ShapeDtypeStruct((), x.dtype), jax.lax.stop_gradient(x))
+
+    def answer(self, orders: Orders, inputs: np.ndarray) -> np.ndarray:
+        """The outputs, or a derivative of them, for inputs that may have any leading axes."""
+        rows = inputs.reshape(int(np.prod(inputs.shape[:-1])), inputs.shape[-1]).astype(float)
+        found = (self.desk.answer if self.desk else self._alone)(self, orders, rows)
+        return found.reshape(*inputs.shape[:-1], *found.shape[1:])
+
+    def shape(self, orders: Orders) -> tuple[int, ...]:
+        return (sum(self.outputs.sizes), *map(len, orders))
+
+    def _derivative(self, orders: Orders) -> Callable[..., Array]:
+        @jax.custom_jvp
+        def tensor(*parts: Array) -> Array:
+            inputs = jnp.concatenate([jnp.zeros(0), *parts])
+            shape = jax.ShapeDtypeStruct(self.shape(orders), inputs.dtype)
+            found = host.callback(partial(self.answer, orders), shape, inputs)
+            return checkpoint_name(found, self._name + _DERIVATIVE * bool(orders))
+
+        @partial(tensor.defjvp, symbolic_zeros=True)
+        def rule(parts: Any, tangents: Any) -> tuple[Array, Array]:
+            moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+            places = np.flatnonzero(np.repeat(moving, self.signature.inputs.sizes))
+            jacobian = self._derivative((*orders, places))(*parts)
+            move = jnp.concatenate([jnp.zeros(0), *itertools.compress(tangents, moving)])
+            return tensor(*parts), jacobian @ move
+
+        return tensor
+
+
+def sites_in(jaxpr: Any) -> tuple[Site, ...]:
+    """They are found by name, since the user's own ``jit`` may have traced them long before. One
+    that the user's function differentiates for itself is left to work alone."""
+    names = {eqn.params["name"] for eqn in equations(jaxpr) if eqn.primitive.name == "name"}
+    own = [_sites[name] for name in names if name in _sites and name + _DERIVATIVE not in names]
+    return tuple(sorted(own, key=lambda site: site.number))
+
+
+def has_other_callbacks(jaxpr: Any) -> bool:
+    names = [(eqn.primitive.name, eqn.params.get("name")) for eqn in equations(jaxpr)]
+    callbacks = sum("callback" in kind or "ffi" in kind for kind, _ in names)
+    return callbacks > sum(kind == "name" and name in _sites for kind, name in names)

@@ -1,0 +1,177 @@
+"""How far to move each variable for a difference, and to which side.
+
+A step that is too short shows only noise, and one that is too long bends. With a noise of η times
+the values' variation, the two errors balance at η^(1/2) of a variable's size for a forward
+difference, and at η^(1/3) for a central one (Nocedal and Wright, section 8.1).
+"""
+
+import enum
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxflopt._core.arrays import irregular
+from jaxflopt._external import noise
+
+_FIRST_SPACING = 1e-5  # for the noise: third differences of a smooth function are then rounding
+_LONGEST = 0.05  # step, of a variable's size
+_GROWTH = 30.0  # of a step that showed nothing
+_MOST_BENDING = 3000.0  # second difference, in noises; the best step gives about a tenth of it
+_ABRUPT = 100.0  # times the change that a step should bring, if the size was right
+
+
+class Formula(enum.IntEnum):
+    FORWARD = 0
+    CHECKED = 1  # the same step to both sides, which shows whether it was too long
+    CENTRAL = 2
+
+
+class Steps:
+    """What has been learnt about the sizes of the variables and the noise in the outputs."""
+
+    def __init__(self, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.lower, self.upper, self.eps = lower, upper, float(np.finfo(x0.dtype).eps)
+        self.typical = np.where(x0 != 0, np.abs(x0), np.minimum(1, upper - lower)).astype(float)
+        self.shortening = np.ones(len(x0))  # of steps that have been seen to bend
+        self.level = self.eps  # η
+        self._relative = self._absolute = self._variations = self._bends = np.zeros(())
+        self._first, self.is_measured = True, False
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # point, and the slopes there
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.level > max(noise.CLEAN, 4 * self.eps)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(x), self.typical) * self.shortening
+
+    def lengths(self, x: np.ndarray, formula: Formula) -> np.ndarray:
+        share = self.level ** (1 / 3) if formula == Formula.CENTRAL else 2 * self.level**0.5
+        return np.maximum(min(share, _LONGEST) * self.sizes(x), 16 * self.eps * np.abs(x))
+
+    def blur(self, x: np.ndarray, formula: Formula) -> np.ndarray:
+        """The error of a slope, for each unit of noise. As much again is allowed for bending."""
+        lengths = self.lengths(x, formula)
+        return (3 if formula == Formula.FORWARD else 1.5) / np.where(lengths > 0, lengths, np.inf)
+
+    def moves(self, x: np.ndarray, formula: Formula, blocked: np.ndarray) -> np.ndarray:
+        """One or two rows of moves, within the bounds. Where a bound is near, or the simulator has
+        failed on the side that ``blocked`` has the sign of, both go the other way."""
+        length = self.lengths(x, formula)
+        ahead = np.where(blocked > 0, 0, self.upper - x)
+        behind = np.where(blocked < 0, 0, x - self.lower)
+        both_fit = np.minimum(ahead, behind) >= length
+        side = np.where(both_fit | (ahead >= behind), 1, -1)
+        # Half the room at most, since rounding must not carry a move over the far bound.
+        one_sided = side * np.minimum(length, np.maximum(ahead, behind) / 4)
+        first = np.where(both_fit, length, one_sided)
+        moves = np.stack([first, np.where(both_fit, -length, 2 * first)])
+        points = np.clip(x + moves, self.lower, self.upper).astype(x.dtype)
+        return (points.astype(float) - x)[: 1 if formula == Formula.FORWARD else 2]
+
+    def deviations(self, outputs: np.ndarray) -> np.ndarray:
+        """The noise in each output, which is at least its rounding."""
+        size = np.nan_to_num(np.abs(outputs), posinf=0)
+        if np.shape(self._absolute) not in ((), size.shape):  # a design has changed its points
+            self._absolute = self._variations = self._bends = np.zeros(())
+        own = np.where(self._absolute > 0, self._absolute, self._relative * size)
+        return np.maximum(own, self.eps / 4 * np.maximum(size, self._variations))
+
+    def measure(
+        self, x: np.ndarray, outputs: Callable[[np.ndarray], np.ndarray], given: np.ndarray
+    ) -> None:
+        """Estimate the noise at ``x``, unless it is ``given`` for every output.
+
+        The first estimate is taken as relative, since the values will change greatly. A later one
+        is near the answer, and is taken as it is.
+        """
+        here = outputs(x[None])[0]
+        deviations, variations = np.zeros_like(here), np.nan_to_num(np.abs(here), posinf=0)
+        if np.isnan(given).any():
+            spacing = self.level ** (1 / 3) / 3 if self.is_noisy else _FIRST_SPACING
+            spacing = max(spacing, 100 * self.eps)
+            deviations, variations = noise.estimate(
+                lambda distances: outputs(self._line(x, distances)), spacing, self.eps
+            )
+        with np.errstate(all="ignore"):
+            pooled = _usual(np.where(np.isnan(given), deviations / np.abs(here), 0))
+            pooled = min(pooled, 100 * _usual(deviations / variations))  # a value may be near 0
+        self._relative = np.where(np.isnan(given), pooled, given)
+        self._absolute = np.where(np.isnan(given) & self.is_measured, deviations, 0)
+        if np.shape(self._bends) != here.shape:
+            self._variations = self._bends = variations
+        self.is_measured = True
+        self._set_level(here)
+
+    def _line(self, x: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Points in no special direction, but away from any bound that is near."""
+        direction = self.sizes(x) * irregular(len(x), float)
+        ahead, behind = self.upper - x, x - self.lower
+        near = np.minimum(ahead, behind) < np.abs(direction)
+        direction = np.where(
+            near, np.copysign(direction, np.where(ahead >= behind, 1, -1)), direction
+        )
+        direction = np.clip(direction, -behind / 0.2, ahead / 0.2)  # the line is shorter than 0.2
+        return np.clip(x + distances[:, None] * direction, self.lower, self.upper).astype(x.dtype)
+
+    def unsuitable(
+        self, x: np.ndarray, moves: np.ndarray, outputs: np.ndarray, changes: np.ndarray
+    ) -> bool:
+        """Revise the sizes that the ``changes`` show to be wrong, and say whether there were any.
+
+        Only the first differences can overrule a size, as a start of 0 needs.
+        """
+        deviations, before = self.deviations(outputs), self.sizes(x)
+        with np.errstate(all="ignore"):
+            signals = np.nan_to_num(np.abs(changes[0]) / deviations, posinf=0)
+            if self._first:
+                share = np.abs(moves[0]) / before
+                limit = 0.1 * max(np.abs(x).max(), 1 * np.any(x == 0))
+                silent = (signals.max(axis=1, initial=0) < 3) & (_GROWTH * share * before < limit)
+                silent &= np.abs(moves[0]) * 4 * _GROWTH < self.upper - self.lower
+                excess = np.max(np.abs(changes[0]), axis=1) / (share * np.nanmax(np.abs(outputs)))
+                abrupt = (x == 0) & (excess > _ABRUPT) & (excess < np.inf)
+                self.typical *= np.where(
+                    abrupt, 1 / excess, np.where(silent & (share > 0), _GROWTH, 1)
+                )
+            if len(moves) > 1:
+                bends = (
+                    np.abs(changes[1] - changes[0] * (moves[1] / moves[0])[:, None]) / deviations
+                )
+                bending = np.array(
+                    [_usual(row[s > 0]) for row, s in zip(bends, signals, strict=True)]
+                )
+                wanted = np.maximum(_MOST_BENDING, self.level ** (-1 / 3) * 10)
+                self.shortening *= np.where(bending > wanted, (wanted / 10 / bending) ** 0.5, 1)
+        return bool(np.any(self.sizes(x) != before))
+
+    def observe(
+        self, x: np.ndarray, outputs: np.ndarray, slopes: np.ndarray, first: np.ndarray
+    ) -> None:
+        """Take the variation of the outputs from their ``slopes``, a row for each variable. At a
+        smooth minimum those vanish, so it is also how they have changed on the way."""
+        if self._first:  # a variable that never had an effect keeps its ``first`` size
+            self.typical = np.where(np.any(slopes != 0, axis=1), self.typical, first)
+        sizes, slopes, self._first = self.sizes(x), np.nan_to_num(slopes, posinf=0, neginf=0), False
+        if self._last is None or self._last[1].shape != slopes.shape:
+            self._last = (x, slopes)
+        distance = np.max(np.abs(x - self._last[0]) / np.where(sizes > 0, sizes, 1))
+        if distance > 30 * self.level**0.5:  # or the change would be noise
+            self._bends = np.max(np.abs(slopes - self._last[1]) * sizes[:, None], axis=0) / distance
+            self._last = (x, slopes)
+        self._variations = np.max(np.abs(slopes) * sizes[:, None], axis=0, initial=0)
+        self._set_level(outputs)
+
+    def _set_level(self, outputs: np.ndarray) -> None:
+        deviations = self.deviations(outputs)
+        with np.errstate(all="ignore"):
+            level = _usual(deviations / np.maximum(self._variations, self._bends))
+        # It changes only when it must, so that a second formula can share points with the first.
+        if not self.level / 3 < level < 3 * self.level:
+            self.level = float(np.clip(level, self.eps / 4, 1e-2))
+
+
+def _usual(values: np.ndarray) -> float:
+    """The median of those that are positive and finite."""
+    known = values[(values > 0) & (values < np.inf)]
+    return float(np.median(known)) if known.size else 0.0

@@ -1,0 +1,91 @@
+"""Who calls a simulator: the caller's own thread, a pool of threads, or the user's executor."""
+
+import sys
+import threading
+import types
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from jaxflopt._external import host
+
+_LANES_ON_EXECUTOR = 32  # which does not say how many workers it has
+
+
+class Simulator:
+    """A user's function, with the rules for calling it."""
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        jacobian: Callable[..., Any] | None,
+        noise: float | None,
+        workers: int | Executor,
+        failures: tuple[type[BaseException], ...],
+    ) -> None:
+        self.fn, self.jacobian, self.noise, self.failures = fn, jacobian, noise, failures
+        self.name = getattr(fn, "__name__", type(fn).__name__)
+        self.calls = 0
+        self.outputs: dict[Any, Any] = {}  # the last that it gave, by the shapes of its inputs
+        self.lanes = workers if isinstance(workers, int) else _LANES_ON_EXECUTOR
+        self._executor = None if isinstance(workers, int) else workers
+        self._threads = ThreadPoolExecutor(self.lanes, "jaxflopt")  # none starts until it is needed
+        self._turn, self._counting = threading.RLock(), threading.Lock()
+
+    @property
+    def given_noise(self) -> float:
+        """NaN if it is to be estimated. One who has the derivative is taken to have exact values."""
+        return (0.0 if self.jacobian else np.nan) if self.noise is None else self.noise
+
+    @property
+    def is_parallel(self) -> bool:
+        return self.lanes > 1
+
+    def call(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        """``fn`` or ``jacobian``, now."""
+        if self.is_parallel:
+            return self.submit(function, args, kwargs).result()
+        with self._turn:
+            self._count(function, 1)
+            return function(*args, **kwargs)
+
+    def submit(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Future[Any]:
+        if self._executor is None:
+            future = self._threads.submit(host.with_settings(function), *args, **kwargs)
+        else:
+            future = self._executor.submit(_picklable(function), *args, **kwargs)
+        self._count(function, 1)
+        future.add_done_callback(lambda future: self._count(function, -future.cancelled()))
+        return future
+
+    def _count(self, function: Callable[..., Any], calls: int) -> None:
+        with self._counting:
+            self.calls += calls * (function is self.fn)
+
+
+def read_workers(workers: Any) -> int | Executor:
+    if isinstance(workers, Executor):
+        return workers
+    if hasattr(workers, "get_executor"):  # Dask's client
+        return workers.get_executor()
+    if isinstance(workers, bool) or not isinstance(workers, int | np.integer):
+        raise TypeError(
+            f"workers must be a count of threads or a concurrent.futures.Executor, not {workers!r}"
+        )
+    if workers < 1:
+        raise ValueError(f"workers must be at least 1, not {workers}")
+    return int(workers)
+
+
+def _picklable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Pickle finds a function by its name, which a decorator has given to its wrapper."""
+    if not isinstance(function, types.FunctionType):
+        return function
+    holder: Any = sys.modules.get(function.__module__)
+    for name in function.__qualname__.split("."):
+        holder = getattr(holder, name, None)
+    if getattr(holder, "__wrapped__", None) is function:
+        function.__qualname__ += ".__wrapped__"
+    return function

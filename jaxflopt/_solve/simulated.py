@@ -1,0 +1,201 @@
+"""Solves that call a simulator. Python always steps them, and counts the simulator's calls.
+
+Beside those calls a compiled loop would save nothing, and it could neither make them side by side,
+nor pass on an exception.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxflopt._core import control, executor
+from jaxflopt._external.desk import Desk
+from jaxflopt._external.ledger import Halted
+from jaxflopt._external.session import Spent
+from jaxflopt._external.simulation import Simulation
+from jaxflopt._methods import optimality
+from jaxflopt._methods.common import Best, Limits, Result, Snapshot, Stepping
+from jaxflopt._methods.default import frugal
+from jaxflopt._methods.default.loop import Default
+from jaxflopt._methods.flopt2 import certificate
+from jaxflopt._methods.flopt2.loop import Cycles
+from jaxflopt._problem.problem import Problem
+from jaxflopt._problem.status import Reason
+from jaxflopt._solve.layout import unravel
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.solution import Solution, format_tree
+from jaxflopt._solve.solver import UNLIMITED, Solver, tolerance
+
+
+class SimulatedDriver:
+    """As ``Driver``. It holds the run itself, and a state only says how far that had come: a run
+    is taken back to any earlier step by replaying the ledger."""
+
+    def __init__(self, setup: Setup) -> None:
+        assert setup.session is not None
+        self.setup, self.session = setup, setup.session
+        self._earlier = self.session.earlier_calls
+        self._budget = math.inf if setup.inputs.max_evals is None else int(setup.inputs.max_evals)
+        self._x0: Any = None
+        self._steps: int | None = None  # that have been made, unless the last one was cut short
+        self._state: Any = None
+        self._simulation: Any = None
+        self._first: Best | None = None
+        with setup.stepped():
+            self.solver = self._solver(setup)
+
+    def _solver(self, setup: Setup) -> Solver:
+        """The session keeps to the user's budget, since only it knows what a step will cost."""
+        inputs = setup.inputs._replace(max_evals=None if self._budget == math.inf else UNLIMITED)
+        return Solver(setup.traced, inputs)
+
+    def start(self, x0: Array | None = None) -> Any:
+        """Nothing is simulated yet, so a checkpoint can be opened first."""
+        self._x0, self._steps = x0, None
+        with executor.stepped(self._unsimulated):
+            state = self._solver(self.setup).start(x0)
+        return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(0)))
+
+    def _unsimulated(self, *part: Any) -> Any:
+        desk = Desk(lambda *_: None)
+        return desk.run(self.setup.traced.sites, lambda: self.setup.run_part(*part)).output
+
+    def _begin(self) -> None:
+        setup, problem = self.setup, self.solver.problem
+        x0 = np.clip(self.solver.x0 if self._x0 is None else self._x0, problem.lower, problem.upper)
+        self.session.restart()
+        self._simulation = simulation = Simulation(
+            self.session,
+            setup.traced.sites,
+            lambda x: jax.tree.map(np.asarray, setup.run_part(Problem.values, problem, x)),
+            x0,
+            (np.asarray(problem.lower), np.asarray(problem.upper)),
+        )
+        with self._stepped():
+            values = simulation.values(x0)
+            rows = problem.constraint_rows(values.ineq, values.eq)
+            self._first = Best.at(problem, x0, values.errors, rows, np.all(rows <= 0))
+            if not simulation.steps.is_measured:
+                simulation.measure_noise(x0)
+            self.solver = self._solver(setup)
+            if isinstance(self.solver.algorithm, Default):
+                tol = setup.inputs.tol or max(frugal.TOL, tolerance(problem, None))
+                limits = Limits(tolerance(problem, tol), np.int32(UNLIMITED))  # type: ignore[arg-type]
+                self.solver.algorithm = frugal.Frugal(
+                    problem, limits, simulation, self._budget < math.inf
+                )
+            else:  # which takes the noise for a coarser precision
+                eps = max(setup.traced.eps, simulation.steps.level)
+                self.solver = self._solver(setup._replace(traced=setup.traced._replace(eps=eps)))
+            self._state, self._steps = self.solver.start(self._x0), 0
+
+    def _stepped(self) -> Any:
+        if self._simulation is None:
+            return self.setup.stepped()
+        run = self._simulation.run
+        return executor.stepped(lambda *part: run(lambda: self.setup.run_part(*part)))
+
+    def advance(self, state: Any, steps: int, until: int = UNLIMITED) -> tuple[Any, int]:
+        if int(state.reason) != Reason.RUNNING:
+            return state, steps
+        self.session.budget = self._earlier + self._budget
+        try:
+            if self._steps != steps:
+                self._begin()
+                self._go(lambda: self._steps < steps)  # type: ignore[operator]
+            self._go(lambda: self._calls < until or self._steps == steps)
+        except Spent:
+            steps, self._steps = self._steps or 0, None
+            state = self._latest(state)
+            return state._replace(reason=np.asarray(Reason.MAX_EVALS, np.int32)), steps
+        except BaseException as error:
+            self._steps = None
+            if not isinstance(error, Halted) and (note := self._note(self._latest(state))):
+                error.add_note(note)
+            raise
+        finally:
+            self.session.budget = math.inf
+        assert self._steps is not None
+        return self._latest(state), self._steps
+
+    def restored(self, state: Any, steps: int) -> Any:
+        """The state after that many steps, unless the ledger does not lead there."""
+        self.session.replaying = True
+        try:
+            if steps:
+                self._begin()
+                self._go(lambda: self._steps < steps)  # type: ignore[operator]
+        except Spent:
+            self._steps = None
+            return None
+        finally:
+            self.session.replaying = False
+        return self._latest(state) if steps else self.start(self._x0)
+
+    def _go(self, goes_on: Callable[[], bool]) -> None:
+        def loop(algorithm: Stepping, state: Any) -> Any:
+            while int(state.reason) == Reason.RUNNING and goes_on():
+                state = control.conformed(algorithm.step(state), state)
+                state = self._state = state._replace(evals=np.asarray(self._calls, np.int32))
+                self._steps += 1  # type: ignore[operator]
+            return state
+
+        with self._stepped():
+            self.solver.algorithm.advance(self._state, loop)
+
+    @property
+    def _calls(self) -> int:
+        return self.session.calls - self._earlier
+
+    def _latest(self, otherwise: Any) -> Any:
+        state = otherwise if self._state is None else self._state
+        if self._first is not None and not np.isfinite(state.best.value) and self._first.finite:
+            state = state._replace(best=control.conformed(self._first, state.best))
+        return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(self._calls)))
+
+    def _note(self, state: Any) -> str | None:
+        if not np.isfinite(state.best.value):
+            return None
+        x = format_tree(unravel(self.setup.traced.layout.x, state.best.x), digits=17)
+        return (
+            f"After {self._calls} calls, the best point so far is x = {x}, with the value "
+            f"{float(state.best.value):.10g}."
+        )
+
+    def snapshot(self, state: Any) -> Snapshot:
+        with self._stepped():
+            return self.solver.algorithm.snapshot(state)
+
+    def result(self, state: Any) -> Result:
+        """The report's methods make their optimality test only now."""
+        algorithm, self.session.budget = self.solver.algorithm, self._earlier + self._budget
+        try:
+            with self._stepped():
+                result = algorithm.result(state)
+        except Spent:
+            return self.result(state._replace(reason=np.asarray(Reason.MAX_EVALS, np.int32)))
+        finally:
+            self.session.budget = math.inf
+        if result.accuracy is None:
+            with self._stepped():
+                result = result._replace(accuracy=_accuracy(self.solver, self.setup, result))
+        return result._replace(evals=np.int32(max(self._calls, state.evals)))  # type: ignore[arg-type]
+
+    def solution(self, result: Result) -> Solution:
+        with self.setup.stepped():
+            solution = self.setup.traced.layout.solution(self.solver.problem, result)
+        return jax.device_put(solution)
+
+
+def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:
+    """What the test of a method other than the default allows."""
+    problem, value = solver.problem, result.best.value
+    tol = tolerance(problem, setup.inputs.tol)
+    if isinstance(solver.algorithm, Cycles):
+        tol = np.maximum(tol, certificate.ACCURACY)
+    rounding = 4 * problem.eps * result.variation * problem.reported_slope(value)
+    return optimality.Standard.of(problem, tol).accuracy * np.abs(value) + rounding
