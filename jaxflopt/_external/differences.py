@@ -5,7 +5,6 @@ asked about an input that does not vary. What the moves do to its inputs and out
 Jacobian, as far as the chain rule will need it.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -45,6 +44,7 @@ class Model(NamedTuple):
     varying: np.ndarray  # the places of those inputs
     sizes: np.ndarray  # how far each moves with the variables' sizes
     jacobian: np.ndarray
+    differenced: bool = False
 
 
 Models = dict[Site, list[Model]]
@@ -73,32 +73,10 @@ def linearise(oracle: Oracle, steps: Steps, x: np.ndarray, formula: Formula) -> 
     return models
 
 
-def fit(models: Models, log: Log) -> bool:
-    """Whether the same calls are made at the two points."""
-    counts = {site: sum(len(model.rows) for model in group) for site, group in models.items()}
-    return counts == {site: len(calls.inputs) for site, calls in log.items()}
-
-
-def updated(models: Models, log: Log) -> Models:
-    """Broyden's update to the calls of another point: the least change that fits them."""
-
-    def update(model: Model, calls: Calls) -> Iterator[Model]:
-        for rows in _alike(calls.inputs, model.rows):
-            inputs, outputs = calls.inputs[rows[0]], calls.outputs[rows[0]]
-            move = (inputs - model.inputs)[model.varying]
-            miss = np.nan_to_num(
-                outputs - model.outputs - model.jacobian @ move, posinf=0, neginf=0
-            )
-            weights = move / model.sizes**2
-            change = np.outer(miss, weights / (weights @ move)) if move.any() else 0
-            yield model._replace(
-                inputs=inputs, outputs=outputs, rows=rows, jacobian=model.jacobian + change
-            )
-
-    return {
-        site: [new for model in models[site] for new in update(model, calls)]
-        for site, calls in log.items()
-    }
+def one_sided(oracle: Oracle, steps: Steps, x: np.ndarray, moves: np.ndarray) -> Models:
+    """By the given ``moves``, one for each variable."""
+    moves = (x + moves).astype(x.dtype).astype(float) - x
+    return _differences(oracle, x, oracle.logs(x[None])[0], moves[None], steps.sizes(x))[0]
 
 
 def _weights(moves: np.ndarray) -> np.ndarray:
@@ -219,4 +197,5 @@ def _fitted(plan: _Plan, results: list[np.ndarray]) -> tuple[Model, np.ndarray |
         runs = np.nan_to_num(runs / model.sizes)
         lengths = np.maximum(np.max(np.abs(runs), axis=1, keepdims=True, initial=0), 1e-300)
         inverse = np.linalg.pinv(runs / lengths, rtol=_RANK)
-        return model._replace(jacobian=(inverse @ (rises / lengths)).T / model.sizes), changes
+        jacobian = (inverse @ (rises / lengths)).T / model.sizes
+    return model._replace(jacobian=jacobian, differenced=True), changes

@@ -64,7 +64,7 @@ def example(leaf: Any) -> Any:
 
 
 def _is_wide(dtype: Any) -> bool:
-    return np.dtype(dtype).name in ("float64", "int64", "uint64", "complex128")
+    return dtype.itemsize > 4 and dtype != np.complex64
 
 
 def _word_shape(like: Any) -> jax.ShapeDtypeStruct:

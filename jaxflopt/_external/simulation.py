@@ -10,6 +10,7 @@ from jaxflopt._core.arrays import irregular
 from jaxflopt._external import differences
 from jaxflopt._external.desk import Desk, nearest
 from jaxflopt._external.differences import Calls, Log, Models, flat_outputs
+from jaxflopt._external.secants import Secants
 from jaxflopt._external.session import Session
 from jaxflopt._external.site import Site
 from jaxflopt._external.steps import Formula, Steps
@@ -31,9 +32,11 @@ class Simulation:
         self.session, self.sites, self._program = session, list(sites), program
         self.steps = session.steps = session.steps or Steps(x0, *bounds)
         self.results = session.results
-        self.differenced = False  # whether any Jacobian has been, and is not the user's own
+        self._differenced = True  # unless every Jacobian is the user's own
         self._models: dict[bytes, Models] = {}
         self._formulas: dict[bytes, Formula | None] = {}  # that each was taken by
+        self._latest: tuple[bytes, list[Desk]] = (b"", [])
+        self._secants = Secants()
         session.adopt(sites)
 
     @property
@@ -47,7 +50,14 @@ class Simulation:
         return [desk.log for desk in self._desks(points, simulate)]
 
     def _desks(self, points: np.ndarray, simulate: bool = True) -> list[Desk]:
-        return self.session.serve(self.sites, [partial(self._program, x) for x in points], simulate)
+        if points.tobytes() == self._latest[0]:
+            return self._latest[1]
+        desks = self.session.serve(
+            self.sites, [partial(self._program, x) for x in points], simulate
+        )
+        if simulate and len(points) == 1:
+            self._latest = (points.tobytes(), desks)
+        return desks
 
     def run(self, program: Callable[[], Any]) -> Any:
         """Any program. A Jacobian that it lacks is taken by central differences."""
@@ -71,19 +81,28 @@ class Simulation:
         return desk.points[-1]
 
     def linearise(self, x: np.ndarray, formula: Formula) -> None:
-        self._remember(x, differences.linearise(self, self.steps, x, formula), formula)
-        self.differenced |= not all(site.signature.simulator.jacobian for site in self.sites)
+        models = differences.linearise(self, self.steps, x, formula)
+        self._differenced = any(model.differenced for group in models.values() for model in group)
+        if self._differenced and formula == Formula.FORWARD:
+            self._secants.learn(models, self.steps.least_move)
+        self._remember(x, models, formula)
+
+    def linearise_by(self, x: np.ndarray, moves: np.ndarray) -> None:
+        self._remember(x, differences.one_sided(self, self.steps, x, moves), None)
+
+    def estimate(self, x: np.ndarray) -> bool:
+        """Estimate the Jacobians at ``x`` without a call, if that can be done and saves any."""
+        models = self._secants.estimate(self.logs(x[None])[0]) if self._differenced else None
+        if models is not None:
+            self._remember(x, models, None)
+        return models is not None
 
     def has_jacobian(self, x: np.ndarray, formula: Formula) -> bool:
-        return self._formulas.get(x.tobytes()) == formula
+        held = self._formulas.get(x.tobytes())
+        return held == formula or (held is not None and not self._differenced)
 
-    def update(self, earlier: np.ndarray, x: np.ndarray) -> bool:
-        """Estimate the Jacobians at ``x`` from those at an ``earlier`` point, if that can be."""
-        models, (log,) = self._models.get(earlier.tobytes()), self.logs(x[None])
-        if models is None or not differences.fit(models, log):
-            return False
-        self._remember(x, differences.updated(models, log), None)
-        return True
+    def blur(self, x: np.ndarray, formula: Formula) -> np.ndarray:
+        return self.steps.blur(x, formula) * self._differenced
 
     def _remember(self, x: np.ndarray, models: Models, formula: Formula | None) -> None:
         self._models.pop(x.tobytes(), None)

@@ -42,6 +42,11 @@ class Steps:
     def is_noisy(self) -> bool:
         return self.level > max(noise.CLEAN, 4 * self.eps)
 
+    @property
+    def least_move(self) -> float:
+        """Relative to the sizes: over a shorter one, the change of a slope is mostly its error."""
+        return 30 * self.level**0.5
+
     def sizes(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(x), self.typical) * self.shortening
 
@@ -54,7 +59,7 @@ class Steps:
         lengths = self.lengths(x, formula)
         return (3 if formula == Formula.FORWARD else 1.5) / np.where(lengths > 0, lengths, np.inf)
 
-    def moves(self, x: np.ndarray, formula: Formula, blocked: np.ndarray) -> np.ndarray:
+    def moves(self, x: np.ndarray, formula: Formula, blocked: np.ndarray | int = 0) -> np.ndarray:
         """One or two rows of moves, within the bounds. Where a bound is near, or the simulator has
         failed on the side that ``blocked`` has the sign of, both go the other way."""
         length = self.lengths(x, formula)
@@ -156,7 +161,7 @@ class Steps:
         if self._last is None or self._last[1].shape != slopes.shape:
             self._last = (x, slopes)
         distance = np.max(np.abs(x - self._last[0]) / np.where(sizes > 0, sizes, 1))
-        if distance > 30 * self.level**0.5:  # or the change would be noise
+        if distance > self.least_move:
             self._bends = np.max(np.abs(slopes - self._last[1]) * sizes[:, None], axis=0) / distance
             self._last = (x, slopes)
         self._variations = np.max(np.abs(slopes) * sizes[:, None], axis=0, initial=0)

@@ -42,6 +42,12 @@ def updated(factor: Array, step: Array, change: Array, first: Array, whole: Arra
     return xp.where(all_finite(new), new, factor)
 
 
+def across(factor: Array, move: Array, change: Array, sizes: Array) -> Array:
+    """``updated`` for a move in x that was made in several steps."""
+    step = xp.linalg.lstsq(factor / sizes[:, None], move / sizes)[0]
+    return updated(factor, step, change, first=xp.asarray(False), whole=xp.asarray(True))
+
+
 def measured(factor: Array, active: ActiveSet, probes: Probes) -> Array:
     """The factor whose free moves are those that the optimality test found to be conjugate, and of
     curvature 1."""

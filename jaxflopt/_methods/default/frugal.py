@@ -2,10 +2,11 @@
 
 The stages are the same. What differs is how much is found out about a point:
 
-- A trial gets its values alone, and a Jacobian only if it is accepted.
-- After a step that went as foretold, that Jacobian is Broyden's estimate, which costs nothing.
-- Differences are forward ones until the last cycle would end. Then the noise is measured again, and
-  they become central.
+- A trial gets its values alone, and a Jacobian only once it has been accepted.
+- After a step that went much as foretold, that Jacobian is an estimate, which costs nothing. As soon
+  as it fails, or promises little, the point is *retaken* by differences.
+- Differences are forward ones until the last cycle would end. Then they are taken to both sides,
+  and any noise is measured again.
 
 It is only ever stepped, so it keeps what is its own in attributes. A checkpoint brings those back by
 replaying the ledger.
@@ -29,12 +30,13 @@ from jaxflopt._problem.status import Reason
 
 TOL = 1e-8  # by default: a tenth of the test's accuracy, since each digit costs Jacobians
 
-import os
-
-_E = lambda k, d: float(os.environ.get(k, d))
-_RESIDUAL_POWER = _E("RP", 0.5)
-_DEVIATIONS = _E("DV", 10.0)
+_RESIDUAL_POWER = 0.5  # no more than the value needs, since the value is second order in it
+_DEVIATIONS = 10.0  # of the noise: a change of the value that it could not bring by chance
 _MOST_JACOBIANS = 300  # and a tenth as many again for each variable
+_MOST_ESTIMATES = 6  # in a row; by then the curvature wants a true change of gradient
+_AS_FORETOLD = 0.3  # share of the predicted decrease: the usual mark of a model that holds
+_WORTH_A_CALL = 0.1  # share of the last gain that a step from an estimate must promise
+_SAME_NOISE = 0.01  # of the variables' sizes, within which the noise is not measured again
 
 
 class _Noise(NamedTuple):
@@ -45,129 +47,199 @@ class _Noise(NamedTuple):
 
 
 class Frugal(Default):
-    def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, bounded: bool):
-        """Unless its calls are ``bounded`` already, it keeps to a budget of Jacobians."""
+    def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, capped: bool):
+        """Unless its calls are ``capped`` already, it keeps to a budget of Jacobians."""
         super().__init__(problem, limits)
         self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
         self.simulation, self.formula = simulation, Formula.FORWARD
-        self.jacobians_left = np.inf if bounded else _MOST_JACOBIANS * (1 + problem.size / 10)
-        self.held: Any = None  # the rows at the current point, as no cycle has smoothed them
-        self.looked_at: Any = None  # the trial that has been accepted for its values
-        self.measured_at: Any = None
+        self.jacobians_left = np.inf if capped else _MOST_JACOBIANS * (1 + problem.size / 10)
         self.noise = _Noise(np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
+        self.measured_at = np.full(problem.size, np.inf)  # where that noise last was
+        self.accepted: Any = None  # a point whose values are known, and that now needs slopes
+        self.held: Any = None  # the rows at the current point, as no cycle has smoothed them
+        self.anchor: Any = None  # the last point that had differences, with its rows
+        self.estimates, self.gain = 0, 0.0  # since then, and what the last of those steps gained
 
     def step(self, state: State) -> State:
+        """The values of a point and its slopes take a step each, so that no budget and no
+        exception can lose the first."""
         x = stages.next_x(self.goal, state).astype(state.point.x.dtype)
-        if state.stage != Stage.TEST and not np.array_equal(x, self.looked_at):
-            trial = self._point(x, self._values(x, state), state)
-            state, self.looked_at = self.offered(trial, self._counted(state)), x
-            if state.stage != Stage.LINE_SEARCH or stages.accepts(trial, state):
-                return state
+        if state.stage == Stage.TEST:
+            state = self._used(x, self._probed(x, state), state)
+        elif np.array_equal(x, self.accepted):
+            state, self.accepted = self._moved(x, state), None
         else:
-            found = self._linearised(x, state)
-            trial = self._point(x, found, state)
-            state, self.looked_at = self.offered(trial, self._counted(state)), None
-            if state.stage not in (Stage.SCALE, Stage.TEST) and np.isfinite(trial.value):
-                self.held = found
-        state = self._aimed(stages.use(self.goal, trial, state))
+            trial = self._point(x, self._values(x, state), state)
+            state = self.offered(trial, self._counted(state))
+            if state.stage != Stage.LINE_SEARCH or stages.accepts(trial, state):
+                self.accepted, self.gain = x, stages.gain(trial, state)
+                return state
+            state = stages.use(self.goal, trial, state)
+        state = self._aimed(state)
+        if self.estimates and self._has_misled(state):
+            state = self._aimed(self._retaken(state))
         if state.stage == Stage.END_CYCLE and self._sharpens(state):
-            x = state.point.x
-            self.held = self._linearised(x, state)
-            state = self._aimed(stages.retake(self._point(x, self.held, state), state))
+            state = self._aimed(self._retaken(state))
         state = self._counted(state)
         state = stages.conclude(self.goal, state._replace(history=self.recorded(state)))
-        return state._replace(
-            reason=stop_if(self.jacobians_left <= 0, Reason.MAX_EVALS, state.reason)
+        spent = self.jacobians_left <= 0
+        return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
+
+    def result(self, state: State) -> Result:
+        accuracy = self.problem.reported_rise(state.point.value, stages.doubt(self.goal, state))
+        return super().result(state)._replace(accuracy=accuracy)
+
+    # Which Jacobian a point gets.
+
+    def _moved(self, x: Any, state: State) -> State:
+        search, searching = state.search, state.stage == Stage.LINE_SEARCH
+        estimated = (
+            searching
+            and self.formula == Formula.FORWARD
+            and self.estimates < _MOST_ESTIMATES
+            and state.iterations > 0  # the first step shows the size of the curvature
+            and state.cycle.damping == 0
+            and self.gain > max(_AS_FORETOLD * search.predicted, search.rounding)
+            and self.simulation.estimate(x)
+        )
+        found = self._rows(x, state) if estimated else self._differenced(x, state)
+        after = self._used(x, found, state)
+        if state.stage == Stage.SCALE or not np.array_equal(after.point.x, x):
+            return after
+        self.held = found
+        if estimated:
+            self.estimates += 1
+            return after
+        return self._anchored(after._replace(factor=state.factor) if self.estimates else after)
+
+    def _has_misled(self, state: State) -> bool:
+        """An estimate gets one correction of a step that fails, and never ends a cycle."""
+        search = state.search
+        if state.stage != Stage.LINE_SEARCH:
+            return state.stage == Stage.END_CYCLE
+        if search.trials == 0:
+            return bool(search.predicted < _WORTH_A_CALL * self.gain)
+        return search.trials > 1 or search.corrections == 0
+
+    def _sharpens(self, state: State) -> bool:
+        """Where a cycle would end: whether its point should first have better differences."""
+        last = state.cycle.number >= 0 and cycles.is_last(self.goal, state.cycle)
+        if not last or state.reason != Reason.RUNNING:
+            return False
+        x, before = state.point.x, self.formula
+        in_doubt = self.simulation.steps.is_noisy or state.restarts.number > 0
+        if in_doubt and np.any(np.abs(x - self.measured_at) > _SAME_NOISE * state.sizes):
+            self.simulation.measure_noise(x)  # type: ignore[arg-type]
+            self.measured_at, self.formula = np.asarray(x), Formula.CENTRAL
+            return True
+        self.formula = max(before, Formula.CHECKED)
+        return self.formula != before
+
+    def _retaken(self, state: State) -> State:
+        self.held = self._differenced(state.point.x, state)
+        return self._anchored(stages.retake(self._point(state.point.x, self.held, state), state))
+
+    def _anchored(self, state: State) -> State:
+        """After estimates, the curvature learns the true change of gradient across them all."""
+        if self.estimates:
+            here, there = state.point, self._point(*self.anchor, state)
+            gradients = [
+                optimality.lagrangian_gradient(
+                    p.objective, p.constraints, state.direction.multipliers
+                )
+                for p in (here, there)
+            ]
+            factor = curvature.across(
+                state.factor, here.x - there.x, np.subtract(*gradients), state.sizes
+            )
+            state = state._replace(factor=factor)
+        self.anchor, self.estimates = (state.point.x, self.held), 0
+        return state
+
+    # The rows at a point.
+
+    def _values(self, x: Any, state: State) -> Linearisation:
+        """With the slopes of the current point."""
+        values = self.simulation.values(x)
+        _, objective, constraints = self.held or (
+            None,
+            state.point.objective,
+            state.point.constraints,
+        )
+        rows = self._row_values(values, state)
+        return (
+            values.errors,
+            Linear(rows[0], objective.jacobian),
+            Linear(rows[1], constraints.jacobian),
         )
 
-    def _counted(self, state: State) -> State:
-        return state._replace(evals=np.int32(self.simulation.calls))
-
-    def _rows(self, values: Values, state: State) -> tuple[Array, Array]:
+    def _row_values(self, values: Values, state: State) -> tuple[Array, Array]:
         problem, smoothing = self.problem, state.cycle.smoothing
         constraints = problem.constraint_rows(values.ineq, values.eq)
         if problem.p is None:
             return problem.rows(values.errors), constraints
         return problem.smooth_value(values.errors, smoothing.p, smoothing.width)[None], constraints
 
-    def _values(self, x: Any, state: State) -> Linearisation:
-        """With the slopes of the current point."""
-        values = self.simulation.values(x)
-        held = self.held[1:] if self.held else (state.point.objective, state.point.constraints)
-        objective, constraints = (
-            Linear(rows, old.jacobian)
-            for rows, old in zip(self._rows(values, state), held, strict=True)
-        )
-        return values.errors, objective, constraints
+    def _rows(self, x: Any, state: State) -> Linearisation:
+        """With whatever Jacobians the simulation holds for the point."""
+        smoothing = state.cycle.smoothing
+        p = None if self.problem.p is None else smoothing.p
+        return self.problem.linearise(x, p, smoothing.width)
 
-    def _linearised(self, x: Any, state: State) -> Linearisation:
-        simulation, smoothing = self.simulation, state.cycle.smoothing
+    def _differenced(self, x: Any, state: State) -> Linearisation:
+        simulation, before = self.simulation, self.simulation.calls
         if not simulation.has_jacobian(x, self.formula):
-            before = simulation.calls
             simulation.linearise(x, self.formula)
             self.jacobians_left -= 1
             self.goal = self.goal._replace(cost=max(self.goal.cost, simulation.calls - before + 1))
-        if state.stage != Stage.TEST:
-            rows = self._rows(simulation.values(x), state)
-            draws = zip(*(self._rows(v, state) for v in simulation.disturbed(x)), strict=True)
-            self.noise = _Noise(*map(_deviations, rows, draws))
-        return self.problem.linearise(
-            x, None if self.problem.p is None else smoothing.p, smoothing.width
+        if state.stage != Stage.TEST and (simulation.steps.is_noisy or self.formula):
+            rows = self._row_values(simulation.values(x), state)
+            draws = [self._row_values(values, state) for values in simulation.disturbed(x)]
+            self.noise = _Noise(*map(_deviations, rows, zip(*draws, strict=True)))
+        return self._rows(x, state)
+
+    def _probed(self, x: Any, state: State) -> Linearisation:
+        """Only the change from the point under test counts. So one side is enough, if both points
+        have the same moves and thus the same bias."""
+        moves = self.simulation.steps.moves(state.point.x, self.formula)[0]  # type: ignore[arg-type]
+        if np.any(self.problem.clip(x + moves) != x + moves):
+            return self._differenced(x, state)
+
+        def one_sided(x: Any) -> Linearisation:
+            self.simulation.linearise_by(x, moves)
+            return self._rows(x, state)
+
+        (_, *here), (errors, *there) = one_sided(state.point.x), one_sided(x)
+        objective, constraints = (
+            Linear(far.values, held.jacobian + far.jacobian - near.jacobian)
+            for held, near, far in zip(self.held[1:], here, there, strict=True)
         )
+        return errors, objective, constraints
+
+    # Handing those to the stages.
 
     def _point(self, x: Any, found: Linearisation, state: State) -> Point:
-        """A constraint is met if it is so within its noise."""
-        return model.point_of(
-            self.goal,
-            x,
-            found,
-            state.cycle.smoothing,
-            state.scales,
-            _DEVIATIONS / 3 * self.noise.constraints,
-        )
+        slack = _DEVIATIONS / 3 * self.noise.constraints
+        return model.point_of(self.goal, x, found, state.cycle.smoothing, state.scales, slack)
+
+    def _used(self, x: Any, found: Linearisation, state: State) -> State:
+        point = self._point(x, found, state)
+        return stages.use(self.goal, point, self.offered(point, self._counted(state)))
+
+    def _counted(self, state: State) -> State:
+        return state._replace(evals=np.int32(self.simulation.calls))  # type: ignore[arg-type]
 
     def _aimed(self, state: State) -> State:
-        """With a direction, if it needs one, and with the noise that bears on it."""
+        """With a direction if it needs one, and with the noise in the rows that are active."""
         if state.stage != Stage.DIRECTION:
             return state
-        point, (of_errors, of_constraints) = state.point, state.direction.multipliers
-        errors = (
-            self.problem.rows(point.errors) if self.problem.p is None else point.objective.values
-        )
-        worst = self.noise.objective[np.argmax(errors)]
-        deviation = (
-            max(worst, of_errors @ self.noise.objective) + of_constraints @ self.noise.constraints
-        )
-        blur = self.simulation.steps.blur(point.x, self.formula) * deviation
-        standard = self.goal.standard._replace(
-            noise=_DEVIATIONS * deviation, blur=blur * self.simulation.differenced
-        )
+        noise, (of_errors, of_constraints) = self.noise, state.direction.multipliers
+        worst = noise.objective[np.argmax(self.held[1].values)]
+        deviation = max(worst, of_errors @ noise.objective) + of_constraints @ noise.constraints
+        blur = deviation * self.simulation.blur(state.point.x, self.formula)  # type: ignore[arg-type]
+        standard = self.goal.standard._replace(noise=_DEVIATIONS * deviation, blur=blur)
         self.goal = self.goal._replace(standard=standard)
         return stages.aim(self.goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
-
-    def _sharpens(self, state: State) -> bool:
-        """Where a cycle would end: whether to look at its point again, with better differences."""
-        simulation, x = self.simulation, state.point.x
-        if not cycles.is_last(self.goal, state.cycle) or state.reason != Reason.RUNNING:
-            return False
-        in_doubt = simulation.steps.is_noisy or state.restarts.number > 0
-        if (
-            in_doubt
-            and not np.array_equal(x, self.measured_at)
-            and (
-                self.measured_at is None
-                or np.any(np.abs(x - self.measured_at) > 0.01 * state.sizes)
-            )
-        ):
-            simulation.measure_noise(x)
-            self.measured_at, self.formula = x, Formula.CENTRAL
-            return True
-        formula, self.formula = self.formula, max(self.formula, Formula.CHECKED)
-        return formula != self.formula
-
-    def result(self, state: State) -> Result:
-        accuracy = self.problem.reported_rise(state.point.value, stages.doubt(self.goal, state))
-        return super().result(state)._replace(accuracy=accuracy)
 
 
 def _deviations(rows: Array, draws: Any) -> np.ndarray:

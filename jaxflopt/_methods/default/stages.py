@@ -76,8 +76,12 @@ def conclude(goal: Goal, state: State) -> State:
     return when(state.stage == Stage.VERDICT, partial(_verdict, goal), state)
 
 
+def gain(trial: Point, state: State) -> Array:
+    return state.penalty.merit(state.point) - state.penalty.merit(trial)
+
+
 def accepts(trial: Point, state: State) -> Array:
-    return state.search.accepts(state.penalty.merit(state.point) - state.penalty.merit(trial))
+    return state.search.accepts(gain(trial, state))
 
 
 def retake(point: Point, state: State) -> State:
