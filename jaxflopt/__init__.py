@@ -7,6 +7,7 @@ from jaxflopt._api.gradient_check import check_gradients
 from jaxflopt._api.multistart import MultistartResult, multistart
 from jaxflopt._api.report import report
 from jaxflopt._api.run import Run
+from jaxflopt._api.scipy_method import scipy_method
 from jaxflopt._api.solvers import least_pth, least_pth_objective, minimax, minimize
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._design.api import design
@@ -39,6 +40,7 @@ __all__ = [
     "report",
     "sample_starts",
     "sampled",
+    "scipy_method",
 ]
 
 

@@ -14,8 +14,9 @@ from jaxflopt._api.solvers import Function
 from jaxflopt._core import executor
 from jaxflopt._problem.inputs import is_traced, read_start, read_table
 from jaxflopt._runs.archive import Path
-from jaxflopt._runs.batch import Batch, join, solve_lanes
+from jaxflopt._runs.batch import Batch, join, simulated_lanes, solve_lanes
 from jaxflopt._runs.checkpoint import transformed_error
+from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.saved_batch import SavedBatch
 from jaxflopt._solve.call import read_call
 from jaxflopt._solve.setup import Setup
@@ -125,12 +126,13 @@ def multistart(
         max_evals=max_evals,
         progress=progress,
     )
-    setup = Setup.of(call)
+    setup = Setup.of(call, session_for(checkpoint), starts)
     if is_traced(starts) or setup.is_transformed:
         if checkpoint is not None:
             raise transformed_error("checkpoint")
+        solutions = simulated_lanes(call, setup, starts) if setup.session else None
         with executor.compiled():
-            return summarise(setup.run(solve_lanes, starts), starts)
+            return summarise(solutions or setup.run(solve_lanes, starts), starts)
     if progress or checkpoint is not None:
         saved = SavedBatch(call, setup, starts, checkpoint)
         return summarise(saved.finish(), saved.batch.starts)

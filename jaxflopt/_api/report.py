@@ -192,10 +192,10 @@ class _Pages:
 
     def _functions_after(self, row: Cycle, following: Array | None) -> str:
         """At the estimate and, as the report has it, at the next start with the p just used."""
-        values = np.asarray(self.setup.run(_functions, row.estimate, row.p)[0])
+        values = np.asarray(self.setup.values(_functions, row.estimate, row.p)[0])
         columns = {"at estimate": values, "normalised": _normalised(values)}
         if following is not None:
-            ahead, multipliers = self.setup.run(_functions, following, row.p)
+            ahead, multipliers = self.setup.values(_functions, following, row.p)
             columns |= {"at next start": ahead, "normalised ": _normalised(ahead)}
             columns["multiplier"] = multipliers
         return _listing("function", self._function_names, columns, rank=values)

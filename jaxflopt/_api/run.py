@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxflopt._api.solvers import Function, least_pth, minimax, minimize
 from jaxflopt._runs.checkpoint import transformed_error
+from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.staged import Staged
 from jaxflopt._solve.call import read_call
 from jaxflopt._solve.setup import Setup
@@ -49,7 +50,7 @@ class Run(Staged):
             raise TypeError(f"Run of {solver.__name__}: {error}") from None
         checkpoint = keywords.pop("checkpoint", None)
         call = read_call(solver.__name__, fn, x0, args, **keywords)
-        setup = Setup.of(call)
+        setup = Setup.of(call, session_for(checkpoint))
         if setup.is_transformed:
             raise transformed_error("Run")
         super().__init__(call, setup, checkpoint)

@@ -13,6 +13,7 @@ from jaxflopt._core import least_pth as _least_pth
 from jaxflopt._problem.inputs import as_arrays, check_p
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.checkpoint import transformed_error
+from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.staged import Staged
 from jaxflopt._solve import driver
 from jaxflopt._solve.call import Call, read_call
@@ -172,7 +173,7 @@ def minimize(
 
 
 def _solution(call: Call, checkpoint: Path | None) -> Solution:
-    setup = Setup.of(call)
+    setup = Setup.of(call, None if checkpoint is None else session_for(checkpoint))
     if (checkpoint is not None or call.progress) and not setup.is_transformed:
         return Staged(call, setup, checkpoint).advance().solution
     if checkpoint is not None:

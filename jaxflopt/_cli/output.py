@@ -52,6 +52,8 @@ def _plain(value: Any) -> Any:
         fields = {name: _plain(getattr(value, name)) for name in names}
         if isinstance(value, Solution):
             fields |= {"status": Status(int(value.status)).name, "message": value.message}
+            if value.accuracy is None:
+                del fields["accuracy"]
         return fields
     if isinstance(value, Status):
         return value.name

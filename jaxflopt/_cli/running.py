@@ -11,6 +11,7 @@ from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
 from jaxflopt._design.api import design
+from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.saved_batch import SavedBatch
 from jaxflopt._runs.staged import Staged
 from jaxflopt._solve.call import read_call
@@ -38,7 +39,7 @@ def _single(job: Job, flags: Namespace, printout: Printout | None) -> Outcome:
     # A line that is redrawn in place would cut into the tables.
     progress = flags.progress and not printout
     call = read_call(job.solver, job.function, job.x0, progress=progress, **job.keywords)
-    staged = Staged(call, Setup.of(call), flags.checkpoint)
+    staged = Staged(call, Setup.of(call, session_for(flags.checkpoint)), flags.checkpoint)
     try:
         for text in printouts(staged, *printout) if printout else ():
             print(text, flush=True)
@@ -52,7 +53,8 @@ def _many(job: Job, flags: Namespace) -> Outcome:
     x0, bounds = start_of(job), job.keywords.get("bounds")
     starts = sample_starts(x0, flags.starts, bounds=bounds, seed=flags.seed or 0)
     call = read_call(job.solver, job.function, x0, progress=flags.progress, **job.keywords)
-    batch = SavedBatch(call, Setup.of(call), starts, flags.checkpoint)
+    setup = Setup.of(call, session_for(flags.checkpoint), starts)
+    batch = SavedBatch(call, setup, starts, flags.checkpoint)
     try:
         return Outcome(summarise(batch.finish(), starts))
     except KeyboardInterrupt:

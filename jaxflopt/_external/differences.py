@@ -66,7 +66,7 @@ def linearise(oracle: Oracle, steps: Steps, x: np.ndarray, formula: Formula) -> 
             steps.shortening[again] /= 100
             side = np.sign(moves[np.argmax(failed, axis=0), np.arange(len(x))])
             blocked = np.where(again, 0, np.where(failed.any(axis=0), side, blocked))
-        elif not steps.unsuitable(x, moves, outputs, changes):
+        elif not steps.revise(x, formula, moves, outputs, changes):
             break
     slopes = np.einsum("fv,fvo->vo", _weights(moves), changes)
     steps.observe(x, outputs, slopes, first)

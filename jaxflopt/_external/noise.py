@@ -20,46 +20,55 @@ _LEVEL = 4.0  # and their ratio, within which the differences of two orders agre
 _WILD = 0.03  # of the values: no simulator is as noisy, so the points must be too far apart
 _WIDEST = 0.02  # spacing, of the variables' sizes
 
-REACH = _PLACES[-1]
-
 
 class Estimate(NamedTuple):
     deviations: np.ndarray  # by value; 0 for one that never changed
-    variations: np.ndarray  # of each over the variables' sizes, or else its magnitude
+    magnitudes: np.ndarray  # the largest of each along its line
+    variations: np.ndarray  # over the variables' sizes, or else that magnitude
 
 
 def estimate(along: Callable[[np.ndarray], np.ndarray], spacing: float, eps: float) -> Estimate:
-    """``along(distances)`` gives a row of values for each, in units of the variables' sizes."""
-    for attempt in range(_MOST_TRIES):
-        values = along(spacing * _PLACES[:_FEW])
-        with np.errstate(all="ignore"):
-            variations = np.fmax(np.abs(values[0]), np.ptp(values, axis=0) / spacing / _PLACES[3])
-            quick = _deviations(values, 3)
-            clean = np.nan_to_num(quick) <= max(CLEAN, 4 * eps) * np.nan_to_num(variations)
-            varied = np.all(np.diff(values, axis=0) != 0, axis=0) & np.isfinite(quick)
-        if attempt == 0 and varied.any() and clean.all():
-            return Estimate(np.nan_to_num(quick), np.nan_to_num(variations))
+    """``along(distances)`` gives a row of values for each, in units of the variables' sizes.
+
+    Values may differ in the spacing that suits them, so each keeps the estimate of the first that
+    does. One that stays the same may be a constant, or rounded to a few digits: a far point tells.
+    """
+    values = along(spacing * _PLACES[:_FEW])
+    found, stuck = _of_line(values, spacing, 3), np.any(np.diff(values, axis=0) == 0, axis=0)
+    open_ = np.isfinite(values[0])
+    if np.any(stuck & open_):
+        open_ &= ~(np.all(values == along(np.array([_WIDEST]))[0], axis=0))
+    clean = ~stuck & (found.deviations <= max(CLEAN, 4 * eps) * found.variations)
+    if np.all(clean | ~open_) and np.isfinite(values[:, open_]).all():
+        return found
+    for _ in range(_MOST_TRIES):
         values = along(spacing * _PLACES)
-        factor = _respacing(values)
-        if factor == 1 or (factor > 1 and spacing >= _WIDEST):
+        found = Estimate(*np.where(open_, _of_line(values, spacing, 4), found))
+        too_close, too_far = (open_ & flags for flags in _misfits(values))
+        if too_far.sum() > len(open_) / 2:  # a few are more likely kinks, such as nulls
+            spacing, open_ = spacing / _RESPACING, too_far
+        elif too_close.any() and spacing < _WIDEST:
+            spacing, open_ = min(spacing * _RESPACING, _WIDEST), too_close
+        else:
             break
-        spacing = min(spacing * factor, _WIDEST)
-    return Estimate(np.nan_to_num(_deviations(values, 4)), np.nan_to_num(variations))
+    return found
 
 
-def _respacing(values: np.ndarray) -> float:
-    """By most of the values that change at all."""
-    started, finite = np.isfinite(values[0]), np.isfinite(values).all(axis=0)
-    if finite.sum() < started.sum() / 2:
-        return 1 / _RESPACING
-    values = values[:, finite]
-    values = values[:, np.ptp(values, axis=0) > 0]
-    if not values.size or np.mean(np.diff(values, axis=0) == 0) > 0.5:
-        return _RESPACING
+def _of_line(values: np.ndarray, spacing: float, order: int) -> Estimate:
+    with np.errstate(all="ignore"):
+        magnitudes = np.fmax.reduce(np.abs(values))
+        slopes = np.ptp(values, axis=0) / (spacing * _PLACES[len(values) - 1])
+        parts = (_deviations(values, order), magnitudes, np.fmax(magnitudes, slopes))
+    return Estimate(*np.nan_to_num(parts, posinf=0))
+
+
+def _misfits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values for which the points are too close, and those for which they are too far apart."""
     third, fourth, fifth = (_deviations(values, order) for order in (3, 4, 5))
     falling = (third > _LEVEL * fourth) & (fourth > _LEVEL * fifth)
-    wild = fourth > _WILD * np.abs(values).max(axis=0)
-    return 1 / _RESPACING if np.mean(falling | wild) > 0.5 else 1
+    with np.errstate(all="ignore"):
+        tame = fourth <= _WILD * np.abs(values).max(axis=0)
+        return np.mean(np.diff(values, axis=0) == 0, axis=0) > 0.5, falling | ~tame
 
 
 def _deviations(values: np.ndarray, order: int) -> np.ndarray:

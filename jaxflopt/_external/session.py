@@ -38,12 +38,12 @@ class _UnknownResult(BaseException):
 class Session:
     def __init__(self, ledger: Ledger | None = None) -> None:
         self.ledger = ledger or Ledger()
-        self.budget: float = math.inf  # of ``calls``
         self.stands_in = False  # whether the examples are only stand-ins, as under ``jit``
         self.replaying = False  # from the ledger alone
         self.steps: Steps | None = None  # which the solves of one design share
         self.kept: dict[Any, Any] = {}  # traces and wrappers, which must not outlive the session
         self._seen: set[Key] = set()
+        self._budget = math.inf
         self._settled: tuple[frozenset[Key], Steps | None] = (frozenset(), None)
         self._captured: list[tuple[Signature, np.ndarray]] | None = None
         self._numpy_errors: Any = np.geterr()
@@ -64,6 +64,15 @@ class Session:
     def restart(self) -> None:
         self._seen, self.steps = set(self._settled[0]), copy.deepcopy(self._settled[1])
 
+    @contextlib.contextmanager
+    def within(self, calls: float) -> Iterator[None]:
+        """A budget for those that are not settled."""
+        before, self._budget = self._budget, min(self._budget, self.earlier_calls + calls)
+        try:
+            yield
+        finally:
+            self._budget = before
+
     def lookup(self, signature: Signature, inputs: np.ndarray) -> np.ndarray | None:
         key = self.ledger.key(signature, inputs)
         return self._result(signature, key) if key in self._seen else None
@@ -72,7 +81,7 @@ class Session:
         keys = [self.ledger.key(*request) for request in requests]
         new = {key for key in keys if not key.is_jacobian} - self._seen
         unknown = self.replaying and any(key not in self.ledger.results for key in keys)
-        if unknown or (new and self.calls + len(new) > self.budget):
+        if unknown or (new and self.calls + len(new) > self._budget):
             raise Spent
         with self._as_caller():
             self.ledger.simulate(keys)

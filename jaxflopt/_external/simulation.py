@@ -36,7 +36,7 @@ class Simulation:
         self._models: dict[bytes, Models] = {}
         self._formulas: dict[bytes, Formula | None] = {}  # that each was taken by
         self._latest: tuple[bytes, list[Desk]] = (b"", [])
-        self._secants = Secants()
+        self._secants, self.jacobians = Secants(), 0
         session.adopt(sites)
 
     @property
@@ -81,7 +81,10 @@ class Simulation:
         return desk.points[-1]
 
     def linearise(self, x: np.ndarray, formula: Formula) -> None:
-        models = differences.linearise(self, self.steps, x, formula)
+        models, self.jacobians = (
+            differences.linearise(self, self.steps, x, formula),
+            self.jacobians + 1,
+        )
         self._differenced = any(model.differenced for group in models.values() for model in group)
         if self._differenced and formula == Formula.FORWARD:
             self._secants.learn(models, self.steps.least_move)

@@ -17,6 +17,7 @@ _FIRST_SPACING = 1e-5  # for the noise: third differences of a smooth function a
 _LONGEST = 0.05  # step, of a variable's size
 _GROWTH = 30.0  # of a step that showed nothing
 _MOST_BENDING = 3000.0  # second difference, in noises; the best step gives about a tenth of it
+_STEADY = 100.0  # an output counts as varying by at least its magnitude over this
 _ABRUPT = 100.0  # times the change that a step should bring, if the size was right
 
 
@@ -36,6 +37,7 @@ class Steps:
         self.level = self.eps  # η
         self._relative = self._absolute = self._variations = self._bends = np.zeros(())
         self._first, self.is_measured = True, False
+        self.is_suspect = False  # whether the differences have shown more noise, or else bending
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # point, and the slopes there
 
     @property
@@ -91,18 +93,20 @@ class Steps:
         is near the answer, and is taken as it is.
         """
         here = outputs(x[None])[0]
-        deviations, variations = np.zeros_like(here), np.nan_to_num(np.abs(here), posinf=0)
+        magnitudes = np.nan_to_num(np.abs(here), posinf=0)
+        deviations, magnitudes, variations = noise.Estimate(0 * magnitudes, magnitudes, magnitudes)
         if np.isnan(given).any():
             spacing = self.level ** (1 / 3) / 3 if self.is_noisy else _FIRST_SPACING
-            spacing = max(spacing, 100 * self.eps)
-            deviations, variations = noise.estimate(
-                lambda distances: outputs(self._line(x, distances)), spacing, self.eps
+            deviations, magnitudes, variations = noise.estimate(
+                lambda distances: outputs(self._line(x, distances)),
+                max(spacing, 100 * self.eps),
+                self.eps,
             )
-        with np.errstate(all="ignore"):
-            pooled = _usual(np.where(np.isnan(given), deviations / np.abs(here), 0))
-            pooled = min(pooled, 100 * _usual(deviations / variations))  # a value may be near 0
-        self._relative = np.where(np.isnan(given), pooled, given)
+        with np.errstate(all="ignore"):  # a value near 0 has no more noise than its neighbours
+            own = np.fmin(deviations / magnitudes, _STEADY * deviations / variations)
+        self._relative = np.where(np.isnan(given), np.where(own > 0, own, _high(own)), given)
         self._absolute = np.where(np.isnan(given) & self.is_measured, deviations, 0)
+        self.is_suspect = False
         if np.shape(self._bends) != here.shape:
             self._variations = self._bends = variations
         self.is_measured = True
@@ -119,36 +123,53 @@ class Steps:
         direction = np.clip(direction, -behind / 0.2, ahead / 0.2)  # the line is shorter than 0.2
         return np.clip(x + distances[:, None] * direction, self.lower, self.upper).astype(x.dtype)
 
-    def unsuitable(
-        self, x: np.ndarray, moves: np.ndarray, outputs: np.ndarray, changes: np.ndarray
+    def revise(
+        self,
+        x: np.ndarray,
+        formula: Formula,
+        moves: np.ndarray,
+        outputs: np.ndarray,
+        changes: np.ndarray,
     ) -> bool:
-        """Revise the sizes that the ``changes`` show to be wrong, and say whether there were any.
-
-        Only the first differences can overrule a size, as a start of 0 needs.
-        """
+        """Correct the sizes that the outputs' ``changes`` show to be wrong; True if any were."""
         deviations, before = self.deviations(outputs), self.sizes(x)
         with np.errstate(all="ignore"):
-            signals = np.nan_to_num(np.abs(changes[0]) / deviations, posinf=0)
             if self._first:
-                share = np.abs(moves[0]) / before
-                limit = 0.1 * max(np.abs(x).max(), 1 * np.any(x == 0))
-                silent = (signals.max(axis=1, initial=0) < 3) & (_GROWTH * share * before < limit)
-                silent &= np.abs(moves[0]) * 4 * _GROWTH < self.upper - self.lower
-                excess = np.max(np.abs(changes[0]), axis=1) / (share * np.nanmax(np.abs(outputs)))
-                abrupt = (x == 0) & (excess > _ABRUPT) & (excess < np.inf)
-                self.typical *= np.where(
-                    abrupt, 1 / excess, np.where(silent & (share > 0), _GROWTH, 1)
-                )
-            if len(moves) > 1:
-                bends = (
-                    np.abs(changes[1] - changes[0] * (moves[1] / moves[0])[:, None]) / deviations
-                )
-                bending = np.array(
-                    [_usual(row[s > 0]) for row, s in zip(bends, signals, strict=True)]
-                )
-                wanted = np.maximum(_MOST_BENDING, self.level ** (-1 / 3) * 10)
-                self.shortening *= np.where(bending > wanted, (wanted / 10 / bending) ** 0.5, 1)
+                self._resize(x, moves[0], outputs, changes[0] / deviations, changes[0])
+            if formula != Formula.FORWARD:
+                straight = changes[0] * (moves[1] / moves[0])[:, None]
+                bends = np.where(changes[0] != 0, np.abs(changes[1] - straight) / deviations, 0)
+                self._shorten(formula, np.array([*map(_usual, bends)]))
         return bool(np.any(self.sizes(x) != before))
+
+    def _resize(
+        self,
+        x: np.ndarray,
+        moves: np.ndarray,
+        outputs: np.ndarray,
+        signals: np.ndarray,
+        changes: np.ndarray,
+    ) -> None:
+        """The first differences may overrule a start, as one of 0 needs."""
+        lengths = np.abs(moves)
+        longest = np.minimum(
+            0.1 * max(np.abs(x).max(), np.any(x == 0)), (self.upper - self.lower) / 4
+        )
+        silent = (
+            ~np.any(np.abs(signals) > 3, axis=1) & (lengths > 0) & (_GROWTH * lengths < longest)
+        )
+        expected = lengths / self.sizes(x) * np.fmax.reduce(np.abs(outputs), initial=0)
+        excess = np.max(np.abs(changes), axis=1, initial=0) / expected
+        abrupt = (x == 0) & (excess > _ABRUPT) & (excess < np.inf)
+        self.typical *= np.where(abrupt, 1 / excess, np.where(silent, _GROWTH, 1))
+
+    def _shorten(self, formula: Formula, bending: np.ndarray) -> None:
+        """Until the noise has been measured here, it may be that which looks like bending."""
+        if formula == Formula.CHECKED:
+            self.is_suspect |= bool(np.any(bending > _MOST_BENDING))
+            return
+        most = max(_MOST_BENDING, 30 * self.level ** (-1 / 3))
+        self.shortening *= np.where(bending > most, (most / 10 / bending) ** 0.5, 1)
 
     def observe(
         self, x: np.ndarray, outputs: np.ndarray, slopes: np.ndarray, first: np.ndarray
@@ -170,10 +191,18 @@ class Steps:
     def _set_level(self, outputs: np.ndarray) -> None:
         deviations = self.deviations(outputs)
         with np.errstate(all="ignore"):
-            level = _usual(deviations / np.maximum(self._variations, self._bends))
+            variations = np.maximum(self._variations, self._bends)
+            level = _high(deviations / np.fmax(variations, np.abs(outputs) / _STEADY))
         # It changes only when it must, so that a second formula can share points with the first.
         if not self.level / 3 < level < 3 * self.level:
             self.level = float(np.clip(level, self.eps / 4, 1e-2))
+
+
+def _high(values: np.ndarray) -> float:
+    """Nearly the largest of those that are positive and finite. A step that is too long for an
+    output costs it a few digits, but one that is too short costs them all."""
+    known = values[(values > 0) & (values < np.inf)]
+    return float(np.quantile(known, 0.8, method="higher")) if known.size else 0.0
 
 
 def _usual(values: np.ndarray) -> float:

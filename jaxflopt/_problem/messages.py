@@ -38,6 +38,10 @@ _MESSAGES = {
         "check_gradients, look for noise or a kink inside the function (return each branch of a "
         "max as its own error{for_abs}), or raise tol."
     ),
+    Reason.NOISY: (
+        "The simulator's noise hides whether x is optimal, and x is the best point seen; have it "
+        "give more digits or work to a tighter tolerance, or look for a kink or a jump in it."
+    ),
     Reason.FLAT: (
         "The gradient is zero at and around the start, so there is nothing to follow; look for "
         "rounding, floor or stop_gradient in the function, or start where it varies."

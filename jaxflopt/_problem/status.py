@@ -27,6 +27,7 @@ class Reason(enum.IntEnum):
     CYCLES_SPENT = 22
     CONSTRAINTS_LOST = 23
     RAN_OFF = 24
+    NOISY = 25
     INFEASIBLE = 30
     CROSSED_BOUNDS = 31
     TRANSFORM_TOO_WEAK = 32

@@ -12,8 +12,9 @@ from jaxflopt._problem.status import Reason
 from jaxflopt._runs import checkpoint, records
 from jaxflopt._runs.checkpoint import Saved
 from jaxflopt._runs.records import Progress
-from jaxflopt._solve.driver import Driver
+from jaxflopt._solve.driver import Driver, driver_for
 from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.simulated import SimulatedDriver
 from jaxflopt._solve.solution import Solution
 from jaxflopt._solve.solver import UNLIMITED
 
@@ -24,7 +25,7 @@ class Attempt(NamedTuple):
     """A method's state. If the run began under another version of the method, this attempt went on
     from the best point of that ``earlier`` work, with what was left of the budget."""
 
-    driver: Driver
+    driver: Driver | SimulatedDriver
     state: Any
     steps: int = 0  # made in Python
     earlier: Progress | None = None
@@ -33,11 +34,11 @@ class Attempt(NamedTuple):
     @classmethod
     def new(cls, setup: Setup, jit: bool | None, earlier: Progress | None = None) -> "Attempt":
         if earlier is None or not earlier.evals:
-            driver = Driver(setup, jit)
+            driver = driver_for(setup, jit)
             return cls(driver, driver.start())
         budget = setup.inputs.max_evals
         left = None if budget is None else max(budget - earlier.evals, 1)
-        driver = Driver(setup._replace(inputs=setup.inputs._replace(max_evals=left)), jit)
+        driver = driver_for(setup._replace(inputs=setup.inputs._replace(max_evals=left)), jit)
         attempt = cls(driver, driver.start(earlier.best.x), earlier=earlier)
         spent = left is not None and left < driver.solver.problem.linearisation_cost + 1
         return attempt._with_reason(Reason.MAX_EVALS) if spent else attempt
@@ -108,9 +109,12 @@ class Attempt(NamedTuple):
         if str(saved.arrays.get("method/layout")) == fresh._layout():
             steps, evals, cycles = saved.tree("method/counts", np.zeros(3, np.int64)).tolist()
             earlier = Progress(progress.best, evals, progress.history[:cycles])
-            state = saved.tree("method/state.", fresh.state)
-            attempt = cls.new(setup, jit, earlier)._replace(state=state, steps=steps)
-            return attempt if saved.max_evals == budget else attempt._with_budget(budget)
+            attempt = cls.new(setup, jit, earlier)
+            state = attempt.driver.restored(saved.tree("method/state.", fresh.state), steps)
+            if state is not None:
+                attempt = attempt._replace(state=state, steps=steps)
+                same = saved.max_evals == budget or setup.session  # which keeps to it by itself
+                return attempt if same else attempt._with_budget(budget)
 
         attempt = cls.new(setup, jit, progress)
         if saved.has("result/"):

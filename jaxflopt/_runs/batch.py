@@ -1,6 +1,7 @@
 """Solving from many starts, in chunks of bounded memory, on every core, device and host."""
 
 import dataclasses
+import operator
 import os
 from collections import deque
 from collections.abc import Iterator
@@ -15,8 +16,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxflopt._methods.common import UNUSED
 from jaxflopt._problem.jaxprs import widest
 from jaxflopt._problem.problem import Problem
-from jaxflopt._solve.call import Inputs
+from jaxflopt._solve import driver, hosted
+from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.simulated import SimulatedDriver
 from jaxflopt._solve.solution import History, Solution
 from jaxflopt._solve.solver import Solver
 from jaxflopt._solve.tracing import Traced
@@ -31,6 +34,16 @@ def solve_lanes(traced: Traced, inputs: Inputs, starts: Any) -> Solution:
 
     def lane(x0: Any) -> Solution:
         return dataclasses.replace(Solver(traced, inputs._replace(x0=x0)).solve(), _memory=None)
+
+    return jax.vmap(lane)(starts)
+
+
+def simulated_lanes(call: Call, setup: Setup, starts: Any) -> Solution:
+    """The same for functions that call a simulator."""
+
+    def lane(x0: Any) -> Solution:
+        own = setup._replace(inputs=setup.inputs._replace(x0=x0))
+        return dataclasses.replace(driver.solve(call._replace(progress=False), own), _memory=None)
 
     return jax.vmap(lane)(starts)
 
@@ -67,6 +80,9 @@ class Batch:
         self.setup, self.starts = setup, jax.tree.map(np.asarray, starts)
         self.count = len(jax.tree.leaves(starts)[0])
         self.sharded = jax.device_count() > 1
+        if setup.session:
+            self.chunk_size = 1
+            return
         self.threads = _cores() if not self.sharded and jax.default_backend() == "cpu" else 1
 
         fitting = _CHUNK_ELEMENTS // _footprint(setup.flatten()[0])
@@ -77,6 +93,11 @@ class Batch:
     def chunks(self, done: int = 0) -> Iterator[Solution]:
         """The solutions after the first ``done``, in order, a chunk at a time, as NumPy arrays."""
         firsts = iter(range(done, self.count, self.chunk_size))
+        if self.setup.session:
+            lanes = [jax.tree.map(operator.itemgetter(first), self.starts) for first in firsts]
+            inputs = [self.setup.inputs._replace(x0=x0) for x0 in lanes]
+            yield from hosted.side_by_side(self.setup, _simulated_chunk, inputs)
+            return
         if self.sharded:
             yield from map(self._solve_sharded, firsts)
             return
@@ -125,6 +146,11 @@ class Batch:
             return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
 
         return jax.tree.map(spread, tree)
+
+
+def _simulated_chunk(setup: Setup) -> Solution:
+    solution = dataclasses.replace(SimulatedDriver(setup).solve(), _memory=None)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution)
 
 
 def join(parts: list[Solution]) -> Solution:

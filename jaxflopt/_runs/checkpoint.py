@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxflopt._core.executor import is_key
+from jaxflopt._external.session import Session
 from jaxflopt._methods.common import Algorithm
 from jaxflopt._runs import archive
 from jaxflopt._runs.archive import Arrays, Path
 from jaxflopt._runs.fingerprint import Fingerprint, difference
+from jaxflopt._runs.journal import Journal
 
 VERSION = 2
 
@@ -92,6 +94,21 @@ def save(path: Path, identity: Identity, contents: dict[str, Any]) -> None:
     }
     problem = {f"problem/{name}": array for name, array in identity.problem.items()}
     archive.write(path, header | problem | contents)
+
+
+def saver(
+    path: Path, identity: Identity, session: Session | None, contents: Callable[[], dict[str, Any]]
+) -> Callable[[], None]:
+    """For a run's own file, beside which any calls of a simulator are kept as they end."""
+    if session is None:
+        return lambda: save(path, identity, contents())
+    journal = Journal(path, session.ledger)
+
+    def with_calls() -> None:
+        found = contents()
+        journal.save(lambda calls: save(path, identity, found | calls))
+
+    return with_calls
 
 
 def load(path: Path, identity: Identity) -> Saved:

@@ -34,12 +34,13 @@ _CAUSES = {
 
 
 def fingerprint(call: Call, setup: Setup, starts: Any = None) -> Fingerprint:
-    """Names begin with a key of ``_CAUSES``. This evaluates the user's functions twice."""
+    """Names begin with a key of ``_CAUSES``. This evaluates the user's functions twice, but a
+    simulator only at the start."""
     inputs = setup.inputs
     method: Any = inputs.method
     fields = dataclasses.fields(method) if method else ()
     with jax.debug_nans(False):  # the second point is no point of the run
-        measured = jax.tree.map(np.asarray, setup.run(_measure))
+        measured = jax.tree.map(np.asarray, setup.values(_measure))
     parts = {
         "solver": [call.solver, call.absolute],
         "precision": [measured["function"].real.dtype.name],
@@ -82,6 +83,8 @@ def _measure(traced: Traced, inputs: Inputs) -> dict[str, Array]:
     step = _REACH * direction * jnp.where(x != 0, jnp.abs(x), 1)
     blocked = problem.clip(x + step) == x
     points = jnp.stack([x, problem.clip(jnp.where(blocked, x - step, x + step))])
+    if problem.is_simulated:  # no call is made that the run would not make
+        points = jnp.stack([x, x])
     named = {
         "function": problem.errors,
         "constraints/ineq": problem.ineq,

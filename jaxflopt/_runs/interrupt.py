@@ -8,11 +8,12 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def deferred() -> Iterator[Callable[[], None]]:
+def deferred(wanted: bool = True) -> Iterator[Callable[[], None]]:
     """Yields a function that raises ``KeyboardInterrupt`` if Ctrl-C has been pressed.
 
     Left alone, the interrupt may land in a callback, where JAX turns it into another error or
-    drops it. A second Ctrl-C is not held back, and a program's own handler is left in place.
+    drops it. A second Ctrl-C is not held back, and a program's own handler is left in place. It is not
+    ``wanted`` with a simulator, which is called from plain Python and may take hours.
     """
     pressed = False
 
@@ -26,7 +27,8 @@ def deferred() -> Iterator[Callable[[], None]]:
             raise KeyboardInterrupt
 
     ours = (
-        threading.current_thread() is threading.main_thread()
+        wanted
+        and threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )
     if ours:

@@ -61,6 +61,8 @@ def solution_entries(prefix: str, solution: Solution) -> Arrays:
     found: Arrays = {}
     for name in _SOLUTION:
         found |= entries(prefix + name, getattr(solution, name))
+    if solution.accuracy is not None:
+        found[f"{prefix}accuracy"] = np.asarray(solution.accuracy)
     table, outcome = np.asarray(solution.history._table), solution._ending
     return found | {
         f"{prefix}history": np.where(table[..., 1:2] == UNUSED, np.nan, table),
@@ -82,6 +84,8 @@ def read_solution(saved: Saved, setup: Setup, prefix: str) -> Solution:
     variable = saved.tree(f"{prefix}variable", np.int32(0), lanes)
     outcome = Outcome(reason, feasible, given(problem), variable).packed()
     history: Any = _read_history(saved, f"{prefix}history", result.best.x, lanes)
+    if setup.session:
+        fields["accuracy"] = saved.arrays.get(f"{prefix}accuracy", np.nan * fields["value"])
     return Solution(**fields, history=History(history), _outcome=outcome, _memory=None)
 
 

@@ -46,14 +46,14 @@ class SavedBatch:
         if jax.process_index() > 0:
             return
 
-        def save() -> None:
-            done = records.solution_entries("state/", self.solutions) if self.solutions else {}
-            checkpoint.save(path, identity, done)
+        def contents() -> dict[str, Any]:
+            return records.solution_entries("state/", self.solutions) if self.solutions else {}
 
+        save = checkpoint.saver(path, identity, self.batch.setup.session, contents)
         self.autosave = checkpoint.Autosave(save)
-        if not exists:
-            save()  # so that a bad path fails before any work
-        elif self.progress:
+        if not exists or self.batch.setup.session:
+            save()  # so that a bad path fails before any work, and a journal can begin
+        if exists and self.progress:
             done = f"{self.done} of {self.batch.count} starts"
             progress.say(f"Resumed from {os.fspath(path)} after {done}.")
 
@@ -77,7 +77,7 @@ class SavedBatch:
         return solutions
 
     def _solve_rest(self, stack: contextlib.ExitStack) -> None:
-        check_interrupt = stack.enter_context(interrupt.deferred())
+        check_interrupt = stack.enter_context(interrupt.deferred(self.batch.setup.session is None))
         chunks: Any = self.batch.chunks(self.done)
         stack.callback(chunks.close)
         if self.autosave:

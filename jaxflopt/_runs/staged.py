@@ -3,14 +3,13 @@
 import functools
 import os
 import time
-from functools import partial
 from typing import Self
 
 import jax
 import numpy as np
 
 from jaxflopt._problem.inputs import check_count
-from jaxflopt._runs import archive, checkpoint, interrupt
+from jaxflopt._runs import archive, checkpoint, interrupt, journal
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.attempt import Attempt
 from jaxflopt._runs.fingerprint import fingerprint
@@ -40,9 +39,14 @@ class Staged:
         self._attempt = Attempt.new(self._setup, call.jit)
         if path is not None:
             archive.check_path(path)
-            # A save at once makes a bad path fail before any work.
-            (self.load if os.path.exists(path) else self.save)(path)
-            self._autosave = checkpoint.Autosave(partial(self.save, path))
+            save = checkpoint.saver(
+                path, self._identity, setup.session, lambda: self._attempt.entries()
+            )
+            if exists := os.path.exists(path):
+                self.load(path)
+            if not exists or setup.session:
+                save()  # so that a bad path fails before any work, and a journal can begin
+            self._autosave = checkpoint.Autosave(save)
 
     @property
     def done(self) -> bool:
@@ -75,7 +79,7 @@ class Staged:
         if self._call.progress and (resumption := self._take_resumption()):
             progress.say(resumption)
         try:
-            with interrupt.deferred() as check_interrupt:
+            with interrupt.deferred(self._setup.session is None) as check_interrupt:
                 while not self.done and self._attempt.evals < until:
                     self._stage(until)
                     check_interrupt()
@@ -90,7 +94,9 @@ class Staged:
     def save(self, path: Path) -> None:
         """Write the run to a checkpoint file, replacing any file that is there."""
         archive.check_path(path)
-        checkpoint.save(path, self._identity, self._attempt.entries())
+        session = self._setup.session
+        calls = journal.entries(session.ledger) if session else {}
+        checkpoint.save(path, self._identity, self._attempt.entries() | calls)
 
     def load(self, path: Path) -> Self:
         """Go to where a saved run of the same problem stood. Only ``max_evals`` may differ.

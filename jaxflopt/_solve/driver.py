@@ -67,8 +67,7 @@ def _solve_simulated(setup: Setup, shows: bool) -> Solution:
     if known is None:
         return setup.run(_differentiable, hosted.result(setup, shows))
     driver = SimulatedDriver(known)
-    result = driver.result(driver.advance(driver.start(), 0)[0])
-    return driver.solution(result) if known is setup else setup.run(_differentiable, result)
+    return driver.solve() if known is setup else setup.run(_differentiable, driver.finished())
 
 
 def driver_for(setup: Setup, jit: bool | None) -> "Driver | SimulatedDriver":

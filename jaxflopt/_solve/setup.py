@@ -93,6 +93,14 @@ class Setup(NamedTuple):
         """``function(traced, inputs, *args)``, compiled."""
         return self._with_program(function, function, lambda program: program(self.inputs, *args))
 
+    def values(self, function: Callable[..., Any], *args: Any) -> Any:
+        """As ``run``, for a function that takes no derivatives. Any calls of a simulator go into
+        the ledger, and not into the solve's count."""
+        if self.session is None:
+            return self.run(function, *args)
+        program = partial(self.run, function, *args)
+        return Session(self.session.ledger).serve(self.traced.sites, [program])[0].output
+
     def compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
         """The executable for that, which no later setting of JAX, in any thread, can change."""
         return self._with_program(

@@ -102,12 +102,11 @@ class SimulatedDriver:
     def advance(self, state: Any, steps: int, until: int = UNLIMITED) -> tuple[Any, int]:
         if int(state.reason) != Reason.RUNNING:
             return state, steps
-        self.session.budget = self._earlier + self._budget
         try:
-            if self._steps != steps:
-                self._begin()
-                self._go(lambda: self._steps < steps)  # type: ignore[operator]
-            self._go(lambda: self._calls < until or self._steps == steps)
+            with self.session.within(self._budget):
+                if self._steps != steps:
+                    self._replay(steps)
+                self._go(lambda: self._calls < until or self._steps == steps)
         except Spent:
             steps, self._steps = self._steps or 0, None
             state = self._latest(state)
@@ -117,8 +116,6 @@ class SimulatedDriver:
             if not isinstance(error, Halted) and (note := self._note(self._latest(state))):
                 error.add_note(note)
             raise
-        finally:
-            self.session.budget = math.inf
         assert self._steps is not None
         return self._latest(state), self._steps
 
@@ -127,14 +124,17 @@ class SimulatedDriver:
         self.session.replaying = True
         try:
             if steps:
-                self._begin()
-                self._go(lambda: self._steps < steps)  # type: ignore[operator]
+                self._replay(steps)
         except Spent:
             self._steps = None
             return None
         finally:
             self.session.replaying = False
         return self._latest(state) if steps else self.start(self._x0)
+
+    def _replay(self, steps: int) -> None:
+        self._begin()
+        self._go(lambda: (self._steps or 0) < steps)
 
     def _go(self, goes_on: Callable[[], bool]) -> None:
         def loop(algorithm: Stepping, state: Any) -> Any:
@@ -172,18 +172,33 @@ class SimulatedDriver:
 
     def result(self, state: Any) -> Result:
         """The report's methods make their optimality test only now."""
-        algorithm, self.session.budget = self.solver.algorithm, self._earlier + self._budget
         try:
-            with self._stepped():
-                result = algorithm.result(state)
+            with self.session.within(self._budget), self._stepped():
+                result = self.solver.algorithm.result(state)
         except Spent:
             return self.result(state._replace(reason=np.asarray(Reason.MAX_EVALS, np.int32)))
-        finally:
-            self.session.budget = math.inf
         if result.accuracy is None:
             with self._stepped():
                 result = result._replace(accuracy=_accuracy(self.solver, self.setup, result))
         return result._replace(evals=np.int32(max(self._calls, state.evals)))  # type: ignore[arg-type]
+
+    @property
+    def jacobians(self) -> int:
+        return self._simulation.jacobians if self._simulation else 0
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """Of a single error, if the budget allows."""
+        try:
+            with self.session.within(self._budget), self._stepped():
+                return np.array(self.solver.problem.linearise(x, None)[1].jacobian[0])
+        except Spent:
+            return np.full_like(x, np.nan)
+
+    def finished(self) -> Result:
+        return self.result(self.advance(self.start(), 0)[0])
+
+    def solve(self) -> Solution:
+        return self.solution(self.finished())
 
     def solution(self, result: Result) -> Solution:
         with self.setup.stepped():

@@ -31,11 +31,13 @@ from jaxflopt._problem.status import Reason
 TOL = 1e-8  # by default: a tenth of the test's accuracy, since each digit costs Jacobians
 
 _RESIDUAL_POWER = 0.5  # no more than the value needs, since the value is second order in it
+_CLOSER = 0.004  # of it after a restart, which makes it that for exact derivatives
 _DEVIATIONS = 10.0  # of the noise: a change of the value that it could not bring by chance
 _MOST_JACOBIANS = 300  # and a tenth as many again for each variable
 _MOST_ESTIMATES = 6  # in a row; by then the curvature wants a true change of gradient
 _AS_FORETOLD = 0.3  # share of the predicted decrease: the usual mark of a model that holds
 _WORTH_A_CALL = 0.1  # share of the last gain that a step from an estimate must promise
+_NOTICEABLE = 0.01  # of the value, as a fall; and of its first size, as a value
 _SAME_NOISE = 0.01  # of the variables' sizes, within which the noise is not measured again
 
 
@@ -50,9 +52,10 @@ class Frugal(Default):
     def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, capped: bool):
         """Unless its calls are ``capped`` already, it keeps to a budget of Jacobians."""
         super().__init__(problem, limits)
-        self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
+        if limits.tol >= TOL:
+            self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
         self.simulation, self.formula = simulation, Formula.FORWARD
-        self.jacobians_left = np.inf if capped else _MOST_JACOBIANS * (1 + problem.size / 10)
+        self.most_jacobians = np.inf if capped else _MOST_JACOBIANS * (1 + problem.size / 10)
         self.noise = _Noise(np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
         self.measured_at = np.full(problem.size, np.inf)  # where that noise last was
         self.accepted: Any = None  # a point whose values are known, and that now needs slopes
@@ -76,17 +79,22 @@ class Frugal(Default):
                 return state
             state = stages.use(self.goal, trial, state)
         state = self._aimed(state)
-        if self.estimates and self._has_misled(state):
+        if self.estimates and state.reason == Reason.RUNNING and self._has_misled(state):
             state = self._aimed(self._retaken(state))
-        if state.stage == Stage.END_CYCLE and self._sharpens(state):
+        while state.stage == Stage.END_CYCLE and self._sharpens(state):
             state = self._aimed(self._retaken(state))
         state = self._counted(state)
         state = stages.conclude(self.goal, state._replace(history=self.recorded(state)))
-        spent = self.jacobians_left <= 0
+        if state.reason == Reason.CONVERGED:
+            state = self._trusted(state)
+        if state.reason == Reason.STALLED and self.simulation.steps.is_noisy:
+            state = state._replace(reason=np.int32(Reason.NOISY))
+        spent = self.simulation.jacobians >= self.most_jacobians
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
     def result(self, state: State) -> Result:
-        accuracy = self.problem.reported_rise(state.point.value, stages.doubt(self.goal, state))
+        doubt = sum(stages.doubt(self.goal, state))
+        accuracy = self.problem.reported_rise(state.point.value, doubt)  # type: ignore[arg-type]
         return super().result(state)._replace(accuracy=accuracy)
 
     # Which Jacobian a point gets.
@@ -127,13 +135,26 @@ class Frugal(Default):
         if not last or state.reason != Reason.RUNNING:
             return False
         x, before = state.point.x, self.formula
-        in_doubt = self.simulation.steps.is_noisy or state.restarts.number > 0
-        if in_doubt and np.any(np.abs(x - self.measured_at) > _SAME_NOISE * state.sizes):
+        steps = self.simulation.steps
+        in_doubt = steps.is_noisy or steps.is_suspect or state.restarts.number > 0
+        if in_doubt and not np.all(np.abs(x - self.measured_at) <= _SAME_NOISE * state.sizes):
             self.simulation.measure_noise(x)  # type: ignore[arg-type]
             self.measured_at, self.formula = np.asarray(x), Formula.CENTRAL
             return True
         self.formula = max(before, Formula.CHECKED)
         return self.formula != before
+
+    def _trusted(self, state: State) -> State:
+        """The test gives differences the benefit of the doubt. If that has counted, it is made
+        again with central ones; and if those could hide a large fall, there is no success."""
+        allowance, hidden = stages.doubt(self.goal, state)
+        if hidden > allowance and self.formula != Formula.CENTRAL:
+            self.formula = Formula.CENTRAL
+            return self._counted(stages.conclude(self.goal, self._aimed(self._retaken(state))))
+        size = max(abs(state.point.value), _NOTICEABLE * state.scales.reference)
+        if hidden > max(allowance / _NOTICEABLE, _NOTICEABLE * size):
+            return state._replace(reason=np.int32(Reason.NOISY))
+        return state
 
     def _retaken(self, state: State) -> State:
         self.held = self._differenced(state.point.x, state)
@@ -190,7 +211,6 @@ class Frugal(Default):
         simulation, before = self.simulation, self.simulation.calls
         if not simulation.has_jacobian(x, self.formula):
             simulation.linearise(x, self.formula)
-            self.jacobians_left -= 1
             self.goal = self.goal._replace(cost=max(self.goal.cost, simulation.calls - before + 1))
         if state.stage != Stage.TEST and (simulation.steps.is_noisy or self.formula):
             rows = self._row_values(simulation.values(x), state)
@@ -238,8 +258,11 @@ class Frugal(Default):
         deviation = max(worst, of_errors @ noise.objective) + of_constraints @ noise.constraints
         blur = deviation * self.simulation.blur(state.point.x, self.formula)  # type: ignore[arg-type]
         standard = self.goal.standard._replace(noise=_DEVIATIONS * deviation, blur=blur)
-        self.goal = self.goal._replace(standard=standard)
-        return stages.aim(self.goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
+        goal = self.goal = self.goal._replace(standard=standard)
+        if state.restarts.number > 0:  # the test has asked for more
+            tol = np.minimum(goal.tol, _CLOSER * max(goal.tol, TOL))
+            goal = goal._replace(tol=tol, residual_power=optimality.RESIDUAL_POWER)
+        return stages.aim(goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
 
 
 def _deviations(rows: Array, draws: Any) -> np.ndarray:

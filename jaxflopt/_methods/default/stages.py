@@ -87,13 +87,14 @@ def accepts(trial: Point, state: State) -> Array:
 def retake(point: Point, state: State) -> State:
     """Look for a direction again, from the same point with a better Jacobian."""
     cycle = state.cycle._replace(idle=integer(0), least_residual=xp.full_like(point.value, xp.inf))
-    return state._replace(stage=integer(Stage.DIRECTION), point=point, cycle=cycle)
+    stage, reason = integer(Stage.DIRECTION), integer(Reason.RUNNING)
+    return state._replace(stage=stage, reason=reason, point=point, cycle=cycle)
 
 
-def doubt(goal: Goal, state: State) -> Array:
-    """How far a value that has passed the test may yet be above the optimum."""
+def doubt(goal: Goal, state: State) -> tuple[Array, Array]:
+    """The fall that the last test allowed, and that which the error of differences could hide."""
     site = _site(goal, state)
-    return state.probes.yardstick(site).allowance(goal.standard) + state.probes.hidden(site)
+    return state.probes.yardstick(site).allowance(goal.standard), state.probes.hidden(site)
 
 
 def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State:
