@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxflopt._core import quadratic
-from jaxflopt._core.arrays import all_finite, product, select
+from jaxflopt._core.arrays import all_finite, product, quotient, select
 from jaxflopt._core.executor import xp
 from jaxflopt._problem.problem import Linear, Problem
 
@@ -99,6 +99,14 @@ def sharpened(problem: Problem, direction: Direction, units: Array) -> Direction
         bound_multipliers=of_bounds,
     )
     return select(xp.all(weights >= -(problem.eps**0.5)), sharper, direction)
+
+
+def normal_part(direction: Direction) -> Direction:
+    """The move on to the active set, without that along it."""
+    active = direction.active
+    free = xp.where(active.rows[:, None] < 0, active.responses, 0)
+    shares = quotient(free @ direction.z, xp.sum(free**2, axis=1))
+    return direction._replace(z=direction.z - shares @ free)
 
 
 def without_idle_multipliers(direction: Direction, objective: Linear, feasible: Array) -> Direction:

@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxflopt._external.simulation import Simulation
 from jaxflopt._external.steps import Formula
-from jaxflopt._methods import optimality
+from jaxflopt._methods import optimality, subproblem
 from jaxflopt._methods.common import Limits, Result, stop_if
 from jaxflopt._methods.default import curvature, cycles, model, stages
 from jaxflopt._methods.default.loop import Default
@@ -262,7 +262,11 @@ class Frugal(Default):
         if state.restarts.number > 0:  # the test has asked for more
             tol = np.minimum(goal.tol, _CLOSER * max(goal.tol, TOL))
             goal = goal._replace(tol=tol, residual_power=optimality.RESIDUAL_POWER)
-        return stages.aim(goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
+        state = stages.aim(goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
+        if state.point.feasible or state.search.decrease > state.search.rounding:
+            return state
+        # A move along the constraints would follow the noise, and keep leaving them as they curve.
+        return state._replace(direction=subproblem.normal_part(state.direction))
 
 
 def _deviations(rows: Array, draws: Any) -> np.ndarray:
