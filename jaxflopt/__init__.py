@@ -10,8 +10,9 @@ from jaxflopt._api.run import Run
 from jaxflopt._api.scipy_method import scipy_method
 from jaxflopt._api.solvers import least_pth, least_pth_objective, minimax, minimize
 from jaxflopt._api.starts import sample_starts
-from jaxflopt._design.api import design
-from jaxflopt._design.result import DesignResult
+from jaxflopt._design.api import check_design, design
+from jaxflopt._design.production import assign_tolerances, estimate_yield, maximize_yield
+from jaxflopt._design.result import DesignResult, ToleranceResult, YieldResult
 from jaxflopt._design.spec import Spec
 from jaxflopt._external.wrapper import external
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
@@ -29,11 +30,17 @@ __all__ = [
     "Solution",
     "Spec",
     "Status",
+    "ToleranceResult",
+    "YieldResult",
+    "assign_tolerances",
+    "check_design",
     "check_gradients",
     "design",
+    "estimate_yield",
     "external",
     "least_pth",
     "least_pth_objective",
+    "maximize_yield",
     "minimax",
     "minimize",
     "multistart",

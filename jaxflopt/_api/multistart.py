@@ -111,7 +111,7 @@ def multistart(
     >>> [(round(optimum.value, 4), optimum.count) for optimum in result.optima]
     [(-0.2538, 2), (0.246, 1)]
     """
-    starts = _read_starts(starts)
+    starts = read_starts(starts)
     call = read_call(
         "minimax",
         errors,
@@ -140,7 +140,7 @@ def multistart(
     return summarise(join(list(batch.chunks())), batch.starts)
 
 
-def _read_starts(starts: Any) -> Any:
+def read_starts(starts: Any) -> Any:
     starts = read_start(read_table(starts), "starts")
     shapes = [leaf.shape for leaf in jax.tree.leaves(starts)]
     if len({shape[:1] for shape in shapes}) != 1 or () in shapes:

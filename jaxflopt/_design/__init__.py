@@ -1,6 +1,12 @@
-"""Design to specifications: minimax over continuous bands and the corners of a tolerance box.
+"""Design to specifications. Every call here is one problem: the worst case over points and corners.
 
-``api`` checks the call and ``exchange`` owns the loop. Each round, ``survey`` finds the peaks of
-the ``violation`` of each ``spec`` over the ``corners``, and ``working_set`` picks the points for
-the next solve. ``result`` shapes the answer.
+- Stating it: a ``spec`` has a ``domain`` of points, and a ``box`` holds the corners. ``job`` reads a
+  call, and ``violation`` is the part of it that is compiled, by ``programs``.
+- Judging a design: ``survey`` finds the peaks, with ``climb`` and ``corner_search``.
+- Improving it: ``exchange`` solves a ``subproblem`` on a ``working_set``, surveys, and goes again.
+  ``branch`` runs that over ``allowed`` values, and ``plan`` from each start, keeping a ``record``.
+- Yield: ``sampling`` estimates it, and ``centring`` raises it.
+- Telling the user: ``summary`` makes a ``result``, which has ``curves`` for plots.
+
+``api`` and ``production`` hold the public calls.
 """

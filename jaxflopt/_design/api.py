@@ -1,30 +1,29 @@
-"""``design``: check the call, run the exchange, and test its assumption about corners."""
+"""``design`` and ``check_design``."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxflopt._api.multistart import read_starts
 from jaxflopt._api.solvers import Function
-from jaxflopt._design import working_set
-from jaxflopt._design.corners import Box
-from jaxflopt._design.exchange import Candidate, Exchange, Outcome
-from jaxflopt._design.result import Curves, DesignResult, SpecResult
-from jaxflopt._design.spec import Spec, read_specs, refuse_traced
-from jaxflopt._design.survey import Survey, Surveyor
+from jaxflopt._api.starts import sample_starts
+from jaxflopt._design import labels, summary
+from jaxflopt._design.allowed import read_allowed
+from jaxflopt._design.box import flat
+from jaxflopt._design.exchange import where_not_finite
+from jaxflopt._design.job import Job, Options
+from jaxflopt._design.judge import Aim, Judge
+from jaxflopt._design.plan import Plan
+from jaxflopt._design.record import Record
+from jaxflopt._design.result import DesignResult
+from jaxflopt._design.spec import Spec
 from jaxflopt._problem.inputs import check_count
-from jaxflopt._problem.status import Status
-from jaxflopt._solve.call import read_call
-from jaxflopt._solve.layout import unravel
-
-_TIED = 1e3  # a peak within this many slacks of the worst is drawn as active
-_CORNERS_FAIL = (
-    " But a sample inside the tolerance box is worse than every corner, so the true margins are "
-    "smaller than the corners'; see interior_margin."
-)
+from jaxflopt._runs.archive import Path
+from jaxflopt._runs.journal import session_for
 
 
 def design(
@@ -32,14 +31,20 @@ def design(
     x0: Any,
     args: Any = (),
     *,
+    objective: Function | None = None,
     tolerances: Any = None,
+    abs_tolerances: Any = None,
+    values: Any = None,
     bounds: Any = None,
     ineq: Function | None = None,
     eq: Function | None = None,
+    starts: Any = None,
     method: Any = None,
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
+    max_nodes: int | None = None,
     progress: bool = False,
+    checkpoint: Path | None = None,
     seed: int = 0,
     jit: bool | None = None,
 ) -> DesignResult:
@@ -51,17 +56,26 @@ def design(
     Args:
         specs: A ``Spec``, or a sequence of them.
         x0: The start: a pytree of real arrays or numbers, or an earlier result.
-        args: Further arguments for the responses, ``ineq`` and ``eq``.
-        tolerances: Relative, a scalar or shaped like ``x0``, with at most 16 that are not 0. The
-            worst case is then also taken over the corners ``x * (1 ± tolerances)``.
+        args: Further arguments for the responses, ``objective``, ``ineq`` and ``eq``.
+        objective: Minimise ``objective(x, *args)`` instead, with every specification hard.
+        tolerances: Relative, a scalar or shaped like ``x0``. The worst case is then also taken
+            over the corners ``x * (1 ± tolerances) ± abs_tolerances``.
+        abs_tolerances: The same in the variables' own units.
+        values: A series from ``"E6"`` to ``"E192"``, or an array of allowed values; or a pytree
+            shaped like ``x0`` of those, with None for a continuous variable.
         bounds: As for ``minimax``. Like ``ineq`` and ``eq``, they hold the nominal x only.
         ineq: A function that must be >= 0.
         eq: A function that must be 0.
+        starts: The best of this many is returned: ``x0``, and others from ``sample_starts``. Or
+            the starts themselves, as for ``multistart``.
         method: As for ``minimax``.
         tol: The relative accuracy of the value to aim at.
-        max_evals: The budget of evaluations of the working set, for all solves together.
-        progress: Print a line on stderr for each round.
-        seed: For the samples inside the tolerance box.
+        max_evals: The budget of evaluations of the working set, for all solves together; or of a
+            simulator's calls.
+        max_nodes: The budget of the search over ``values``; by default 5000, or 50 with a simulator.
+        progress: Show the rounds and the search on stderr.
+        checkpoint: A file to save to as the run goes, and to go on from if it is there.
+        seed: For the starts, and the samples inside the tolerance box.
         jit: As for ``minimax``.
 
     Returns:
@@ -72,91 +86,73 @@ def design(
     >>> print(result.x.round(6), f"{result.value:.6f}", result.met)
     [-0.125  1.   ] -0.075000 True
     """
-    specs = read_specs(specs)
-    check_count("seed", seed, 0)
-    x0 = x0.x if isinstance(x0, DesignResult) else x0
-    options: dict[str, Any] = dict(
-        bounds=bounds, ineq=ineq, eq=eq, method=method, tol=tol, max_evals=max_evals, jit=jit
+    options = Options(
+        tolerances=tolerances,
+        abs_tolerances=abs_tolerances,
+        objective=objective,
+        bounds=bounds,
+        ineq=ineq,
+        eq=eq,
+        method=method,
+        tol=tol,
+        max_evals=max_evals,
+        progress=progress,
+        seed=seed,
+        jit=jit,
     )
-    inputs = read_call("minimax", specs[0].response, x0, args, **options).inputs
-    refuse_traced((inputs, tolerances))
-    options["max_evals"] = inputs.max_evals
-    x0 = _within(inputs.bounds, inputs.x0)
-    samples = sum(1 if spec.band[0] == spec.band[1] else spec.samples for spec in specs)
-    box = Box(tolerances, x0, samples)
-    kept = working_set.num_peaks(len(box.widths), box.count > 1)
-    surveyors = [Surveyor(spec, x0, args, box.count > 1, kept, jit) for spec in specs]
-    exchange = Exchange(surveyors, box, args, options, progress)
-    return _result(exchange, exchange.run(x0), seed)
+    if max_nodes is not None:
+        check_count("max_nodes", max_nodes, 1)
+    job = Job(specs, x0, args, options, session_for(checkpoint))
+    allowed = read_allowed(values, job.x0, job.bounds, "values", labels.part_names(job.x0))
+    points, record = _starts(job, starts), Record(job)
+    settings = {"values": [False if a is None else a for a in allowed], "start/others": points[1:]}
+    with job.running(), record.kept_in(checkpoint, settings):
+        plan = Plan(job, record)
+        outcome, search = plan.run(points, allowed, max_nodes)
+        return summary.result(plan.judge, *outcome, search)
 
 
-def _within(bounds: Any, x0: Any) -> Any:
-    """``x0`` inside its bounds, in the types that a solve returns."""
-    x0 = jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), x0)
-    if bounds is None:
-        return x0
-    flat = np.clip(np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x0)]), *bounds)
-    return unravel(x0, flat, restore_dtypes=True)
+def check_design(
+    specs: Spec | Sequence[Spec],
+    x: Any,
+    args: Any = (),
+    *,
+    tolerances: Any = None,
+    abs_tolerances: Any = None,
+    seed: int = 0,
+) -> DesignResult:
+    """How ``x`` stands against ``specs``, with nothing optimised. The arguments are ``design``'s.
+
+    >>> spec = Spec(lambda x, w: x * w, (0, 2), upper=3)
+    >>> result = check_design(spec, 1.0, tolerances=0.1)
+    >>> print(result.met, f"{result.specs[0].margin:.6f}")
+    True 0.800000
+    """
+    job = Job(
+        specs, x, args, Options(tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed)
+    )
+    with job.running():
+        judge = Judge(job, Aim.of(job))
+        found = judge.candidate(job.x0)
+        found = found if job.box.listed else judge.thorough(found)
+        message = "x was checked as it stands." if found.finite else where_not_finite(job, found)
+        return summary.result(judge, found, None, message)
 
 
-def _result(exchange: Exchange, outcome: Outcome, seed: int) -> DesignResult:
-    best, box = outcome.best, exchange.box
-    slacks = exchange.slack(best) if np.isfinite(best.value) else [0.0] * len(best.surveys)
-    specs = tuple(
-        _spec_result(surveyor, survey, best, box, slack, seed)
-        for surveyor, survey, slack in zip(exchange.surveyors, best.surveys, slacks, strict=True)
-    )
-    corners_hold = all(
-        spec.interior_margin is not None and spec.interior_margin >= spec.margin - slack
-        for spec, slack in zip(specs, slacks, strict=True)
-    )
-    doubted = box.count > 1 and best.finite and not corners_hold
-    return DesignResult(
-        x=jax.tree.map(jnp.asarray, best.x),
-        value=best.value,
-        met=best.feasible and all(spec.met for spec in specs),
-        success=outcome.status == Status.CONVERGED,
-        status=outcome.status,
-        message=outcome.message + (_CORNERS_FAIL if doubted else ""),
-        violation=best.violation,
-        num_evals=sum(row.evaluations for row in outcome.history),
-        history=outcome.history,
-        specs=specs,
-        corners_hold=corners_hold if box.count > 1 else None,
-    )
-
-
-def _spec_result(
-    surveyor: Surveyor, survey: Survey, best: Candidate, box: Box, slack: float, seed: int
-) -> SpecResult:
-    worst = survey.peaks[0]
-    signs = np.sign(box.shifts(survey.peaks["corner"][:1])[0]).astype(int)
-    interior = None
-    if box.count > 1:
-        shifts = box.interior(worst["corner"], seed)
-        interior = -surveyor.survey(best.x, np.arange(len(shifts)), shifts.__getitem__).value
-    active = survey.peaks[survey.peaks["error"] >= best.value - _TIED * slack]
-    curves = Curves(
-        w=surveyor.grid,
-        nominal=surveyor.scan(best.x, np.zeros((1, len(signs))))[0][0],
-        least=survey.least,
-        greatest=survey.greatest,
-        upper=surveyor.upper,
-        lower=surveyor.lower,
-        active_w=active["w"],
-        active_response=active["response"],
-        log=surveyor.spec.log,
-    )
-    return SpecResult(
-        name=str(surveyor.spec.name),
-        band=surveyor.spec.band,
-        margin=0.0 - survey.value,
-        met=survey.value <= slack and (interior is None or interior >= -slack),
-        w=float(worst["w"]),
-        side="upper" if worst["side"] > 0 else "lower",
-        response=float(worst["response"]),
-        corner=unravel(best.x, signs) if box.count > 1 else None,
-        interior_margin=interior,
-        _corner_text="".join("0+-"[sign] for sign in signs),
-        _curves=curves,
-    )
+def _starts(job: Job, starts: Any) -> list[Any]:
+    if starts is None:
+        return [job.x0]
+    first = []
+    if np.isscalar(starts):
+        check_count("starts", starts, 1)
+        first, count, seed = [job.x0], starts, job.options.seed
+        starts = sample_starts(job.x0, count, bounds=job.options.bounds, seed=seed)  # type: ignore[arg-type]
+        starts = jax.tree.map(lambda leaf: leaf[:-1], starts)
+    else:
+        starts = read_starts(starts)
+    if jax.tree.map(lambda leaf: leaf.shape[1:], starts) != jax.tree.map(np.shape, job.x0):
+        raise ValueError("starts must be a count, or a pytree like x0 with a leading axis")
+    rows = [
+        jax.tree.map(operator.itemgetter(i), starts) for i in range(len(jax.tree.leaves(starts)[0]))
+    ]
+    return first + [job.tree(np.clip(flat(row), *job.bounds)) for row in rows]

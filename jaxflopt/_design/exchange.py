@@ -1,279 +1,259 @@
 """The loop: solve on a working set, survey the whole bands, and exchange points."""
 
 import re
-import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxflopt._design import survey as _survey
 from jaxflopt._design import working_set
-from jaxflopt._design.corners import Box
-from jaxflopt._design.survey import POINT, Shifts, Survey, Surveyor, places, rank
-from jaxflopt._design.violation import Errors
+from jaxflopt._design.box import Toleranced, flat
+from jaxflopt._design.job import Bounds, Job, Round
+from jaxflopt._design.judge import Aim, Candidate, Judge
+from jaxflopt._design.response import places
+from jaxflopt._design.subproblem import Errors, Limits
+from jaxflopt._external.session import Spent
 from jaxflopt._problem.sampled import Sampled
 from jaxflopt._problem.status import Status
-from jaxflopt._solve import driver
-from jaxflopt._solve.call import read_call
+from jaxflopt._solve import progress
 from jaxflopt._solve.solution import Solution
 
 _MOST_ROUNDS = 60
 _MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 _PLAIN_ROUNDS = 4  # before peaks are followed inside the solve, which costs more
-_FEW_CORNERS = 64  # up to which every round surveys them all
-_FLOOR = 1e-4  # a value below this fraction of the violation's spread counts as 0
 _MOST_REMEMBERED = 1000  # variables, for a warm start
-
-
-class Round(NamedTuple):
-    """One row of a design's history."""
-
-    value: float  # the worst violation over the bands, at the corners surveyed
-    working_value: float  # the worst over the working set
-    evaluations: int
-    corners: int  # surveyed
-
-
-class Candidate(NamedTuple):
-    """A design and its surveys."""
-
-    x: Any
-    surveys: list[Survey]
-    violation: float  # of the constraints
-    feasible: bool
-
-    @property
-    def value(self) -> float:
-        return float(np.max([survey.value for survey in self.surveys]))
-
-    @property
-    def finite(self) -> bool:
-        return self.value < np.inf
-
-    @property
-    def order(self) -> tuple[bool, float, float]:
-        shortfall = 0.0 if self.feasible else float(rank(np.array(self.violation)))
-        return not self.finite, shortfall, self.value if self.finite else np.inf
 
 
 class Outcome(NamedTuple):
     best: Candidate
     status: Status
     message: str
-    history: tuple[Round, ...]
 
 
 class Exchange:
-    """One run. ``options`` are the keywords for each solve."""
+    """It keeps its working set from one run to the next."""
 
-    def __init__(
-        self,
-        surveyors: list[Surveyor],
-        box: Box,
-        args: Any,
-        options: dict[str, Any],
-        progress: bool,
-    ) -> None:
-        self.surveyors, self.box, self.args, self.options = surveyors, box, args, options
-        self.progress = progress
-        self.slots = working_set.num_slots(len(box.widths), box.count > 1)
-        self.sets = [np.zeros(0, POINT) for _ in surveyors]
-        self.corners = np.arange(box.count)
-        self.history: list[Round] = []
-        self.eps = max(surveyor.eps for surveyor in surveyors)
-        self.tol = max(float(options["tol"] or 0), self.eps**0.6)
+    def __init__(self, job: Job, aim: Aim, on_round: Callable[[Candidate], None] = lambda _: None):
+        self.job, self.aim, self.judge, self._on_round = job, aim, Judge(job, aim), on_round
+        self.slots = working_set.num_slots(job.kept, job.responses)
+        self.sets = [_survey.grid_points(response)[0, :0] for response in job.responses]
+        self.bounds = job.bounds if job.bounded else None
+        self.reserves = np.zeros(len(job.specs))
+        self._rounds = self._solves = 0
+        self._best: Any = None
+        self._latest: Any = None
 
-    def run(self, x0: Any) -> Outcome:
-        unconstrained = self.options["ineq"] is None and self.options["eq"] is None
-        latest = self._survey(x0, self.corners, 0.0 if unconstrained else np.nan, unconstrained)
-        if self._is_hopeless(latest):
-            return self._outcome(latest, Status.NONFINITE, self._where_not_finite(latest))
-        previous, failures = None, 0
-        if self.box.count > 1:
-            latest, previous = self._nominal_first(latest)
-        best = start = latest
+    def run(self, z0: Any, bounds: Bounds | None = None, is_near: bool = False) -> Outcome:
+        """From a start that ``is_near`` the answer, it keeps the points that it has."""
+        self.bounds, self._rounds = bounds or (self.job.bounds if self.job.bounded else None), 0
+        self.sets = self.sets if is_near else [points[:0] for points in self.sets]
+        self._best = self._latest = self.judge.candidate(z0, self.sets, quick=True)
+        try:
+            return self._run(is_near)
+        except Spent:
+            return Outcome(
+                min(self._best, self._latest, key=self.judge.order), Status.MAX_EVALS, SPENT
+            )
+
+    def _run(self, is_near: bool) -> Outcome:
+        order, previous, failures = self.judge.order, None, 0
+        if self._is_hopeless(self._latest):
+            return self._failure(Status.NONFINITE, "")
+        if self.job.box.count > 1 and not is_near and not isinstance(self._latest.z, Toleranced):
+            previous = self._nominal_first()
+        start = self._latest
         for _ in range(_MOST_ROUNDS):
-            if self._is_spent():
-                return self._failure(best, latest, Status.MAX_EVALS, _SPENT)
-            self._exchange(latest, avoid_nonfinite=not start.finite)
-            solution = self._solve(start.x, previous, self.box.shifts)
+            if self.job.is_spent:
+                return self._failure(Status.MAX_EVALS, SPENT)
+            self.take(self._latest, with_peaks=is_near or self._rounds > 0, finite=not start.finite)
+            solution = self.solve(start.z, previous)
             latest, closed = self._review(solution)
+            status = Status(int(solution.status))
             if closed and solution.success:
-                return self._outcome(latest, Status.CONVERGED, _CONVERGED)
+                return Outcome(latest, Status.CONVERGED, _CONVERGED)
 
-            improved = self._is_complete() and latest.order < best.order
-            best = latest if improved else best
-            gained = latest.order < start.order and not closed
+            gained = order(latest) < order(start) and not closed
             failures = 0 if (solution.success and latest.finite) or gained else failures + 1
-            if solution.status == Status.MAX_EVALS and self.options["max_evals"] is not None:
-                return self._failure(best, latest, Status.MAX_EVALS, _SPENT)
-            if failures >= _MOST_FAILURES or (closed and failures > 1):
-                if not latest.finite:
-                    return self._failure(
-                        best, latest, Status.NONFINITE, self._where_not_finite(latest)
-                    )
-                status = Status(int(solution.status))
-                return self._failure(best, latest, status, self._advice(solution))
+            if status == Status.MAX_EVALS and self.job.options.max_evals is not None:
+                return self._failure(Status.MAX_EVALS, SPENT)
+            # More points could only make it harder to meet the constraints.
+            if (
+                failures >= _MOST_FAILURES
+                or (closed and failures > 1)
+                or status == Status.INFEASIBLE
+            ):
+                return self._failure(status, _advice(solution))
             # After a solve that ran away, go back, now with the points that it exploited.
-            if solution.status == Status.UNBOUNDED or (start.finite and not latest.finite):
+            if status == Status.UNBOUNDED or (start.finite and not latest.finite):
                 previous = None
             else:
                 start, previous = latest, solution
-        return self._failure(best, latest, Status.STALLED, _UNSETTLED)
+        return self._failure(Status.STALLED, _UNSETTLED)
 
-    def slack(self, candidate: Candidate) -> list[float]:
-        """For each specification, the change of its worst violation that counts as none."""
-        worst = candidate.surveys[int(np.argmax([survey.value for survey in candidate.surveys]))]
-        size, spread = abs(worst.value), worst.spread
-        # A constant in the violation must not loosen the test, nor a value of 0 make it impossible.
-        scale = np.clip(size, _FLOOR * spread, spread if spread > _FLOOR * size else size)
-        return [
-            self.tol * scale + surveyor.rounding(candidate.x, peak, self.box.shifts(peak["corner"]))
-            for surveyor, survey in zip(self.surveyors, candidate.surveys, strict=True)
-            for peak in [survey.peaks[:1]]
-        ]
+    def take(self, candidate: Candidate, with_peaks: bool = True, finite: bool = True) -> None:
+        """Bring a design's worst points into the working set. A poor start may have poles, whose
+        polished tips say nothing of where to go, so it is taken without its peaks."""
+        for place, (response, survey) in enumerate(
+            zip(self.job.responses, candidate.surveys, strict=True)
+        ):
+            errors = survey.peaks["error"]
+            peaks = survey.peaks[
+                with_peaks & (np.isfinite(errors) if finite else errors != -np.inf)
+            ]
+            peaks = peaks if self._follows(place) else working_set.fixed(peaks)
+            self.sets[place] = working_set.choose(
+                response, survey, peaks, self.sets[place], self.slots
+            )
+        self.reserves = self.judge.reserves(candidate)
 
-    def _survey(self, x: Any, corners: np.ndarray, violation: float, feasible: bool) -> Candidate:
-        surveys = [surveyor.survey(x, corners, self.box.shifts) for surveyor in self.surveyors]
-        return Candidate(x, surveys, violation, feasible)
+    def _follows(self, place: int) -> bool:
+        """Fixed points settle fast only if the peaks pin the design down, and a solve can slip a
+        resonance between them. Then each peak must be found again at each evaluation."""
+        response = self.job.responses[place]
+        can = response.domain.is_continuous and len(response.domain.shape) == 1
+        return can and not response.simulated and self._rounds >= _PLAIN_ROUNDS
 
-    def _is_hopeless(self, start: Candidate) -> bool:
-        """Whether a response stays NaN or infinite at some w of the grid however x is changed."""
-        for surveyor, survey in zip(self.surveyors, start.surveys, strict=True):
-            if not survey.value < np.inf and surveyor.never_finite(start.x).any():
-                return True
-        return False
+    def relax(self, z: Any, bounds: Bounds) -> Solution:
+        """One solve on the working set as it is. Its value is a lower bound on the true one."""
+        self.bounds, self._rounds = bounds, 0
+        return self.solve(z, None)
 
-    def _where_not_finite(self, candidate: Candidate) -> str:
-        place = int(np.argmax(rank(np.array([survey.value for survey in candidate.surveys]))))
-        surveyor = self.surveyors[place]
-        always = surveyor.grid[surveyor.never_finite(candidate.x)]
-        w = always[0] if len(always) else candidate.surveys[place].peaks["w"][0]
-        return _NONFINITE.format(name=surveyor.spec.name, w=w)
+    def solve(
+        self, z: Any, previous: Solution | None, signs: _survey.Signs | None = None
+    ) -> Solution:
+        job, (soft, hard), signs = self.job, self.aim, signs or self.job.box.signs
 
-    def _nominal_first(self, given: Candidate) -> tuple[Candidate, Solution | None]:
-        """The better start of ``given`` and the design without tolerances.
+        def sampled(chosen: tuple[int, ...]) -> tuple[Errors, Any]:
+            violations = tuple(job.responses[place].violation for place in chosen)
+            where = [
+                places(self.sets[place], signs(self.sets[place]["corner"])) for place in chosen
+            ]
+            return Errors(violations, tuple(map(self._follows, chosen))), tuple(where)
+
+        # A blank memory is a cold start that shares its compilation with the warm ones.
+        memory, size = None, len(flat(z))
+        if job.options.method is None and size <= _MOST_REMEMBERED:
+            memory = np.zeros((size + 1, size), flat(z).dtype)
+            if previous is not None and previous._memory is not None:
+                memory = np.asarray(previous._memory)
+        ineq = Limits(*sampled(hard), self.reserves[list(hard)], job.ineq) if hard else job.ineq  # type: ignore[arg-type]
+        solver, function = (
+            ("minimax", Sampled(*sampled(soft))) if soft else ("minimize", job.objective)
+        )
+        solution = job.solve(solver, function, z, self.bounds, memory, ineq=ineq)
+
+        self._solves += 1
+        weights = (solution.multipliers, hard and solution.ineq_multipliers[0])
+        for chosen, multipliers in zip(self.aim, map(np.asarray, weights), strict=True):
+            for column, place in enumerate(chosen):
+                self.sets[place]["last_active"][multipliers[:, column] > 0] = self._solves
+        return solution
+
+    def _nominal_first(self) -> Solution | None:
+        """Go on from the design without tolerances, if that is the better start.
 
         Far from the optimum the worst corners are not those that will matter, and following them
         can lead to a poor local minimum.
         """
-        self._exchange(given, avoid_nonfinite=True)
-        solution = self._solve(given.x, None, lambda corners: 0 * self.box.shifts(corners))
-        x = jax.tree.map(np.asarray, solution.x)
-        nominal = self._survey(x, self.corners, float(solution.violation), bool(solution._feasible))
-        self._record(nominal, solution, self.box.count)
+        given = self._latest
+        self.take(given, with_peaks=False)
+        solution = self.solve(given.z, None, self.job.box.centre)
         self.sets = [points[:0] for points in self.sets]
-        return (
-            (nominal, solution)
-            if nominal.finite and not given.value <= nominal.value
-            else (given, None)
-        )
+        nominal = self._surveyed(solution)
+        self._record(nominal, solution)
+        better = nominal.finite and not self.judge.value(given) <= self.judge.value(nominal)
+        self._latest = nominal if better else given
+        return solution if better else None
 
-    def _record(self, latest: Candidate, solution: Solution, corners: int) -> None:
-        row = Round(latest.value, float(solution.value), int(solution.num_evals), corners)
-        self.history.append(row)
-        if self.progress:
-            _show(len(self.history), row)
-
-    def _exchange(self, latest: Candidate, avoid_nonfinite: bool) -> None:
-        for place, survey in enumerate(latest.surveys):
-            # A poor start may have poles, whose polished tips say nothing of where to go.
-            peaks = survey.peaks if self.history else survey.peaks[:0]
-            peaks = peaks[
-                np.isfinite(peaks["error"]) if avoid_nonfinite else peaks["error"] != -np.inf
-            ]
-            peaks = peaks if self._follows_peaks() else working_set.fixed(peaks)
-            self.sets[place] = working_set.choose(survey, peaks, self.sets[place], self.slots)
-
-    def _follows_peaks(self) -> bool:
-        """Fixed points settle fast only if the peaks pin x down, and a solve can slip a resonance
-        between them. Then each peak must be found again at each evaluation."""
-        return len(self.history) >= _PLAIN_ROUNDS
-
-    def _solve(self, x: Any, previous: Solution | None, shifts: Shifts) -> Solution:
-        violations = tuple(surveyor.violation for surveyor in self.surveyors)
-        errors = Sampled(
-            Errors(violations, self._follows_peaks()),
-            tuple(places(points, shifts(points["corner"])) for points in self.sets),
-        )
-        options = dict(self.options)
-        if options["max_evals"] is not None:
-            options["max_evals"] -= self._evaluations()
-        call = read_call("minimax", errors, x, self.args, **options)
-        # A blank memory is a cold start that shares its compilation with the warm ones.
-        memory: Any = None
-        size = len(self.box.widths)
-        if options["method"] is None and size <= _MOST_REMEMBERED:
-            memory = np.zeros((size + 1, size), np.result_type(*jax.tree.leaves(x)))
-            if previous is not None and previous._memory is not None:
-                memory = np.asarray(previous._memory)
-        return driver.solve(call._replace(inputs=call.inputs._replace(memory=memory)))
+    def _surveyed(self, solution: Solution) -> Candidate:
+        z = jax.tree.map(np.asarray, solution.x)
+        return self.judge.candidate(z, self.sets, quick=True, feasible=bool(solution._feasible))
 
     def _review(self, solution: Solution) -> tuple[Candidate, bool]:
-        """Survey a solution, and say whether the working set held its true worst case.
+        """Survey a solution, and say whether the working set held its true worst case."""
+        latest = self._surveyed(solution)
+        for response, points in zip(self.job.responses, self.sets, strict=True):
+            where = places(points, self.job.box.signs(points["corner"]))
+            points["error"] = response.heights(latest.z, where)
+        if (closed := self._holds(latest, solution)) and (
+            not latest.complete or not self.job.box.listed
+        ):
+            latest = self.judge.thorough(latest)
+            closed = self._holds(latest, solution)
+        self._record(latest, solution)
+        return latest, closed
 
-        Of many corners, only those in the working set are surveyed until they have settled.
-        """
-        errors, multipliers = np.asarray(solution.errors), np.asarray(solution.multipliers)
-        for place, points in enumerate(self.sets):
-            points["error"] = errors[:, place]
-            points["last_active"][multipliers[:, place] > 0] = len(self.history) + 1
-        stages = [self.corners]
-        if self.box.count > _FEW_CORNERS:
-            stages.insert(0, np.unique(np.concatenate(self.sets)["corner"]))
-        x, value = jax.tree.map(np.asarray, solution.x), float(solution.value)
-        for corners in stages:
-            latest = self._survey(x, corners, float(solution.violation), bool(solution._feasible))
-            closed = np.isfinite(latest.value) and all(
-                survey.value <= value + slack
-                for survey, slack in zip(latest.surveys, self.slack(latest), strict=True)
-            )
-            if not closed:
-                break
-        self._record(latest, solution, len(corners))
-        return latest, bool(closed)
-
-    def _is_complete(self) -> bool:
-        return self.history[-1].corners == self.box.count
-
-    def _evaluations(self) -> int:
-        return sum(row.evaluations for row in self.history)
-
-    def _is_spent(self) -> bool:
-        budget = self.options["max_evals"]
-        if budget is None or not self.history:
+    def _holds(self, latest: Candidate, solution: Solution) -> bool:
+        if not (latest.finite and np.isfinite(self.judge.value(latest))):
             return False
-        return budget - self._evaluations() < len(self.surveyors)  # the passes of one Jacobian
+        soft, hard = map(list, self.aim)
+        slacks, values = self.judge.slacks(latest), latest.values
+        noise = 0 if solution.accuracy is None or not solution.success else float(solution.accuracy)
+        seen = np.array([max(self.sets[place]["error"].max(), 0) for place in hard])
+        return bool(
+            np.all(values[soft] <= float(solution.value) + slacks[soft] + noise)
+            and np.all(values[hard] <= seen)
+            # A reserve from a poor start would have held the design back.
+            and np.all(self.reserves[hard] <= 10 * slacks[hard])
+        )
 
-    def _advice(self, solution: Solution) -> str:
-        """The solver's own, less what names an argument that design does not have."""
-        return re.sub(r", (and|or) pass absolute=True[^).]*", "", solution.message)
+    def _record(self, latest: Candidate, solution: Solution) -> None:
+        job, corners = self.job, max(survey.corners for survey in latest.surveys)
+        made = int(solution.num_evals)
+        made = (
+            job.evaluations - sum(row.evaluations for row in job.history) if job.simulated else made
+        )
+        row = Round(self.judge.goal(latest), float(solution.value), made, corners)
+        job.history.append(row)
+        self._latest, self._rounds = latest, self._rounds + 1
+        self._best = min(self._best, latest, key=self.judge.order)
+        if job.options.progress:
+            name = "worst violation" if self.aim.soft else "objective"
+            progress.say(
+                f"round {len(job.history)}: {name} {row.value:.9g}, on the working set "
+                f"{row.working_value:.9g}, {row.evaluations} evaluations"
+            )
+        self._on_round(latest)
 
-    def _failure(self, best: Candidate, latest: Candidate, status: Status, message: str) -> Outcome:
-        if not self._is_complete():
-            latest = self._survey(latest.x, self.corners, latest.violation, latest.feasible)
-        best = min(best, latest, key=lambda candidate: candidate.order)
-        if not best.finite:
-            status, message = Status.NONFINITE, self._where_not_finite(best)
-        return self._outcome(best, status, message)
+    def _is_hopeless(self, start: Candidate) -> bool:
+        """Whether a response stays NaN or infinite at some w of the grid however x is changed."""
+        return any(
+            not (survey.value < np.inf or response.simulated)
+            and _survey.never_finite(response, start.z).any()
+            for response, survey in zip(self.job.responses, start.surveys, strict=True)
+        )
 
-    def _outcome(self, best: Candidate, status: Status, message: str) -> Outcome:
-        return Outcome(best, status, message, tuple(self.history))
+    def _failure(self, status: Status, message: str) -> Outcome:
+        best = self._best if self._best.complete else self.judge.thorough(self._best)
+        lost = self._latest if best.finite else best
+        if (
+            lost.finite
+            or np.all(lost.values < np.inf)
+            or (best.finite and status == Status.MAX_EVALS)
+        ):
+            return Outcome(best, status, message)
+        return Outcome(best, Status.NONFINITE, where_not_finite(self.job, lost))
 
 
-def _show(number: int, row: Round) -> None:
-    print(
-        f"round {number}: worst violation {row.value:.9g}, on the working set "
-        f"{row.working_value:.9g}, {row.evaluations} evaluations",
-        file=sys.stderr,
-        flush=True,
-    )
+def where_not_finite(job: Job, candidate: Candidate) -> str:
+    place = int(np.argmax(_survey.rank(candidate.values)))
+    response = job.responses[place]
+    always = response.domain.grid[_survey.never_finite(response, candidate.z)]
+    w = always[0] if len(always) else candidate.surveys[place].peaks["w"][0]
+    return _NONFINITE.format(name=response.spec.name, where=response.domain.text(w))
 
 
+def _advice(solution: Solution) -> str:
+    """The solver's own, less what names an argument that design does not have."""
+    return re.sub(r", (and|or) pass absolute=True[^).]*", "", solution.message)
+
+
+SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
 _CONVERGED = "Converged: x is optimal on the working set, and no point of a band is worse."
-_SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
 _NONFINITE = (
-    "The response of {name!r} is NaN, or infinitely far outside its limit, at w = {w:.8g}; leave "
+    "The response of {name!r} is NaN, or infinitely far outside its limit, at {where}; leave "
     "that frequency out of the band, or keep x where the response is finite."
 )
 _UNSETTLED = (

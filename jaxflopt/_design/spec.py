@@ -2,73 +2,136 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxflopt._problem.inputs import check_count, is_traced
+from jaxflopt._problem.inputs import as_arrays, check_count, is_traced, read_table
 
-Profile = float | Callable[[Any], Any]
+Profile = Any  # a number, an array, or a function of w
 
+_SAMPLES = (1001, 65, 21)  # along each of one, two or three axes: some thousands in all
 _MOST_SAMPLES = 10**7
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """Limits that a response must keep to at every w in a continuous band.
+    """Limits that a response must keep to at every w in a continuous band, or at given points.
 
     The violation is ``weight * (response - upper)`` or ``weight * (lower - response)``, whichever
-    is larger. Limits and weight are numbers or JAX functions of one w. Where a limit is infinite or
-    the weight is 0, nothing is asked.
+    is larger. Limits and weight are numbers, or JAX functions of one w, or arrays: with ``at`` one
+    entry for each point, and otherwise one for each element of the response. Where a limit is
+    infinite or the weight is 0, nothing is asked.
 
     Attributes:
-        response: ``response(x, w, *args)``, a JAX function that returns one real number for one w.
-        band: ``(low, high)``. If they are equal, it is one frequency.
+        response: ``response(x, w, *args)`` for one w. It returns a real number, or an array of
+            them, each of which must keep the limits.
+        band: ``(low, high)``; if they are equal, it is one frequency. Or a dict of up to three such
+            ranges, and then w is a dict of numbers.
+        at: In place of ``band``: the points, as an array or a pytree with a leading axis.
         upper: The response must stay below this.
         lower: The response must stay above this. Equal limits are a target.
         weight: What a unit of this violation counts for against those of other specifications.
+        hard: The limits must hold, and earn nothing by margin.
         name: For tables and plots.
-        log: Space the samples evenly in log w, as a band of several decades needs.
-        samples: The size of the grid on which peaks are sought. A peak is found exactly if it
-            rises and falls over two spacings on each side; a narrower one can be missed.
+        xlabel: For w. A unit at its end, as in ``"frequency (Hz)"``, gets engineering prefixes.
+            With several axes it is a dict.
+        ylabel: The same for the response.
+        log: Space the samples evenly in log w, as a band of several decades needs. With several
+            axes it may be a dict.
+        samples: The size of the grid on which peaks are sought, along each axis, or a dict. A peak
+            is found exactly if it rises and falls over two spacings on each side; a narrower one
+            can be missed. By default 1001, or 65 for two axes and 21 for three.
     """
 
     response: Callable[..., Any]
-    band: tuple[float, float]
+    band: Any = None
     _: dataclasses.KW_ONLY
-    upper: Profile | None = None
-    lower: Profile | None = None
+    at: Any = None
+    upper: Profile = None
+    lower: Profile = None
     weight: Profile = 1.0
+    hard: bool = False
     name: str | None = None
-    log: bool = False
-    samples: int = 1001
+    xlabel: Any = None
+    ylabel: str | None = None
+    log: Any = False
+    samples: Any = None
 
     def __post_init__(self) -> None:
-        refuse_traced((self.band, self.upper, self.lower, self.weight))
+        refuse_traced((self.band, self.at, self.upper, self.lower, self.weight))
         if not callable(self.response):
             raise TypeError(
                 "response must be a function response(x, w, *args), "
                 f"not {type(self.response).__name__}"
             )
-        object.__setattr__(self, "band", _read_band(self.band, self.log))
+        self._read_points()
+        self._read_profiles()
+        if not isinstance(self.hard, bool | np.bool_):
+            raise TypeError(f"hard must be True or False, not {self.hard!r}")
+        texts = [("name", self.name), ("ylabel", self.ylabel)]
+        for field, text in texts + [("xlabel", text) for text in self._by_axis("xlabel", None)]:
+            if not isinstance(text, str | None):
+                raise TypeError(f"{field} must be a string, not {text!r}")
+
+    def _set(self, field: str, value: Any) -> None:
+        object.__setattr__(self, field, value)
+
+    def _by_axis(self, field: str, default: Any) -> list[Any]:
+        """A setting that may be a dict like ``band``."""
+        value, names = getattr(self, field), self.band if isinstance(self.band, dict) else [None]
+        if not isinstance(value, Mapping):
+            return [default if value is None else value] * len(names)
+        if unknown := value.keys() - set(names):
+            raise ValueError(f"{field} names {unknown.pop()!r}, which is no axis of the band")
+        return [value.get(name, default) for name in names]
+
+    def _read_points(self) -> None:
+        if (self.band is None) == (self.at is None):
+            raise TypeError("a Spec needs either a band, such as (low, high), or points in at")
+        if self.at is not None:
+            return self._set("at", _read_table(self.at))
+        several = isinstance(self.band, Mapping)
+        if several and not (1 <= len(self.band) <= 3 and all(type(n) is str for n in self.band)):
+            raise ValueError(
+                f"band must name one, two or three axes, not {list(self.band)}; for more, give "
+                "the points in at"
+            )
+        self._set("band", dict(self.band) if several else self.band)
+        ranges = list(self.band.values()) if several else [self.band]
+        ranges = list(map(_read_range, ranges, self._by_axis("log", False)))
+        self._set("band", dict(zip(self.band, ranges, strict=True)) if several else ranges[0])
+        if self.samples is None:
+            self._set("samples", _SAMPLES[len(ranges) - 1])
+        counts = self._by_axis("samples", _SAMPLES[len(ranges) - 1])
+        for count in counts:
+            check_count("samples", count, 3)
+        if math.prod(counts) > _MOST_SAMPLES:
+            raise ValueError(f"samples must be at most {_MOST_SAMPLES} in all, not {self.samples}")
+
+    def _read_profiles(self) -> None:
         for field in ("upper", "lower", "weight"):
             value = getattr(self, field)
             if not callable(value) and (value is not None or field == "weight"):
-                object.__setattr__(self, field, _read_number(field, value))
-        if self.upper in (None, math.inf) and self.lower in (None, -math.inf):
+                self._set(field, _read_numbers(field, value))
+        upper = self.upper if isinstance(self.upper, float) else math.inf
+        lower = self.lower if isinstance(self.lower, float) else -math.inf
+        plain = all(isinstance(limit, float | None) for limit in (self.upper, self.lower))
+        if plain and upper == math.inf and lower == -math.inf:
             raise ValueError("a Spec needs a limit: give upper, lower or both")
         if isinstance(self.weight, float) and not 0 < self.weight < math.inf:
             raise ValueError(f"weight must be positive and finite, not {self.weight}")
-        upper = self.upper if isinstance(self.upper, float) else math.inf
-        lower = self.lower if isinstance(self.lower, float) else -math.inf
         if not are_ordered(lower, upper):
             raise ValueError(f"the limits leave no room: lower is {lower}, upper is {upper}")
-        if not isinstance(self.name, str | None):
-            raise TypeError(f"name must be a string, not {self.name!r}")
-        check_count("samples", self.samples, 3)
-        if self.samples > _MOST_SAMPLES:
-            raise ValueError(f"samples must be at most {_MOST_SAMPLES}, not {self.samples}")
+
+
+def axes(spec: Spec) -> list[tuple[float, float, bool, int]]:
+    """Of a band: the two ends of each, whether it is logarithmic, and its samples."""
+    ranges = list(spec.band.values()) if isinstance(spec.band, dict) else [spec.band]
+    settings = spec._by_axis("log", False), spec._by_axis("samples", _SAMPLES[len(ranges) - 1])
+    return [(*ends, bool(log), count) for ends, log, count in zip(ranges, *settings, strict=True)]
 
 
 def are_ordered(lower: Any, upper: Any) -> Any:
@@ -100,20 +163,13 @@ def read_specs(specs: Any) -> tuple[Spec, ...]:
     )
 
 
-def grid(spec: Spec) -> np.ndarray:
-    low, high = spec.band
-    if low == high:
-        return np.array([low])
-    return (np.geomspace if spec.log else np.linspace)(low, high, spec.samples)
-
-
-def _read_band(band: Any, log: bool) -> tuple[float, float]:
+def _read_range(band: Any, log: bool) -> tuple[float, float]:
     try:
         low, high = (float(end) for end in band)
     except (TypeError, ValueError):
         raise ValueError(
-            f"band must be two numbers (low, high), not {band!r}; for one frequency w write "
-            "(w, w), and for several bands a Spec for each"
+            f"band must be two numbers (low, high), not {band!r:.200}; for one frequency w write "
+            "(w, w), for a list of points use at=, and for several bands a Spec for each"
         ) from None
     if not -math.inf < low <= high < math.inf:
         raise ValueError(f"band must be finite with low <= high, not {band!r}")
@@ -122,13 +178,30 @@ def _read_band(band: Any, log: bool) -> tuple[float, float]:
     return low, high
 
 
-def _read_number(name: str, value: Any) -> float:
-    if (
-        isinstance(value, list | tuple)
-        or np.ndim(value)
-        or np.asarray(value).dtype.kind not in "iuf"
-    ):
-        raise TypeError(f"{name} must be one real number or a function of w, not {value!r}")
-    if math.isnan(value):
+def _read_table(points: Any) -> Any:
+    if isinstance(points, tuple) and all(map(np.isscalar, points)):
+        points = list(points)
+    points = jax.tree.map(np.array, as_arrays(read_table(points)))
+    leaves = jax.tree.leaves(points)
+    if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
+        raise TypeError("at must hold numbers; for named cases, give each a number")
+    if len({leaf.shape[:1] for leaf in leaves}) != 1 or leaves[0].shape[:1] in ((), (0,)):
+        raise ValueError(
+            "at must be arrays with one leading axis that is not empty, but their shapes are "
+            f"{[leaf.shape for leaf in leaves]}"
+        )
+    if not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise ValueError("at must be finite")
+    return points
+
+
+def _read_numbers(name: str, value: Any) -> Any:
+    try:
+        array = np.array(value)
+    except ValueError:  # a ragged list
+        array = np.array(None)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number, an array or a function of w, not {value!r}")
+    if np.isnan(array).any():
         raise ValueError(f"{name} is NaN")
-    return float(value)
+    return array.astype(float) if array.ndim else float(array)

@@ -11,11 +11,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxflopt._design.box import Widths
 from jaxflopt._design.climb import climb
+from jaxflopt._design.domain import Coordinates
 from jaxflopt._design.spec import Spec
-from jaxflopt._solve.layout import unravel
+from jaxflopt._problem.inputs import as_arrays
+
+PROFILES = ("upper", "lower", "weight")
 
 
 class Place(NamedTuple):
@@ -25,7 +30,8 @@ class Place(NamedTuple):
     low: Any
     high: Any
     side: Any  # 1 for the upper limit, -1 for the lower
-    shift: Any
+    element: Any  # of the response, flat
+    signs: Any
 
 
 @jax.tree_util.register_dataclass
@@ -37,90 +43,99 @@ class Violation:
     upper: Any
     lower: Any
     weight: Any
+    coordinates: Coordinates
+    widths: Widths
 
     @classmethod
-    def of(cls, spec: Spec) -> "Violation":
+    def of(cls, spec: Spec, coordinates: Coordinates, widths: Widths) -> "Violation":
         upper = math.inf if spec.upper is None else spec.upper
         lower = -math.inf if spec.lower is None else spec.lower
-        return cls(spec.response, upper, lower, spec.weight)
+        return cls(spec.response, upper, lower, spec.weight, coordinates, widths)
 
-    def profiles(self, w: Array) -> tuple[Array, Array, Array]:
-        """The upper limit, the lower limit and the weight."""
-
-        def at(name: str) -> Array:
-            profile = getattr(self, name)
-            return _scalar(name, profile, w) if callable(profile) else jnp.asarray(profile)
-
-        return at("upper"), at("lower"), at("weight")
-
-    def respond(self, x: Any, w: Array, shift: Array, args: tuple[Any, ...]) -> Array:
-        shifts = unravel(x, shift, restore_dtypes=True)
-        shifted = jax.tree.map(lambda leaf, shift: leaf * (1 + shift), x, shifts)
-        return _scalar("response", self.response, shifted, w, *args)
-
-    def weigh(self, response: Array, w: Array, side: Any) -> Array:
-        """The violation by a response, which is -inf where nothing is asked."""
-        upper, lower, weight = self.profiles(w)
-        limit = jnp.where(side > 0, upper, lower)
-        return jnp.where(
-            jnp.isinf(limit) | (weight == 0), -jnp.inf, weight * side * (response - limit)
+    def respond(self, z: Any, w: Array, signs: Array, args: tuple[Any, ...]) -> Array:
+        return real(
+            "response", self.response(self.widths.parts(z, signs), self.coordinates(w), *args)
         )
 
-    def __call__(self, x: Any, place: Place, *args: Any) -> Array:
-        return self.weigh(self.respond(x, place.w, place.shift, args), place.w, place.side)
+    def profiles(self, w: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
+        """The upper limit, the lower limit and the weight, for each element of a response."""
+        return tuple(_spread(name, self._profile(name, w), shape) for name in PROFILES)
 
-    def limit(self, place: Place) -> Array:
-        upper, lower, weight = self.profiles(place.w)
-        return jnp.where(weight == 0, 0, weight * jnp.where(place.side > 0, upper, lower))
+    def _profile(self, name: str, w: Array) -> Array:
+        profile, table = getattr(self, name), self.coordinates.table
+        if not callable(profile):
+            by_point = (
+                table is not None and np.shape(profile)[:1] == jax.tree.leaves(table)[0].shape[:1]
+            )
+            return jnp.asarray(profile)[w[0].astype(int)] if by_point else jnp.asarray(profile)
+        try:
+            return real(name, profile(self.coordinates(w)))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"{name} must be a JAX function: use jax.numpy in place of numpy or math, "
+                "and jnp.where in place of if"
+            ) from error
 
-    def climbed(self, x: Any, place: Place, args: tuple[Any, ...]) -> Place:
-        """``place`` moved to a local maximum in its bracket."""
+    def terms(self, z: Any, place: Place, args: tuple[Any, ...]) -> "Terms":
+        response = self.respond(z, place.w, place.signs, args)
+        flat = (response.ravel(), *self.profiles(place.w, response.shape))
+        return Terms(*(a[0] if len(a) == 1 else a[place.element] for a in flat), place.side)  # type: ignore[call-arg]
+
+    def __call__(self, z: Any, place: Place, *args: Any) -> Array:
+        return self.terms(z, place, args).violation(jnp)
+
+    def climbed(self, z: Any, place: Place, args: tuple[Any, ...]) -> Place:
+        """``place`` moved to a local maximum in its bracket, on a band of one axis."""
 
         def heights(pair: Array) -> Array:
-            return jax.lax.map(lambda w: self(x, place._replace(w=w), *args), pair)
+            return jax.lax.map(lambda w: self(z, place._replace(w=w[None]), *args), pair)
 
-        return place._replace(w=climb(heights, place.w, place.low, place.high, self.limit(place)))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Errors:
-    """What the solver samples: the violation of each specification at a place of its own."""
-
-    violations: tuple[Violation, ...]
-    climbs: bool  # whether each place first moves to its peak
-
-    def __call__(self, x: Any, places: tuple[Place, ...], *args: Any) -> Array:
-        # A peak's own movement changes its height only to second order, so it needs no derivative.
-        frozen = jax.lax.stop_gradient(x)
-        return jnp.stack(
-            [
-                violation(
-                    x, violation.climbed(frozen, place, args) if self.climbs else place, *args
-                )
-                for violation, place in zip(self.violations, places, strict=True)
-            ]
+        limit = self.terms(z, place, args).weighted_limit(jnp)
+        return place._replace(
+            w=climb(heights, place.w[0], place.low[0], place.high[0], limit)[None]
         )
 
 
-def _scalar(name: str, function: Callable[..., Any], *inputs: Any) -> Array:
+class Terms(NamedTuple):
+    """What a violation is made of, for ``jax.numpy`` or NumPy."""
+
+    response: Any
+    upper: Any
+    lower: Any
+    weight: Any
+    side: Any
+
+    def violation(self, numpy: Any) -> Any:
+        """It is -inf where nothing is asked."""
+        limit = numpy.where(self.side > 0, self.upper, self.lower)
+        idle = numpy.isinf(limit) | (self.weight == 0)
+        return numpy.where(idle, -np.inf, self.weight * self.side * (self.response - limit))
+
+    def weighted_limit(self, numpy: Any) -> Any:
+        limit = numpy.where(self.side > 0, self.upper, self.lower)
+        return numpy.where(self.weight == 0, 0, self.weight * limit)
+
+
+def real(name: str, output: Any) -> Array:
     try:
-        output = function(*inputs)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"{name} must be a JAX function: use jax.numpy in place of numpy or math, "
-            "and jnp.where in place of if"
-        ) from error
-    try:
-        value = jnp.asarray(output)
+        value = jnp.asarray(as_arrays(output))
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must return one real number, not {output!r}") from None
+        raise TypeError(f"{name} must return a real number or an array, not {output!r}") from None
     if value.dtype.kind not in "iuf":
         advice = "; return its modulus, or its real or imaginary part" * (value.dtype.kind == "c")
         raise TypeError(f"{name} must return a real number, not {value.dtype}{advice}")
-    if value.size != 1:
-        raise ValueError(
-            f"{name} must return one number for one w, but it returned shape {value.shape}; "
-            "use a Spec for each response"
-        )
-    return value.reshape(()).astype(jnp.result_type(value, float))
+    if not value.size:
+        raise ValueError(f"{name} returned an empty array")
+    return value.astype(jnp.result_type(value, float))
+
+
+def _spread(name: str, profile: Array, shape: tuple[int, ...]) -> Array:
+    try:
+        return jnp.broadcast_to(
+            profile.reshape(()) if profile.size == 1 else profile, shape
+        ).ravel()
+    except ValueError:
+        raise TypeError(
+            f"{name} has shape {profile.shape}, but the response has {shape}; give one number, one "
+            "for each element of the response, one for each point of at, or a function of w"
+        ) from None

@@ -30,7 +30,10 @@ class Simulation:
     ) -> None:
         """``program`` evaluates the user's functions, and takes no derivatives."""
         self.session, self.sites, self._program = session, list(sites), program
-        self.steps = session.steps = session.steps or Steps(x0, *bounds)
+        if session.steps is None or len(session.steps.typical) != len(x0):
+            session.steps = Steps(x0, *bounds)
+        self.steps = session.steps
+        self.steps.lower, self.steps.upper = bounds
         self.results = session.results
         self._differenced = True  # unless every Jacobian is the user's own
         self._models: dict[bytes, Models] = {}

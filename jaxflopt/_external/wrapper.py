@@ -9,7 +9,7 @@ import types
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxflopt._external.signature import Flat, Signature
 from jaxflopt._external.site import Site
 from jaxflopt._external.workers import Simulator, read_workers
 from jaxflopt._problem.inputs import as_arrays, check_number, is_traced
+
+Output = TypeVar("Output")
 
 _JAX_ERRORS = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
 _JAX_WORDS = ("Tracer", "JAX arrays are immutable", "Traced<")  # in the errors of other libraries
@@ -120,7 +122,7 @@ def external(
     return wrap if fn is None else wrap(fn)
 
 
-def is_untraceable(error: BaseException) -> bool:
+def _is_untraceable(error: BaseException) -> bool:
     """Whether a function failed only because it was given a tracer."""
     if isinstance(error, jax.errors.UnexpectedTracerError):
         return False
@@ -134,15 +136,21 @@ def is_untraceable(error: BaseException) -> bool:
     )
 
 
-def fallback(
-    solve: session.Session, function: Callable[..., Any], name: str, error: BaseException
-) -> External:
-    """For a function whose trace has ended in that ``error``. A solve warns of it once."""
+def with_fallback(
+    attempt: Callable[[External | None], Output], solve: session.Session, function: Any, name: str
+) -> tuple[External | None, Output]:
+    """``attempt(None)``, which traces a function. If JAX cannot, the attempt is made again with the
+    function as an external one, of which a solve warns once."""
     key = (id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None)))
     if key not in solve.kept:
-        _warn(name, error)
+        try:
+            return None, attempt(None)
+        except Exception as error:
+            if not _is_untraceable(error):
+                raise
+            _warn(name, error)
         solve.kept[key] = external(function)
-    return solve.kept[key]
+    return solve.kept[key], attempt(solve.kept[key])
 
 
 def _warn(name: str, error: BaseException) -> None:

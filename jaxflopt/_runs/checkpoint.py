@@ -33,7 +33,7 @@ _NO_BUDGET = -1
 class Identity(NamedTuple):
     """What a file must match. Only the budget may change from one run to the next."""
 
-    kind: str  # "solve" or "multi-start"
+    kind: str  # "solve", "multi-start" or "design"
     problem: Fingerprint
     max_evals: int | None
 

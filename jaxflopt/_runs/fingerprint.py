@@ -28,7 +28,10 @@ _CAUSES = {
     "p": "p is different",
     "method": "the method or its settings are different",
     "tol": "tol is different",
-    "constraints": "the constraints are different",
+    "specs": "the bands or limits of the specifications are different",
+    "tolerances": "the tolerances are different",
+    "values": "the allowed values are different",
+    "constraints": "the constraints or the objective are different",
     "function": "the function gives different values",
 }
 
@@ -37,8 +40,6 @@ def fingerprint(call: Call, setup: Setup, starts: Any = None) -> Fingerprint:
     """Names begin with a key of ``_CAUSES``. This evaluates the user's functions twice, but a
     simulator only at the start."""
     inputs = setup.inputs
-    method: Any = inputs.method
-    fields = dataclasses.fields(method) if method else ()
     with jax.debug_nans(False):  # the second point is no point of the run
         measured = jax.tree.map(np.asarray, setup.values(_measure))
     parts = {
@@ -48,9 +49,19 @@ def fingerprint(call: Call, setup: Setup, starts: Any = None) -> Fingerprint:
         "args": call.task.functions(inputs.arrays)[-1],
         "bounds": inputs.bounds,
         "p": inputs.p,
-        "method": [type(method).__name__, *(getattr(method, field.name) for field in fields)],
+        "method": method_parts(inputs.method),
         "tol": inputs.tol,
     }
+    return summarise(parts, measured)
+
+
+def method_parts(method: Any) -> list[Any]:
+    fields = dataclasses.fields(method) if method else ()
+    return [type(method).__name__, *(getattr(method, field.name) for field in fields)]
+
+
+def summarise(parts: dict[str, Any], measured: dict[str, np.ndarray]) -> Fingerprint:
+    """Of what the call gave, and of functions that were ``measured`` at two points."""
     found = {name: np.stack([*map(_summary, rows)]) for name, rows in measured.items()}
     for name, rows in measured.items():
         if found[name].shape[1] > _MOST_NUMBERS:

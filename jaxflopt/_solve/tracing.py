@@ -155,38 +155,29 @@ def _trace(
     point_structure: Any
     points, point_structure = jax.tree.flatten(given.points if isinstance(given, Sampled) else None)
     shapes: list[Any] = []
-    wrapped: list[Any] = []
 
-    def flat_function(x: Array, arrays: list[Array], point: list[Array]) -> Array:
+    def flat_function(wrapped: Any, x: Array, arrays: list[Array], point: list[Array]) -> Array:
         parts = task.functions(arrays)
         function: Any = parts[place]
         variables = unravel(x_shapes, x, restore_dtypes=True)
         extra = [point_structure.unflatten(point)] if points else []
         function = function.fn if points else function
-        output = (wrapped[0] if wrapped else function)(variables, *extra, *parts[-1])
+        output = (wrapped or function)(variables, *extra, *parts[-1])
         output = _numbers(name, output)
         shapes.append(shapes_of(output))
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(output)))
         return ravel(output, np.result_type(x.dtype, 1j) if is_complex else x.dtype)
 
-    def attempt() -> Function:
-        tables = [arrays[i] for i in points]
+    def attempt(wrapped: Any) -> Function:
+        tables, source = [arrays[i] for i in points], partial(flat_function, wrapped)
         return session.traced(
-            lambda: Function.trace(partial(flat_function), x0, arrays, tables),
-            flat_function,
+            lambda: Function.trace(partial(source), x0, arrays, tables),
+            source,
             lambda: ((x, arrays, [table[0] for table in tables]) for x in examples()),
         )
 
-    try:
-        function, failure = attempt(), None
-    except Exception as error:
-        if not wrapper.is_untraceable(error):
-            raise
-        failure = error
-    if failure is not None:  # outside the handler, or the simulator's own errors would follow on
-        own = task.functions(arrays)[place]
-        wrapped.append(wrapper.fallback(session, own.fn if points else own, name, failure))
-        function = attempt()
+    own = task.functions(arrays)[place]
+    _, function = wrapper.with_fallback(attempt, session, own.fn if points else own, name)
     unbound = dataclasses.replace(_with_sites(function), args=[], points=[])
     return (unbound if function.size else None), points, shapes[0]
 

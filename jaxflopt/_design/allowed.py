@@ -1,0 +1,101 @@
+"""The values that variables may take: the preferred numbers of IEC 60063, or the user's own lists."""
+
+import difflib
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxflopt._design.job import Bounds
+
+Allowed = list[np.ndarray | None]  # for each variable: its values in rising order, or None for any
+
+_DECADES = 9  # on each side of the start, if no bound comes first
+_ROUNDING = 1e-12  # by which a value may lie beyond a bound that was meant to be that value
+_E24 = (10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91)  # fmt: skip
+_E192 = tuple({919: 920}.get(n, n) for n in (round(100 * 10 ** (k / 192)) for k in range(192)))
+SERIES = {
+    **{f"E{24 // step}": _E24[::step] for step in (8, 4, 2, 1)},
+    **{f"E{192 // step}": _E192[::step] for step in (4, 2, 1)},
+}
+
+
+def read_allowed(given: Any, x: Any, bounds: Bounds, name: str, names: list[str]) -> Allowed:
+    """``given`` is one choice for all variables, or a pytree like ``x`` of them."""
+    starts = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
+    allowed: Allowed = []
+    for choice, start, low, high, part in zip(
+        _choices(given, x, name), starts, *bounds, names, strict=True
+    ):
+        if choice is None:
+            allowed.append(None)
+            continue
+        values = (
+            _series(choice, start, high, part) if isinstance(choice, str) else _listed(choice, name)
+        )
+        values = np.unique(values.astype(starts.dtype))
+        slack = max(_ROUNDING, 4 * float(np.finfo(starts.dtype).eps)) * np.abs(values)
+        if not (within := (values + slack >= low) & (values - slack <= high)).any():
+            raise ValueError(
+                f"no allowed value of {part} lies within its bounds, {low:.6g} to {high:.6g}; "
+                f"widen those, or give it other {name}"
+            )
+        allowed.append(values[within])
+    return allowed
+
+
+def _choices(given: Any, part: Any, name: str) -> list[Any]:
+    if given is None or isinstance(given, str) or _is_numbers(given):
+        return [given] * sum(np.size(leaf) for leaf in jax.tree.leaves(part))
+    if isinstance(part, np.ndarray | np.generic):
+        if part.ndim and isinstance(given, list | tuple | np.ndarray) and len(given) == len(part):
+            return [
+                choice for pair in zip(given, part, strict=True) for choice in _choices(*pair, name)
+            ]
+    else:
+        structure: Any
+        parts, structure = jax.tree.flatten(part, is_leaf=lambda node: node is not part)
+        if (
+            isinstance(part, tuple | list)
+            and isinstance(given, tuple | list)
+            and len(given) == len(parts)
+        ):
+            given = structure.unflatten(given)
+        try:
+            pairs = list(zip(structure.flatten_up_to(given), parts, strict=True))
+        except (ValueError, TypeError):
+            pairs = None
+        if pairs is not None:
+            return [choice for pair in pairs for choice in _choices(*pair, name)]
+    raise ValueError(
+        f"{name} must be a series such as 'E24', an array of numbers, or a pytree shaped like x0 "
+        f"of those and None, not {given!r:.200}"
+    )
+
+
+def _is_numbers(given: Any, axes: int = 1) -> bool:
+    if isinstance(given, list | tuple | set | range):
+        return all(_is_numbers(item, axes - 1) for item in given) and axes > 0
+    array = np.asarray(given)
+    return array.ndim <= axes and array.dtype.kind in "iuf"
+
+
+def _listed(choice: Any, name: str) -> np.ndarray:
+    values = np.array(sorted(choice) if isinstance(choice, set) else choice, float).ravel()
+    if not values.size or not np.isfinite(values).all():
+        raise ValueError(f"a list of {name} must be finite and not empty, not {choice!r:.200}")
+    return values
+
+
+def _series(name: str, start: float, high: float, part: str) -> np.ndarray:
+    if (digits := SERIES.get(name.strip().upper())) is None:
+        near = difflib.get_close_matches(name.upper(), SERIES, 1)
+        guess = f"; is {near[0]} meant?" if near else ""
+        raise ValueError(f"unknown series {name!r}: there are {', '.join(SERIES)}{guess}")
+    if start <= 0 < high:
+        raise ValueError(
+            f"the values of {name} are positive, so start {part} at one, not at {start}"
+        )
+    middle = int(np.log10(start)) - 1 if start > 0 else 0
+    decades = range(middle - _DECADES, middle + _DECADES + 1)
+    return np.array([float(f"{number}e{decade}") for decade in decades for number in digits])

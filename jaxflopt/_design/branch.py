@@ -1,0 +1,162 @@
+"""Branch and bound over allowed values (Dakin, 1965).
+
+A *node* is a set of bounds. It is solved as if every value between them were allowed, and on the
+working set alone, so its value is a lower bound. A part that comes out between two allowed values
+splits the node in two. A design that is all allowed is surveyed in full, and its peaks join the
+working set. Each solve is local, and so is the proof that this gives.
+"""
+
+import heapq
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflopt._design.allowed import Allowed
+from jaxflopt._design.box import flat
+from jaxflopt._design.exchange import Exchange, Outcome
+from jaxflopt._design.job import Bounds
+from jaxflopt._design.judge import Candidate
+from jaxflopt._external.session import Spent
+from jaxflopt._problem.status import Status
+from jaxflopt._solve import progress
+
+_ON_VALUE = 1e-6  # of the gap to the next: a part this near an allowed value is taken to have it
+_GAIN = 1e-6  # relative: a node that promises less is not searched
+
+
+class Node(NamedTuple):
+    bound: float  # its parent's value
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    start: tuple[float, ...]
+
+
+class Tree:
+    def __init__(self, exchange: Exchange, allowed: Allowed, on_node: Callable[[], None]) -> None:
+        self.exchange, self.job, self.judge = exchange, exchange.job, exchange.judge
+        self.allowed, self._on_node = allowed, on_node
+        self.discrete = np.array([values is not None for values in allowed])
+        self.open: list[Node] = []
+        self.diving: Node | None = None  # the next node, which is not among the open ones
+        self.best: Outcome | None = None
+        self.nodes = 0
+        self._tried: set[bytes] = set()
+
+    def plant(self, root: Candidate, bounds: Bounds) -> None:
+        """Rounding the continuous design gives a first one to beat."""
+        self.exchange.take(root)
+        self.open = [_node(-np.inf, *bounds, flat(root.z))]
+        self.consider(self._nearest(flat(root.z))[0], bounds)
+
+    def search(self, most: int) -> None:
+        """The most promising node first; then down its nearer side, which soon finds a design."""
+        display = progress.Display() if self.job.options.progress else None
+        try:
+            while (self.diving or self.open) and self.nodes < most and not self.job.is_spent:
+                node = self.diving = self.diving or heapq.heappop(self.open)
+                self.diving = self._visit(node) if node.bound < self._cutoff else None
+                self._on_node()
+                if display:
+                    best = self.judge.goal(self.best.best) if self.best else np.nan
+                    display.update(f"{self.nodes} nodes, {len(self.open)} open, best {best:.7g}")
+        except Spent:
+            pass
+        finally:
+            self.open, self.diving = self.remaining, None
+            if display:
+                display.close()
+
+    @property
+    def remaining(self) -> list[Node]:
+        nodes, cutoff = [*self.open, *filter(None, [self.diving])], self._cutoff
+        return sorted(node for node in nodes if node.bound < cutoff)
+
+    @property
+    def _cutoff(self) -> float:
+        if self.best is None or any((order := self.judge.order(self.best.best))[:-1]):
+            return np.inf
+        return order[-1] - _GAIN * abs(order[-1])
+
+    def _visit(self, node: Node) -> Node | None:
+        lower, upper, z = (np.array(part, flat(self.job.z0).dtype) for part in node[1:])
+        free, bound = self.discrete & (lower < upper), node.bound
+        solution = self.exchange.relax(self.job.tree(np.clip(z, lower, upper)), (lower, upper))
+        if solution.status == Status.MAX_EVALS and self.job.options.max_evals is not None:
+            raise Spent
+        self.nodes += 1
+        if solution.success:
+            bound = max(bound, float(solution.value))
+        if solution.status == Status.INFEASIBLE or bound >= self._cutoff:
+            return None
+        z = flat(solution.x)
+        nearest, misses = self._nearest(z)
+        if np.all(misses == 0):
+            self.consider(nearest, (lower, upper))
+            if bound >= self._cutoff or not free.any():
+                return None
+        # If the working set has flattered this design, its neighbours have yet to be ruled out.
+        part = int(np.argmax(np.where(free, misses, -1)))
+        values: Any = self.allowed[part]
+        place = np.searchsorted(values, nearest[part] if misses[part] == 0 else z[part], "right")
+        place = min(place, np.searchsorted(values, upper[part]))
+        here = np.arange(len(z)) == part
+        below = _node(bound, lower, np.where(here, values[place - 1], upper), z)
+        above = _node(bound, np.where(here, values[place], lower), upper, z)
+        nearer, farther = (below, above) if nearest[part] < values[place] else (above, below)
+        heapq.heappush(self.open, farther)
+        return nearer
+
+    def _nearest(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest allowed values, and how far each part is from its own, relatively."""
+        nearest, misses = z.copy(), np.zeros(len(z))
+        for part, values in enumerate(self.allowed):
+            if values is not None:
+                distances = np.abs(values - z[part])
+                nearest[part], gap = values[distances.argmin()], np.sort(distances)[:2].sum()
+                if len(values) > 1 and distances.min() > _ON_VALUE * gap:
+                    misses[part] = distances.min() / max(abs(z[part]), gap)
+        return nearest, misses
+
+    def consider(self, z: np.ndarray, bounds: Bounds) -> None:
+        """A choice of allowed values, with the continuous variables solved for again."""
+        if z[self.discrete].tobytes() in self._tried:
+            return
+        fixed = (np.where(self.discrete, z, bounds[0]), np.where(self.discrete, z, bounds[1]))
+        if self.discrete.all():
+            candidate = self.judge.candidate(self.job.tree(z), self.exchange.sets, quick=True)
+            if self._is_better(candidate) and not (candidate.complete and self.job.box.listed):
+                candidate = self.judge.thorough(candidate)
+            outcome = Outcome(
+                candidate, Status.CONVERGED if candidate.finite else Status.NONFINITE, ""
+            )
+            self.exchange.take(candidate)
+        else:
+            outcome = self.exchange.run(self.job.tree(z), fixed, is_near=True)
+        if self._is_better(outcome.best):
+            self.best = outcome
+        if outcome.status == Status.MAX_EVALS and self.job.options.max_evals is not None:
+            raise Spent
+        self._tried.add(z[self.discrete].tobytes())
+
+    def _is_better(self, candidate: Candidate) -> bool:
+        return self.best is None or self.judge.order(candidate) < self.judge.order(self.best.best)
+
+
+def _node(bound: float, *vectors: np.ndarray) -> Node:
+    return Node(bound, *(tuple(vector.tolist()) for vector in vectors))
+
+
+def hull(allowed: Allowed, bounds: Bounds) -> Bounds:
+    """The bounds, drawn in to the outermost allowed values."""
+    lower, upper = (
+        np.array(
+            [
+                end if values is None else values[side]
+                for values, end in zip(allowed, ends, strict=True)
+            ],
+            ends.dtype,
+        )
+        for side, ends in zip((0, -1), bounds, strict=True)
+    )
+    return lower, upper

@@ -1,0 +1,106 @@
+"""Raising the yield, by the gradient of a smoothed count.
+
+A fixed set of builds moves with the design. Each counts as a product of sigmoids, one for each
+specification, of its margin over a *width*. The solver maximises the logarithm of their mean, which
+has a slope even where no build passes. The widths then shrink, and it goes again.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxflopt._design import sampling
+from jaxflopt._design.exchange import Exchange
+from jaxflopt._design.job import Job
+from jaxflopt._design.judge import Aim
+from jaxflopt._design.violation import Violation
+from jaxflopt._solve import progress
+from jaxflopt._solve.solution import Solution
+
+_BUILDS, _SIMULATED_BUILDS = 8192, 32  # powers of 2, as Sobol's sequence wants
+_WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundred builds count
+_POINTS = 24  # of each grid
+_SHARPNESS = 10.0  # of the smooth maximum over those, beside the sigmoid
+_TOL = 1e-4  # of the logarithm: far below the error of the samples
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Loss:
+    violations: tuple[Violation, ...]
+    grids: tuple[Array, ...]
+    widths: Array
+    signs: Array
+
+    def __call__(self, x: Any, *args: Any) -> Array:
+        """Minus the logarithm of the smoothed yield; plus 1, so that ``tol`` holds near 100 % too."""
+        logs: Any = 0
+        for violation, grid, width in zip(self.violations, self.grids, self.widths, strict=True):
+            errors = sampling.by_point(violation, args, x, grid, self.signs) / width
+            errors = jnp.clip(jnp.nan_to_num(errors, nan=1e9), -1e9, 1e9)
+            logs += jax.nn.log_sigmoid(-logsumexp(_SHARPNESS * errors, axis=(0, 2)) / _SHARPNESS)
+        return 1 + np.log(len(self.signs)) - logsumexp(logs)
+
+
+def centre(job: Job, distribution: str) -> tuple[Any, Solution]:
+    """The best centre, and the last solve."""
+    signs = _builds(job, distribution)
+    x, stages = _start(job, signs), _WIDTHS[: 1 if job.simulated else None]
+    bounds = job.bounds if job.bounded else None
+    for stage, share in enumerate(stages, 1):
+        loss = _loss(job, x, signs, share)
+        solution = job.solve("minimize", loss, x, bounds, tol=_TOL * (100 if job.simulated else 1))
+        x = jax.tree.map(np.asarray, solution.x)
+        if job.options.progress:
+            smoothed = 100 * np.exp(1 - float(solution.value))
+            progress.say(f"stage {stage} of {len(stages)}: smoothed yield {smoothed:.2f} %")
+    return x, solution
+
+
+def _builds(job: Job, distribution: str) -> np.ndarray:
+    """Sobol's points, which the pseudo-random ones of the final estimate have nothing to do with."""
+    from scipy.special import ndtri  # slow to import
+    from scipy.stats import qmc
+
+    count = _SIMULATED_BUILDS if job.simulated else _BUILDS
+    unit = qmc.Sobol(job.size, rng=job.options.seed + 1).random(count)
+    return 2 * unit - 1 if distribution == "uniform" else ndtri(np.clip(unit, 1e-9, 1 - 1e-9)) / 3
+
+
+def _heights(job: Job, x: Any, signs: np.ndarray) -> list[np.ndarray]:
+    """For each specification, by build of the pilot and by sample."""
+    return [sampling.worst_by_sample(r, r.scan(x, signs[: sampling.PILOT])) for r in job.responses]
+
+
+def _start(job: Job, signs: np.ndarray) -> Any:
+    """If few builds pass, the nominal design with the most margin, which far fewer evaluations
+    find than the smoothed count would take."""
+    worst = np.max([heights.max(axis=1) for heights in _heights(job, job.x0, signs)], axis=0)
+    if np.mean(worst <= 0) > 0.1:
+        return job.x0
+    options = job.options._replace(tolerances=None, abs_tolerances=None, tol=_TOL)
+    nominal = Job(job.specs, job.x0, job.args, options, job.session)
+    with nominal.running():
+        best = Exchange(nominal, Aim(tuple(range(len(job.specs))), ())).run(job.x0).best
+    return best.z if best.finite else job.x0
+
+
+def _loss(job: Job, x: Any, signs: np.ndarray, share: float) -> _Loss:
+    grids, widths = [], []
+    for response, heights in zip(job.responses, _heights(job, x, signs), strict=True):
+        free = response.simulated and not response.is_costly
+        grids.append(
+            response.domain.grid[
+                sampling.telling_samples(response, heights, _POINTS * (1 + 3 * free))
+            ]
+        )
+        worst = heights.max(axis=1)
+        worst = worst[np.isfinite(worst)] if np.isfinite(worst).any() else np.zeros(1)
+        widths.append(share * (worst.std() or np.abs(worst).max() or 1))
+    violations = tuple(response.violation for response in job.responses)
+    return _Loss(violations, tuple(grids), np.array(widths), signs)  # type: ignore[arg-type]

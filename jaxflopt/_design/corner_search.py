@@ -1,0 +1,79 @@
+"""The worst corners of a box that has too many to list.
+
+At each sample, the signs of the violation's slopes point to a corner. From the samples where that
+corner promises to be worst, a local search then turns over one part at a time, or all of them,
+for as long as the violation rises.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxflopt._design.box import Box
+from jaxflopt._design.response import Response, places
+from jaxflopt._design.survey import grid_points, rank
+
+_SIMULATED_STARTS = 3  # since each turn of each part is then a call
+
+
+def worst_corners(
+    response: Response, z: Any, box: Box, earlier: np.ndarray, kept: int
+) -> np.ndarray:
+    """At most ``kept`` of them. The search also starts from some ``earlier`` points."""
+    points, signs = _by_slopes(response, z, box, kept)
+    if response.simulated:
+        points, signs, earlier = (a[:_SIMULATED_STARTS] for a in (points, signs, earlier))
+    if len(earlier):
+        points, signs = (
+            np.concatenate([points, earlier]),
+            np.vstack([signs, box.signs(earlier["corner"])]),
+        )
+    heights = rank(response.heights(z, places(points, signs)))
+    rising = np.arange(len(points))
+    while len(rising):
+        turned, higher = _best_turn(
+            response, z, box, points[rising], signs[rising], heights[rising]
+        )
+        better = higher > heights[rising]
+        rising = rising[better]
+        signs[rising], heights[rising] = turned[better], higher[better]
+    corners = box.numbers(signs[np.argsort(-heights, kind="stable")])
+    return np.array(list(dict.fromkeys(corners.tolist()))[:kept])
+
+
+def _by_slopes(response: Response, z: Any, box: Box, kept: int) -> tuple[np.ndarray, np.ndarray]:
+    """Slopes are taken across the whole tolerance, so they need no derivative."""
+    moves = np.vstack([np.zeros(box.size), np.eye(box.size)[box.varied]])
+    errors = rank(response.violations(response.scan(z, moves)))
+    with np.errstate(invalid="ignore"):
+        slopes = np.nan_to_num(errors[1:] - errors[0], posinf=1e300)
+    promise = np.where(response.asks, errors[0] + np.abs(slopes).sum(axis=0), -np.inf)
+    chosen = response.domain.maxima(promise)[0]
+    if not response.simulated:
+        np.put_along_axis(chosen, response.domain.highest(promise, kept // 2), True, axis=1)
+    chosen.flat[np.argmax(np.where(response.asks, np.maximum(promise, -1e300), -np.inf))] = True
+    channel, sample = np.nonzero(chosen & response.asks)
+    order = np.argsort(-promise[channel, sample], kind="stable")[:kept]
+    channel, sample = channel[order], sample[order]
+    signs = np.zeros((len(order), box.size))
+    signs[:, box.varied] = np.where(slopes[:, channel, sample].T < 0, -1, 1)
+    return grid_points(response)[channel, sample], signs
+
+
+def _best_turn(
+    response: Response, z: Any, box: Box, points: np.ndarray, signs: np.ndarray, heights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each single part, of all those that gain singly, and of all: near a null of the response,
+    the opposite corner is about as bad."""
+
+    def tried(candidates: np.ndarray) -> np.ndarray:
+        where = places(np.repeat(points, candidates.shape[1]), candidates.reshape(-1, box.size))
+        return rank(response.heights(z, where)).reshape(len(points), -1)
+
+    singles = signs[:, None] * (1 - 2 * np.eye(box.size)[box.varied])
+    of_singles, together = tried(singles), signs.copy()
+    together[:, box.varied] *= np.where(of_singles > heights[:, None], -1, 1)
+    others = np.stack([together, -signs], axis=1)
+    found = np.hstack([of_singles, tried(others)])
+    best = found.argmax(axis=1)
+    return np.hstack([singles, others])[np.arange(len(points)), best], found.max(axis=1)

@@ -1,0 +1,116 @@
+"""What a plot needs of a specification, as plain arrays."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflopt._design import labels
+from jaxflopt._design import spec as _spec
+from jaxflopt._design.job import Job
+from jaxflopt._design.labels import Label
+from jaxflopt._design.response import Response
+
+
+class Axis(NamedTuple):
+    values: np.ndarray
+    label: Label
+    log: bool
+
+
+class Spread(NamedTuple):
+    """A response by element and sample: nominal, and its range over corners or builds."""
+
+    nominal: np.ndarray
+    least: np.ndarray
+    greatest: np.ndarray
+    builds: np.ndarray | None = None  # a few of those
+
+
+class Curves(NamedTuple):
+    axes: tuple[Axis, ...]
+    ylabel: Label
+    continuous: bool
+    panel: int  # which specifications that share a response share
+    spread: Spread
+    upper: np.ndarray  # by element and sample; infinite where nothing is asked
+    lower: np.ndarray
+    active_w: np.ndarray  # of the peaks that hold the design, on the axes
+    active_response: np.ndarray
+    whole: tuple[Axis, Spread] | None = None  # across the panel's bands and what lies between
+
+
+def axes_of(response: Response) -> tuple[Axis, ...]:
+    """A table of anything but single real numbers is drawn by its rows."""
+    spec, domain = response.spec, response.domain
+    names = domain.coordinates.names or [labels.argument_name(spec.response)]
+    texts = spec._by_axis("xlabel", None)
+    if not domain.is_table:
+        parts = zip(domain.axes, texts, names, _spec.axes(spec), strict=True)
+        several = len(names) > 1 and isinstance(spec.xlabel, str)  # which cannot be for them all
+        return tuple(
+            Axis(values, Label.of((not (several and i) and text) or name), log)
+            for i, (values, text, name, (_, _, log, _)) in enumerate(parts)
+        )
+    values, *others = jax.tree.leaves(spec.at)
+    if others or values.ndim > 1 or values.dtype.kind not in "iuf":
+        return (Axis(domain.axes[0], Label.of(texts[0] or "row of at"), False),)
+    return (Axis(values, Label.of(texts[0] or names[0]), bool(spec.log and np.all(values > 0))),)
+
+
+def of(job: Job, spreads: list[Spread], between: Any) -> list[Curves]:
+    """``between(response, grid)`` gives the ``Spread`` on another grid."""
+    found, panels = [], dict[Any, int]()
+    for place, (response, spread) in enumerate(zip(job.responses, spreads, strict=True)):
+        spec, axes, (upper, lower, weight) = response.spec, axes_of(response), response.profiles
+        plain = len(axes) == 1 and (
+            spec.at is None or axes[0].values is not response.domain.axes[0]
+        )
+        owner = getattr(spec.response, "__self__", None)
+        key = (id(getattr(spec.response, "__func__", spec.response)), id(owner)) if plain else place
+        found.append(
+            Curves(
+                axes=axes,
+                ylabel=Label.of(spec.ylabel or labels.function_name(spec.response)),
+                continuous=response.domain.is_continuous,
+                panel=panels.setdefault(key, len(panels)),
+                spread=spread,
+                upper=np.where(weight > 0, upper, np.inf),
+                lower=np.where(weight > 0, lower, -np.inf),
+                active_w=np.zeros((0, len(axes))),
+                active_response=np.zeros(0),
+            )
+        )
+    for panel in range(len(panels)):
+        _join(job, found, [place for place, c in enumerate(found) if c.panel == panel], between)
+    return found
+
+
+def _join(job: Job, found: list[Curves], members: list[int], between: Any) -> None:
+    """Give the members of a panel the labels that any has, and the first the whole response."""
+    if len(members) == 1:
+        return
+    specs = [job.specs[place] for place in members]
+    xlabel = next(
+        (found[p].axes[0].label for p, s in zip(members, specs, strict=True) if s.xlabel), None
+    )
+    ylabel = next((found[p].ylabel for p, s in zip(members, specs, strict=True) if s.ylabel), None)
+    for place, spec in zip(members, specs, strict=True):
+        (axis,), own = found[place].axes, found[place]
+        axis = axis if spec.xlabel else axis._replace(label=xlabel or axis.label)
+        found[place] = own._replace(
+            axes=(axis,), ylabel=own.ylabel if spec.ylabel else ylabel or own.ylabel
+        )
+    banded = [job.responses[p] for p in members if job.responses[p].domain.is_continuous]
+    if not banded or banded[0].is_costly:
+        return
+    axes = [found[place].axes[0] for place in members]
+    ends = np.concatenate([axis.values[[0, -1]] for axis in axes])
+    low, high, log = ends.min(), ends.max(), any(axis.log for axis in axes) and ends.min() >= 0
+    if log and low == 0:  # a logarithmic axis shows a decade of the band that begins at 0
+        low = ends[ends > 0].min() / 10
+    grid = banded[0].domain.grid
+    values = (np.geomspace if log else np.linspace)(low, high, len(grid)).astype(grid.dtype)
+    if (spread := between(banded[0], values[:, None])) is not None:
+        whole = (Axis(values, axes[0].label, log), spread)
+        found[members[0]] = found[members[0]]._replace(whole=whole)

@@ -1,0 +1,132 @@
+"""How good a design is, for one aim."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflopt._design import survey as _survey
+from jaxflopt._design.corner_search import worst_corners
+from jaxflopt._design.job import Job
+from jaxflopt._design.survey import Survey, rank
+
+_FEW_CORNERS = 256  # up to which listing them all takes no longer than a search
+_FLOOR = 1e-4  # a value below this fraction of the violation's spread counts as 0
+_SIMULATED_TOL = 1e-6  # since each further round costs many calls
+
+
+class Aim(NamedTuple):
+    """The specifications, by their places, whose worst violation is minimised, and those that must
+    hold. With none of the first, it is the job's objective that is minimised."""
+
+    soft: tuple[int, ...]
+    hard: tuple[int, ...]
+
+    @classmethod
+    def of(cls, job: Job) -> "Aim":
+        every = tuple(range(len(job.specs)))
+        soft = tuple(place for place in every if not job.specs[place].hard)
+        if job.objective:
+            return cls((), every)
+        return cls(soft, tuple(p for p in every if p not in soft)) if soft else cls(every, ())
+
+
+class Candidate(NamedTuple):
+    """A design and its surveys."""
+
+    z: Any
+    surveys: list[Survey]
+    objective: float | None
+    violation: float  # of the constraints
+    feasible: bool
+    complete: bool  # whether it was surveyed as thoroughly as it can be
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.array([survey.value for survey in self.surveys])
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.all(self.values < np.inf) and (self.objective or 0) < np.inf)
+
+
+class Judge:
+    def __init__(self, job: Job, aim: Aim) -> None:
+        self.job, self.aim = job, aim
+        eps = max(response.eps for response in job.responses)
+        self.tol = max(float(job.options.tol or _SIMULATED_TOL * job.simulated), eps**0.6)
+        self._reserve = max(eps**0.5, _SIMULATED_TOL * job.simulated)  # more than a solve may leave
+
+    def candidate(
+        self,
+        z: Any,
+        earlier: list[np.ndarray] | None = None,
+        quick: bool = False,
+        feasible: bool = False,
+    ) -> Candidate:
+        """A search for corners also starts from the ``earlier`` points of each specification. If it
+        is to be ``quick``, many corners are searched though they could be listed."""
+        job, box, surveys = self.job, self.job.box, []
+        searches = not box.listed or (quick and box.count > _FEW_CORNERS)
+        for place, response in enumerate(job.responses):
+            points = earlier[place][: job.kept] if earlier else _survey.grid_points(response)[0, :0]
+            corners = (
+                worst_corners(response, z, box, points, job.kept)
+                if searches
+                else np.arange(box.count)
+            )
+            surveys.append(_survey.survey(response, z, corners, box.signs, job.kept))
+        objective, violation = job.own_values(z)
+        complete = not (searches and box.listed)
+        return Candidate(z, surveys, objective, violation, feasible or violation <= 0, complete)
+
+    def thorough(self, candidate: Candidate) -> Candidate:
+        """A search goes on from its own peaks, which have moved off the grid, until they hold."""
+        peaks = [survey.peaks for survey in candidate.surveys]
+        again = self.candidate(candidate.z, peaks, feasible=candidate.feasible)
+        rose = not self.job.box.listed and np.any(
+            again.values > candidate.values + self.slacks(again)
+        )
+        return self.thorough(again) if rose else again
+
+    def value(self, candidate: Candidate) -> float:
+        """The worst violation, less that of hard specifications if there are others."""
+        return float(np.max(candidate.values[list(self.aim.soft or self.aim.hard)]))
+
+    def goal(self, candidate: Candidate) -> float:
+        """What is minimised."""
+        return self.value(candidate) if self.aim.soft else float(candidate.objective or 0)
+
+    def reserves(self, candidate: Candidate) -> np.ndarray:
+        """The margin that a hard specification is solved for, so that it holds after rounding."""
+        pairs = zip(self.job.responses, candidate.surveys, strict=True)
+        return self._reserve * np.array(
+            [s.spread + _survey.magnitude(r, s.peaks[0]) for r, s in pairs]
+        )
+
+    def excess(self, candidate: Candidate) -> float:
+        """By how much the hard specifications are broken, if by more than their reserve."""
+        hard = list(self.aim.hard)
+        values = rank(candidate.values[hard])
+        return float(np.max(values[values > self.reserves(candidate)[hard]], initial=0))
+
+    def order(self, candidate: Candidate) -> tuple[bool, float, float, float]:
+        """The lower, the better."""
+        shortfall = 0.0 if candidate.feasible else float(rank(np.array(candidate.violation)))
+        if not candidate.finite:
+            return True, shortfall, np.inf, np.inf
+        return False, shortfall, self.excess(candidate), self.goal(candidate)
+
+    def slacks(self, candidate: Candidate) -> np.ndarray:
+        """For each specification, the change of its worst violation that counts as none."""
+        if not np.isfinite(value := self.value(candidate)):
+            return np.zeros(len(candidate.surveys))
+        size, spread = abs(value), candidate.surveys[np.argmax(candidate.values == value)].spread
+        # A constant in the violation must not loosen the test, nor a value of 0 make it impossible.
+        scale = np.clip(size, _FLOOR * spread, spread if spread > _FLOOR * size else size)
+        roundings = [
+            _survey.rounding(response, candidate.z, peak, self.job.box.signs(peak["corner"]))
+            for response, survey in zip(self.job.responses, candidate.surveys, strict=True)
+            for peak in [survey.peaks[:1]]
+        ]
+        is_hard = np.isin(np.arange(len(roundings)), self.aim.hard)
+        return np.where(is_hard, self.reserves(candidate), self.tol * scale) + roundings

@@ -1,0 +1,73 @@
+"""Names and numbers as an engineer writes them."""
+
+import inspect
+import math
+import re
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflopt._problem.names import element_names
+
+_PREFIXES = dict(zip(range(-18, 16, 3), [*"afpnµm", "", *"kMGTP"], strict=True))
+_UNIT = re.compile(r"(?P<name>.*?)\s*[(\[](?P<unit>[^()\[\]]+)[)\]]\s*", re.S)
+# Those that take a prefix. Any other unit, such as dB or GHz, is written after the plain number.
+_SI = frozenset({"Hz", "rad/s", "s", "m", "V", "A", "W", "F", "H", "S", "Ω", "ohm", "ohms", "K", "J", "N", "Pa", "T", "eV"})  # fmt: skip
+
+
+class Label(NamedTuple):
+    text: str  # as the user typed it
+    unit: str
+
+    @classmethod
+    def of(cls, text: str) -> "Label":
+        match = _UNIT.fullmatch(text)
+        return cls(text, match["unit"] if match else "")
+
+    @property
+    def takes_prefixes(self) -> bool:
+        return not self.unit or self.unit in _SI
+
+    def number(self, value: float, digits: int = 6) -> str:
+        number, prefix = f"{value:.{digits}g}", ""
+        if self.takes_prefixes and needs_prefix(value, bool(self.unit)):
+            power = 3 * math.floor(math.log10(abs(float(number))) / 3)
+            if power in _PREFIXES:
+                number, prefix = f"{float(number) / 10.0**power:.{digits}g}", _PREFIXES[power]
+        return f"{number} {prefix}{self.unit}" if self.unit else number + prefix
+
+
+def needs_prefix(value: float, has_unit: bool) -> bool:
+    """A number with no unit may be a ratio, which reads better as 0.05 than as 50m."""
+    least, most = (1, 1e3) if has_unit else (1e-3, 1e4)
+    return 0 < abs(value) < least or most <= abs(value) < math.inf
+
+
+def argument_name(function: Any) -> str:
+    """What the user's response calls its w."""
+    try:
+        names = list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        names = []
+    return names[1] if len(names) > 1 and names[1].strip("_") not in ("", "args") else "point"
+
+
+def function_name(function: Any) -> str:
+    name = getattr(function, "__name__", "")
+    return name.replace("_", " ").strip() if name.isidentifier() else "response"
+
+
+def part_names(x: Any) -> list[str]:
+    """Such as ``L[1]`` for ``x['L'][1]``."""
+    names = element_names("x", x, sum(np.size(leaf) for leaf in jax.tree.leaves(x)))
+    return [re.sub(r"\['([^']*)'\]", r".\1", name).removeprefix("x.") for name in names]
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.4g} %"
+
+
+def columns(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

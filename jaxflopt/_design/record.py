@@ -1,0 +1,167 @@
+"""What a design has done so far, and its checkpoint.
+
+All of it is the user's: designs, and the bounds that are left to search. A working set is found
+again from a design, so no change of the method touches the format. With a simulator the run is
+instead replayed from its calls.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflopt._core.arrays import irregular
+from jaxflopt._design.box import flat
+from jaxflopt._design.branch import Node, Tree
+from jaxflopt._design.exchange import Outcome
+from jaxflopt._design.job import Bounds, Job, Round
+from jaxflopt._design.judge import Candidate
+from jaxflopt._runs import archive, checkpoint, fingerprint, journal
+from jaxflopt._runs.archive import Path
+from jaxflopt._solve import progress
+from jaxflopt._solve.call import read_call
+
+
+class Ending(NamedTuple):
+    """How the run from one start ended."""
+
+    z: np.ndarray
+    feasible: bool
+    status: int
+    message: str
+
+
+class Record:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.endings: list[Ending] = []
+        self.latest: np.ndarray | None = None  # the design of the last round, from the next start
+        self._search: dict[str, np.ndarray] = {}
+        self._tree: Tree | None = None
+        self._autosave: checkpoint.Autosave | None = None
+
+    @contextlib.contextmanager
+    def kept_in(self, path: Path | None, settings: dict[str, Any]) -> Iterator[None]:
+        """``settings`` are those of the call that the job does not hold."""
+        if path is not None:
+            self._open(path, settings)
+        try:
+            yield
+        except KeyboardInterrupt as error:
+            rounds = len(self.job.history)
+            error.add_note(f"After {rounds} rounds.{checkpoint.saved_note(path, self._autosave)}")
+            raise
+        finally:
+            if self._autosave:
+                self._autosave.now()
+
+    def resume(self, start: Any) -> Any:
+        return start if self.latest is None else self.job.tree(self.latest)
+
+    def after_round(self, latest: Candidate) -> None:
+        if self._tree is None and latest.finite:
+            self.latest = flat(latest.z)
+        self._changed(now=self._tree is None)
+
+    def after_start(self, outcome: Outcome) -> None:
+        best, self.latest = outcome.best, None
+        self.endings.append(Ending(flat(best.z), best.feasible, outcome.status, outcome.message))
+        self._changed(now=True)
+
+    def after_node(self) -> None:
+        self._changed(now=False)
+
+    def restore(self, tree: Tree, root: Candidate, bounds: Bounds) -> bool:
+        """The search as it stood, if it had begun."""
+        self._tree = tree
+        if not self._search:
+            return False
+        tree.exchange.take(root)
+        parts = (self._search[f"search/{name}"].tolist() for name in Node._fields)
+        tree.open = sorted(
+            Node(bound, *map(tuple, vectors)) for bound, *vectors in zip(*parts, strict=True)
+        )
+        tree.nodes = int(self._search["search/nodes"])
+        tree.consider(self._search["search/best"], bounds)
+        return True
+
+    def _changed(self, now: bool) -> None:
+        if self._autosave:
+            (self._autosave.now if now else self._autosave.if_due)()
+
+    def _open(self, path: Path, settings: dict[str, Any]) -> None:
+        archive.check_path(path)
+        job, session = self.job, self.job.session if self.job.simulated else None
+        identity = checkpoint.Identity("design", _fingerprint(job, settings), job.options.max_evals)
+        if os.path.exists(path):
+            saved = checkpoint.load(path, identity)
+            if session is None:
+                self._read(saved)
+            elif stored := journal.read(path, saved.arrays):
+                session.ledger.restore(stored)
+            if job.options.progress:
+                evals = int(saved.entry("state/evals"))
+                progress.say(f"Resumed from {os.fspath(path)} after {evals} evaluations.")
+        save = checkpoint.saver(path, identity, session, self._entries)
+        save()  # so that a bad path fails before any work
+        self._autosave = checkpoint.Autosave(save)
+
+    def _entries(self) -> dict[str, Any]:
+        size, tree = len(flat(self.job.z0)), self._tree
+        found = {
+            "state/evals": np.int64(self.job.evaluations),
+            "state/history": np.reshape(self.job.history, (-1, len(Round._fields))),
+            "state/latest": np.zeros((0, size)) if self.latest is None else self.latest[None],
+            "starts/x": np.reshape([ending.z for ending in self.endings], (-1, size)),
+            "starts/feasible": np.array([ending.feasible for ending in self.endings], bool),
+            "starts/status": np.array([ending.status for ending in self.endings], int),
+            "starts/message": np.array([ending.message for ending in self.endings], str),
+        }
+        if tree is None or tree.best is None:
+            return found | self._search
+        nodes = tree.remaining
+        found |= {
+            f"search/{name}": np.array([getattr(n, name) for n in nodes]) for name in Node._fields
+        }
+        return found | {"search/nodes": np.int64(tree.nodes), "search/best": flat(tree.best.best.z)}
+
+    def _read(self, saved: checkpoint.Saved) -> None:
+        job, names = self.job, ("x", "feasible", "status", "message")
+        job.evaluations = int(saved.entry("state/evals"))
+        job.history[:] = [
+            Round(a, b, int(c), int(d)) for a, b, c, d in saved.entry("state/history").tolist()
+        ]
+        self.latest = next(iter(saved.entry("state/latest")), None)
+        rows = zip(*(saved.entry(f"starts/{name}") for name in names), strict=True)
+        self.endings = [Ending(z, bool(a), int(b), str(c)) for z, a, b, c in rows]
+        if saved.has("search/"):
+            self._search = {
+                f"search/{name}": saved.entry(f"search/{name}")
+                for name in (*Node._fields, "nodes", "best")
+            }
+
+
+def _fingerprint(job: Job, settings: dict[str, Any]) -> fingerprint.Fingerprint:
+    """The functions are evaluated at the start and near it, but a simulator only at the start."""
+    z, options, centre = flat(job.z0), job.options, np.zeros((1, job.size))
+    near = np.clip(z + 0.05 * irregular(len(z), z.dtype) * np.where(z != 0, z, 1), *job.bounds)
+    points = [job.z0, job.z0 if job.simulated else job.tree(near)]
+    measured = {
+        f"function/{place}": np.array([response.scan(point, centre).ravel() for point in points])
+        for place, response in enumerate(job.responses)
+    }
+    measured["constraints"] = np.array([job.own_values(point) for point in points], float)
+    call = read_call("minimax", job.specs[0].response, job.x0, job.args, method=options.method)
+    parts = {
+        "precision": [z.dtype.name],
+        "start": job.x0,
+        "args": call.task.functions(call.inputs.arrays)[-1],
+        "bounds": job.bounds,
+        "method": fingerprint.method_parts(call.inputs.method),
+        "tol": options.tol,
+        "specs": [[r.domain.grid, *r.profiles, bool(r.spec.hard)] for r in job.responses],
+        "tolerances": [job.widths.relative, job.widths.absolute],
+    }
+    return fingerprint.summarise(parts | settings, measured)

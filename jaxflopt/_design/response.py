@@ -1,0 +1,203 @@
+"""One specification's response, evaluated on its grid or at chosen points.
+
+Arrays keep their shapes from call to call, so each program is compiled once. A *channel* is one
+side of the limits of one element of the response: the upper sides come first.
+"""
+
+import dataclasses
+import operator
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxflopt._core import executor
+from jaxflopt._design import spec as _spec
+from jaxflopt._design.box import Widths, nominal, nudged
+from jaxflopt._design.climb import HALVINGS, climb, climb_in_box
+from jaxflopt._design.domain import Domain
+from jaxflopt._design.programs import Programs, admit, over
+from jaxflopt._design.violation import Place, Terms, Violation, real
+from jaxflopt._external.session import Session
+
+_CHUNK_PAIRS = 2**15  # of a corner and a sample, evaluated together
+_CHUNK_CORNERS = 32
+_CHUNK_PEAKS = 64
+_CHUNK_POINTS = (2 * _CHUNK_PEAKS, 4096)  # for a few, and for many
+_STEPPED_CLIMBS = 100  # which take about as long as compiling one
+_COSTLY_HALVINGS = 6  # where each is two calls; a parabola then gives most of the digits
+
+
+def point_type(axes: int) -> np.dtype:
+    return np.dtype(
+        [
+            *((name, float, (axes,)) for name in ("w", "low", "high")),
+            *((name, float) for name in ("side", "error", "response")),
+            *((name, int) for name in ("element", "corner", "sample")),
+            ("last_active", int),  # the solve in which it last had a multiplier
+        ]
+    )
+
+
+def places(points: np.ndarray, signs: np.ndarray) -> Place:
+    return Place(*(np.array(points[name]) for name in Place._fields[:-1]), signs)  # type: ignore[call-arg]
+
+
+class Response:
+    def __init__(
+        self,
+        spec: _spec.Spec,
+        z: Any,
+        args: Any,
+        widths: Widths,
+        session: Session,
+        jit: bool | None,
+    ):
+        self.spec, self.domain, self._jit = spec, Domain(spec), jit
+        first = (nominal(z), self.domain.coordinates(self.domain.grid[0]))
+        read = partial(real, "response")
+        function, like, self.simulated = admit(
+            "response", spec.response, read, first, args, session
+        )
+        self.violation = dataclasses.replace(
+            Violation.of(spec, self.domain.coordinates, widths), response=function
+        )
+        self.programs = Programs(self.violation, args, session if self.simulated else None)
+        self.shape, self.size = like.shape, like.size
+        self.eps = max(float(np.finfo(a.dtype).eps) for a in jax.tree.leaves((z, like)))
+        self.sides = np.repeat([1.0, -1.0], self.size)
+        toleranced = widths.relative.any() or widths.absolute is not None
+        pairs = _CHUNK_PAIRS // (len(self.domain.grid) * self.size)
+        self.chunk = int(np.clip(pairs, 1, _CHUNK_CORNERS if toleranced else 1))
+        self._session, self._climbs = session, self.programs.kept("climbs", count())
+        self.is_costly = False  # whether each w takes a call of its own
+        self._profiles: Any = None
+
+    def begin(self, z: Any) -> None:
+        """The first scan, which also gives the limits."""
+        before, centre = (
+            self._session.calls,
+            np.zeros((self.chunk, len(self.violation.widths.relative))),
+        )
+        self._profiles = self.programs(_scan, z, self.domain.grid, centre)[1]
+        self.is_costly = self._session.calls - before >= max(len(self.domain.grid) - 1, 2)
+        self._check_profiles()
+
+    @property
+    def profiles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The upper limit, the lower limit and the weight, by element and sample."""
+        return self._profiles
+
+    @property
+    def asks(self) -> np.ndarray:
+        """By channel and sample."""
+        upper, lower, weight = self.profiles
+        return np.isfinite(np.vstack([upper, lower])) & np.tile(weight > 0, (2, 1))
+
+    def scan(self, z: Any, signs: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
+        """By point of the box, element and sample."""
+        grid = self.domain.grid if grid is None else grid
+        parts = [self.programs(_scan, z, grid, chunk)[0] for chunk in chunks(signs, self.chunk)]
+        return np.concatenate(parts)[: len(signs)]
+
+    def violations(self, responses: np.ndarray) -> np.ndarray:
+        """Of a scan, by channel."""
+        with np.errstate(invalid="ignore"):
+            both = [Terms(responses, *self.profiles, side).violation(np) for side in (1, -1)]
+        return np.concatenate(both, axis=-2)
+
+    def at(self, z: Any, where: Place, nudges: np.ndarray | None = None) -> Terms:
+        """``nudges`` change the design for each place, relatively."""
+        total, nudges = len(where.side), 0 * where.signs if nudges is None else nudges
+        size = _CHUNK_POINTS[total > 4 * _CHUNK_POINTS[0] and not self.simulated]
+        parts = [self.programs(_at, z, *chunk) for chunk in chunks((where, nudges), size)]
+        return Terms(*(np.concatenate(column)[:total] for column in zip(*parts, strict=True)))
+
+    def heights(self, z: Any, where: Place, nudges: np.ndarray | None = None) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return self.at(z, where, nudges).violation(np)
+
+    def sensitivity(self, z: Any, place: Place, count: int) -> float:
+        """The most that the violation at one place changes, as the design does by its own size, in
+        ``count`` directions."""
+        step = self.eps**0.5
+        nudges = np.random.default_rng(0).choice([-step, step], (count, place.signs.size))
+        nudges[0] = 0
+        copies = Place(*(np.repeat(column, count, axis=0) for column in place))
+        errors = self.heights(z, copies, nudges)
+        return float(np.max(np.abs(errors[np.isfinite(errors)] - errors[0]), initial=0) / step)
+
+    def tops(self, z: Any, starts: Place) -> np.ndarray:
+        """The w at the top of each peak. Like a solve, the climb is stepped until compiling it
+        would have paid."""
+
+        def heights(ws: np.ndarray) -> np.ndarray:
+            copies = Place(*(np.concatenate([column] * len(ws)) for column in starts))
+            with executor.outside():
+                found = self.heights(z, copies._replace(w=ws.reshape(len(copies.side), -1)))
+            return found.reshape(len(ws), -1)
+
+        halvings, grid = _COSTLY_HALVINGS if self.is_costly else HALVINGS, self.domain.grid
+        w, low, high = (column.astype(grid.dtype) for column in starts[:3])
+        if len(self.domain.shape) > 1:
+            return climb_in_box(heights, w, (high - low) / 2, grid[0], grid[-1], halvings)
+        paid = self._jit or (self._jit is None and next(self._climbs) >= _STEPPED_CLIMBS)
+        if paid and not self.simulated:
+            parts = [self.programs(_climb, z, chunk) for chunk in chunks(starts, _CHUNK_PEAKS)]
+            return np.concatenate(parts)[: len(w)]
+        limit = self.at(z, starts).weighted_limit(np)
+        with executor.stepped():
+            return np.asarray(climb(heights, w[:, 0], low[:, 0], high[:, 0], limit, halvings))[
+                :, None
+            ]  # type: ignore[arg-type]
+
+    def _check_profiles(self) -> None:
+        name, (upper, lower, weight) = self.spec.name, self.profiles
+
+        def first_fault(sound: np.ndarray) -> tuple[Any, str]:
+            place = np.unravel_index(np.argmin(sound), sound.shape)
+            return place, self.domain.text(self.domain.grid[place[1]])
+
+        if not (ordered := _spec.are_ordered(lower, upper)).all():
+            i, where = first_fault(ordered)
+            raise ValueError(
+                f"the limits of {name!r} leave no room at {where}: "
+                f"lower is {lower[i]}, upper is {upper[i]}"
+            )
+        if not (sound := (weight >= 0) & (weight < np.inf)).all():
+            i, where = first_fault(sound)
+            raise ValueError(
+                f"weight of {name!r} must be finite and not negative, "
+                f"but it is {weight[i]} at {where}"
+            )
+        if not self.asks.any():
+            raise ValueError(
+                f"{name!r} asks nothing: throughout its band, upper and lower are infinite "
+                "or weight is 0"
+            )
+
+
+def chunks(rows: Any, size: int) -> Iterator[Any]:
+    """Of a pytree of arrays. The last is filled up with copies of its last row."""
+    total = len(jax.tree.leaves(rows)[0])
+    for first in range(0, total, size):
+        chosen = np.minimum(np.arange(first, first + size), total - 1)
+        yield jax.tree.map(operator.itemgetter(chosen), rows)
+
+
+def _scan(violation: Violation, args: Any, z: Any, grid: Array, signs: Array) -> Any:
+    responses = over(lambda s: over(lambda w: violation.respond(z, w, s, args), grid), signs)
+    profiles = over(lambda w: violation.profiles(w, responses.shape[2:]), grid)
+    return responses.reshape(len(signs), len(grid), -1).swapaxes(1, 2), [p.T for p in profiles]
+
+
+def _at(violation: Violation, args: Any, z: Any, where: Place, nudges: Array) -> Terms:
+    return over(lambda pair: violation.terms(nudged(z, pair[1]), pair[0], args), (where, nudges))
+
+
+def _climb(violation: Violation, args: Any, z: Any, starts: Place) -> Array:
+    return over(lambda start: violation.climbed(z, start, args).w, starts)
