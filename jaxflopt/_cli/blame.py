@@ -5,7 +5,6 @@ import re
 import site
 import sysconfig
 import traceback
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -17,24 +16,6 @@ _LIBRARIES = [
 ]
 _FRAME = re.compile(r'File "(.+)", line (\d+), in (\S+)')
 _MOST_FRAMES = 5
-_ADVICE: dict[type, str] = {
-    jax.errors.TracerArrayConversionError: (
-        "NumPy was given a value that JAX is tracing. Use jax.numpy here: write "
-        "'import jax.numpy as jnp', and jnp in place of np."
-    ),
-    jax.errors.TracerBoolConversionError: (
-        "Python's if, while, max or min was given a value that JAX is tracing. Use jnp.where or "
-        "jnp.maximum, or return each branch of a max as its own error."
-    ),
-    jax.errors.TracerIntegerConversionError: (
-        "A value that JAX is tracing was used as a count or an index. Numbers in args are traced, "
-        "so make this one a constant of the file."
-    ),
-    jax.errors.ConcretizationTypeError: (
-        "A plain number was needed where JAX is tracing a value. Use jax.numpy in place of math, "
-        "NumPy and float(), and build arrays with jnp.array([...])."
-    ),
-}
 
 
 def explain(error: BaseException, path: str) -> str:
@@ -51,24 +32,15 @@ def explain(error: BaseException, path: str) -> str:
         frames = traceback.StackSummary.from_list([(f, int(n), name, None) for f, n, name in found])
         what = what.splitlines()[-1]
     own = [frame for frame in frames if _is_own(frame.filename, path)][-_MOST_FRAMES:]
-    advice = [text for cause in _causes(error) for t, text in _ADVICE.items() if type(cause) is t]
     if not own:
         is_check = type(error) in (ValueError, TypeError) or isinstance(error, OSError)
         return f"{path}: {error if is_check else what}"
     places = [_place(frame.filename, frame.lineno, frame.name, frame.line) for frame in own]
-    if advice:
-        what = advice[0]
-    elif isinstance(error, NameError):
+    if isinstance(error, NameError):
         what += "\nDefine or import that name in the file, or correct its spelling."
     elif isinstance(error, ModuleNotFoundError):
         what += "\nInstall it where jaxflopt is installed, or put it beside the problem file."
-    return "\n".join([*places, what])
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__ or error.__context__
+    return "\n".join([*places, what, *getattr(error, "__notes__", ())])
 
 
 def _is_own(filename: str, path: str) -> bool:

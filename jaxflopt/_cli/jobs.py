@@ -1,6 +1,7 @@
 """What to solve: one of the report's examples, or a user's file."""
 
 import difflib
+import re
 import sys
 import types
 from pathlib import Path
@@ -14,13 +15,30 @@ from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.inputs import read_start
 from jaxflopt._solve.layout import unravel
-from jaxflopt._solve.solution import Solution
 from jaxflopt.problems import EXAMPLES
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
 _SOLVERS = {"errors": "minimax", "objective": "minimize", "specs": "design"}
 _COMMON = ("args", "bounds", "ineq", "eq", "method", "tol", "max_evals")
 _ONLY_WITH = {"absolute": "errors", "tolerances": "specs"}
+# Beside errors, these are the file's own names. So they are beside specs, for any other command.
+_FOR_DESIGN = {
+    "design": ("objective", "tolerances", "abs_tolerances", "max_nodes", *_COMMON),
+    "check_design": ("args", "tolerances", "abs_tolerances"),
+    "estimate_yield": ("args", "tolerances", "abs_tolerances"),
+    "maximize_yield": ("args", "tolerances", "abs_tolerances", "bounds", "ineq", "eq"),
+    "assign_tolerances": (
+        "cost",
+        "choices",
+        "abs_tolerances",
+        "max_nodes",
+        "args",
+        "bounds",
+        "ineq",
+        "eq",
+        "max_evals",
+    ),
+}
 _SYNONYMS = {
     "constraint": "ineq",
     "constraints": "ineq",
@@ -49,9 +67,16 @@ def example(name: str) -> Job:
     return Job(problem.kind, problem.function, problem.x0, keywords, title, value_name)
 
 
-def from_file(path: str) -> Job:
+def from_file(path: str, call: str = "design", values: str | None = None) -> Job:
+    """``call`` and ``values`` are for a file with specs."""
     names = {name: value for name, value in _execute(path).items() if value is not None}
     given = [name for name in _SOLVERS if name in names]
+    if given == ["objective", "specs"]:
+        given = ["specs"]
+    if "specs" not in given and (call != "design" or values):
+        raise Mistake(
+            f"{path} does not define specs{_near(names, 'specs')}, which this command needs"
+        )
     if not given:
         raise Mistake(
             f"{path} defines none of errors, objective and specs{_near(names, *_SOLVERS)}; add a "
@@ -70,12 +95,35 @@ def from_file(path: str) -> Job:
     for name, owner in _ONLY_WITH.items():
         if name in names and kind != owner:
             raise Mistake(f"{path} defines {name}, which goes with {owner} and not with {kind}")
-    _warn_of_near_misses(path, names)
+    _warn_of_near_misses(path, names, _FOR_DESIGN[call] if kind == "specs" else ())
+    if kind == "specs":
+        keywords = {name: names[name] for name in _FOR_DESIGN[call] if name in names}
+        if call in ("design", "assign_tolerances"):
+            keywords["values"] = _values(path, names, values)
+        return Job(call, names[kind], names["x0"], keywords, f"{path}: {call}")
     keywords = {name: names[name] for name in (*_COMMON, *_ONLY_WITH) if name in names}
     if kind == "errors" and "p" in names:
         title = f"{path}: least_pth, since the file sets p = {names['p']}"
         return Job("least_pth", names[kind], names["x0"], keywords | {"p": names["p"]}, title)
     return Job(_SOLVERS[kind], names[kind], names["x0"], keywords, f"{path}: {_SOLVERS[kind]}")
+
+
+def _values(path: str, names: dict[str, Any], flag: str | None) -> Any:
+    """A file may well have numbers of its own by this name, so those need the flag."""
+    own = names.get("values")
+    if flag == "file" and own is None:
+        raise Mistake(
+            f"{path} does not define values{_near(names, 'values')}, which --values asks for"
+        )
+    if flag is not None:
+        return own if flag == "file" else flag
+    leaves = jax.tree.leaves(own)
+    if any(isinstance(leaf, str) and re.fullmatch(r"[Ee]\d+", leaf.strip()) for leaf in leaves):
+        return own
+    if own is not None and not callable(own):
+        hint = "to choose the parts from them, add --values file"
+        print(f"jaxflopt: {path}: values is not read; {hint}", file=sys.stderr)
+    return None
 
 
 def with_deck(job: Job, path: str) -> tuple[Job, Deck]:
@@ -93,7 +141,7 @@ def with_deck(job: Job, path: str) -> tuple[Job, Deck]:
 
 
 def start_of(job: Job) -> Any:
-    return read_start(job.x0.x if isinstance(job.x0, Solution) else job.x0)
+    return read_start(job.x0.x if hasattr(job.x0, "message") else job.x0)
 
 
 def _execute(path: str) -> dict[str, Any]:
@@ -114,10 +162,11 @@ def _execute(path: str) -> dict[str, Any]:
     return vars(module)
 
 
-def _warn_of_near_misses(path: str, names: dict[str, Any]) -> None:
+def _warn_of_near_misses(path: str, names: dict[str, Any], more: tuple[str, ...]) -> None:
     """A misspelt setting would be ignored, and the answer would look better than it is."""
-    unset = [setting for setting in (*_COMMON, *_ONLY_WITH) if setting not in names]
-    for name in sorted(names.keys() - {*_COMMON, *_ONLY_WITH}):
+    settings = {*_COMMON, *_ONLY_WITH, *more}
+    unset = sorted(settings - names.keys())
+    for name in sorted(names.keys() - settings - {"abs_tolerances"}):
         spelling = _SYNONYMS.get(name.lower(), name.lower())
         if close := difflib.get_close_matches(spelling, unset, 1, 0.85):
             print(f"jaxflopt: {path}: {name} is not read; is {close[0]} meant?", file=sys.stderr)

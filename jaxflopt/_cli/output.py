@@ -21,8 +21,10 @@ from jaxflopt._problem.status import Status
 from jaxflopt._solve.solution import History, Solution, format_tree
 
 
-def as_json(result: Any, interrupted: bool) -> str:
+def as_json(result: Any, interrupted: bool, sampled: Any) -> str:
     fields = {"success": False} if result is None else _plain(result)
+    if sampled is not None:
+        fields["yield"] = _plain(sampled)
     if interrupted:
         fields["success"] = False
     return json.dumps(fields | {"interrupted": interrupted}, allow_nan=False)

@@ -10,12 +10,21 @@ from jaxflopt._api.report import printouts
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
-from jaxflopt._design.api import design
+from jaxflopt._design import api, production
+from jaxflopt._design.result import ToleranceResult, YieldResult
 from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.saved_batch import SavedBatch
 from jaxflopt._runs.staged import Staged
 from jaxflopt._solve.call import read_call
 from jaxflopt._solve.setup import Setup
+
+_DESIGN_CALLS: dict[str, Any] = {
+    "design": api.design,
+    "check_design": api.check_design,
+    "estimate_yield": production.estimate_yield,
+    "maximize_yield": production.maximize_yield,
+    "assign_tolerances": production.assign_tolerances,
+}
 
 
 class Printout(NamedTuple):
@@ -27,11 +36,14 @@ class Printout(NamedTuple):
 class Outcome(NamedTuple):
     result: Any  # None if the run was interrupted before it had one
     interrupted: bool = False
+    sampled: YieldResult | None = None  # the yield of that result
 
 
 def run(job: Job, flags: Namespace, printout: Printout | None) -> Outcome:
-    if job.solver == "design":
+    if job.solver in _DESIGN_CALLS:
         return _design(job, flags)
+    if flags.require_met or flags.with_yield:
+        raise Mistake("--require-met and --yield work with specs, and not with errors or objective")
     return _single(job, flags, printout) if flags.starts is None else _many(job, flags)
 
 
@@ -66,8 +78,22 @@ def _many(job: Job, flags: Namespace) -> Outcome:
 
 
 def _design(job: Job, flags: Namespace) -> Outcome:
-    for flag in ("starts", "checkpoint"):
-        if getattr(flags, flag) is not None:
-            raise Mistake(f"--{flag} works with errors or objective, but not with specs")
-    seed = flags.seed or 0
-    return Outcome(design(job.function, job.x0, progress=flags.progress, seed=seed, **job.keywords))
+    keywords = job.keywords | {"seed": flags.seed or 0}
+    sampling = {"samples": flags.samples, "distribution": flags.distribution or "uniform"}
+    if job.solver != "check_design":
+        keywords["progress"] = flags.progress
+    if job.solver == "design":
+        keywords |= {"starts": flags.starts, "checkpoint": flags.checkpoint}
+    if job.solver.endswith("yield"):
+        keywords |= sampling
+    varies = job.solver == "assign_tolerances" or keywords.keys() & {"tolerances", "abs_tolerances"}
+    if flags.with_yield and not varies:
+        raise Mistake("--yield needs parts that vary; define tolerances or abs_tolerances")
+    result = _DESIGN_CALLS[job.solver](job.function, job.x0, **keywords)
+    if not flags.with_yield:
+        return Outcome(result)
+    names = ("args", "tolerances", "abs_tolerances", "seed", "progress")
+    keywords = {name: keywords[name] for name in names if name in keywords} | sampling
+    if isinstance(result, ToleranceResult):
+        keywords["tolerances"] = result.tolerances
+    return Outcome(result, sampled=production.estimate_yield(job.function, result, **keywords))

@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxflopt._external import alone, host, session
 from jaxflopt._external.signature import Flat, Signature
@@ -96,6 +95,7 @@ def external(
             made side by side. With 1, ``fn`` is never called from two threads at once.
         failures: Exceptions that mean "no result at this point", and count as NaN.
 
+    >>> import numpy as np
     >>> from jaxflopt import minimax
     >>> simulate = external(lambda x: np.abs(np.roots([1, x, 2])) - [1, x])
     >>> solution = minimax(simulate, 1.0)

@@ -1,0 +1,119 @@
+"""The commands and their flags."""
+
+import argparse
+import importlib.metadata
+from collections.abc import Callable
+from typing import NoReturn
+
+from jaxflopt._cli.files import Mistake
+from jaxflopt._design.sampling import DISTRIBUTIONS
+from jaxflopt.problems._settings import EXAMPLE_METHODS
+
+_EXITS = "exit status: 0 converged, 1 not converged, interrupted or (--require-met) not met,\n 2 a wrong call or file"
+_COMMANDS = {
+    "example": "run an example of the FLOPT2 report, with its settings",
+    "solve": "solve the problem in a Python file",
+    "check": "show how x0 stands against the specs, with nothing optimised",
+    "yield": "estimate the share of builds of x0 that meet the specs, or maximise it",
+    "tolerances": "find the loosest tolerances at which every corner meets the specs",
+}
+_FILE_FORM = """\
+A problem file is Python, written with jax.numpy:
+
+    import jax.numpy as jnp
+
+    x0 = [2.0, 2.0]
+
+    def errors(x):
+        return [x[0]**2 + x[1]**4, (2 - x[0])**2 + (2 - x[1])**2, 2 * jnp.exp(x[1] - x[0])]
+
+It defines x0, the start, and one of
+    errors(x, *args)      to minimise the largest of them
+    objective(x, *args)   to minimise one smooth number
+    specs                 a list of jaxflopt.Spec, to design over continuous bands
+and it may define
+    args                  a tuple of further arguments for the functions
+    bounds                (lower, upper), each a number, None, or shaped like x0
+    ineq, eq              functions that must be >= 0, and 0
+    absolute              True to minimise the largest magnitude of the errors
+    p                     to minimise the least pth objective of the errors
+    method, tol, max_evals
+and with specs
+    objective(x, *args)   to minimise that, with every spec hard
+    tolerances            relative, a number or shaped like x0; abs_tolerances likewise
+    values                a series such as "E24", or a pytree like x0 of those; max_nodes
+    cost, choices         for the command tolerances
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise Mistake(f"{message}\nSee '{self.prog} --help'.")
+
+
+def parser() -> _Parser:
+    layout = argparse.RawDescriptionHelpFormatter
+    whole = _Parser(
+        prog="jaxflopt",
+        description="Minimax and least pth optimisation. Try: jaxflopt example transformer",
+        epilog=f"{_FILE_FORM}\n{_EXITS}",
+        formatter_class=layout,
+        allow_abbrev=False,
+    )
+    whole.add_argument("--version", action="version", version=f"jaxflopt {_version()}")
+    commands = whole.add_subparsers(dest="command", required=True)
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=_EXITS if name == "example" else f"{_FILE_FORM}\n{_EXITS}",
+            formatter_class=layout,
+            allow_abbrev=False,
+        )
+        command.set_defaults(**dict.fromkeys(("deck", "checkpoint", "starts", "values", "samples")))
+        command.set_defaults(distribution=None, require_met=False, with_yield=False, maximize=False)
+        _add_flags(command.add_argument, name)
+    return whole
+
+
+def _add_flags(add: Callable[..., object], command: str) -> None:
+    if command == "example":
+        add("problem", metavar="NAME", choices=list(EXAMPLE_METHODS), help="%(choices)s")
+    else:
+        add("problem", metavar="FILE.py", help="the problem, in the form below")
+    add("--json", action="store_true", help="print one JSON object; all else goes to stderr")
+    add("--plot", metavar="FILE", help="save a picture: .png, .svg or .pdf")
+    add("--seed", metavar="N", type=_at_least(0), help="for starts and samples (default 0)")
+    add("--progress", action="store_true", help="show live progress on stderr")
+    add("-v", "--verbose", action="store_true", help="print the report's tables as it goes")
+    if command in ("example", "solve"):
+        add("--deck", metavar="FILE", help="take the start and settings from the report's cards")
+        add("--checkpoint", metavar="FILE", help="save as the run goes; go on from it if it exists")
+        add("--starts", metavar="N", type=_at_least(1), help="solve from N starts")
+    if command in ("solve", "tolerances"):
+        add("--values", metavar="SERIES", help="E6 to E192, or 'file' for the file's own values")
+    if command in ("solve", "check", "tolerances"):
+        add("--require-met", action="store_true", help="exit with 1 if a spec is missed")
+        add("--yield", dest="with_yield", action="store_true", help="estimate the result's yield")
+    if command == "yield":
+        add("--maximize", action="store_true", help="move x0 to the centre with the most yield")
+    if command != "example":
+        add("--samples", metavar="N", type=_at_least(1), help="builds, for a yield")
+        add("--distribution", choices=DISTRIBUTIONS, help="of the parts (default uniform)")
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least}, not {text!r}")
+        return int(text)
+
+    return count
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxflopt")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,68 @@
+"""What all the pictures share."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+
+from jaxflopt._design.labels import Label, needs_prefix
+
+LINE, LIMIT, ACTIVE, FAINT = "#1f5fa8", "#333333", "#d1491f", "#999999"
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for the user's own text
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain ``Figure`` only after pyplot has set up a backend."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def panels(count: int, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    figure = _Figure(figsize=(2.5 + 4.5 * columns, 0.4 + height * rows), layout="constrained")
+    made = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes in made:
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, made
+
+
+def shared_legend(figure: Figure, made: list[Axes]) -> None:
+    entries: dict[str, Any] = {}
+    for axes in made:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+    place: Any = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=5, frameon=False, fontsize="small")
+
+
+def finite(values: Any) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def mark_active(axes: Axes, x: Any, y: Any) -> None:
+    if len(x):
+        axes.plot(x, y, "o", color=ACTIVE, markersize=5, label="active", zorder=4)
+
+
+def label_axis(axis: Any, label: Label, named: bool = True) -> None:
+    """Once its limits and scale are set. Large and small numbers get engineering prefixes."""
+    low, high = sorted(axis.get_view_interval())
+    if named:
+        axis.set_label_text(label.text, **AS_TYPED)
+    if is_log := axis.get_scale() == "log":
+        if high < 4 * low:
+            axis.set_major_locator(LogLocator(subs="all"))
+        elif high < 100 * low:  # the default labels collide, or are few
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    sizes = (low, high) if is_log else (max(abs(low), abs(high)),)
+    if label.takes_prefixes and any(needs_prefix(size, has_unit=False) for size in sizes):
+        axis.set_major_formatter(EngFormatter(sep="", usetex=False, useMathText=False))
