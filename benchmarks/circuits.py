@@ -49,7 +49,9 @@ def chebyshev(order: int, ripple: float) -> np.ndarray:
 
 TRANSFORMER = [jf.Spec(reflection, (0.5e9, 1.5e9), upper=0.55, xlabel="frequency (Hz)")]
 LOW_PASS = [
-    jf.Spec(loss, (0, 1), upper=1.5, name="pass band", xlabel="frequency (rad/s)", ylabel="loss (dB)"),
+    jf.Spec(
+        loss, (0, 1), upper=1.5, name="pass band", xlabel="frequency (rad/s)", ylabel="loss (dB)"
+    ),
     jf.Spec(loss, (2.5, 2.5), lower=25, name="stop band"),
 ]
 SEVENTH_ORDER = [

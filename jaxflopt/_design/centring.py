@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxflopt._design import sampling
+from jaxflopt._design.box import flat
 from jaxflopt._design.exchange import Exchange
 from jaxflopt._design.job import Job
 from jaxflopt._design.judge import Aim
@@ -24,6 +25,8 @@ from jaxflopt._solve.solution import Solution
 
 _BUILDS, _SIMULATED_BUILDS = 8192, 32  # powers of 2, as Sobol's sequence wants
 _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundred builds count
+_FEW_PASS = 0.1  # of the builds
+_FACTORS = (1, 2, 0.5, 4, 0.25)  # on the start
 _POINTS = 24  # of each grid
 _SHARPNESS = 10.0  # of the smooth maximum over those, beside the sigmoid
 _TOL = 1e-4  # of the logarithm: far below the error of the samples
@@ -78,15 +81,20 @@ def _heights(job: Job, x: Any, signs: np.ndarray) -> list[np.ndarray]:
 
 
 def _start(job: Job, signs: np.ndarray) -> Any:
-    """If few builds pass, the nominal design with the most margin, which far fewer evaluations
-    find than the smoothed count would take."""
+    """If few builds pass, the nominal design with the most margin, which far fewer evaluations find
+    than the smoothed count would take. If that misses the limits, other sizes of part are tried."""
     worst = np.max([heights.max(axis=1) for heights in _heights(job, job.x0, signs)], axis=0)
-    if np.mean(worst <= 0) > 0.1:
+    if np.mean(worst <= 0) > _FEW_PASS:
         return job.x0
     options = job.options._replace(tolerances=None, abs_tolerances=None, tol=_TOL)
     nominal = Job(job.specs, job.x0, job.args, options, job.session)
+    exchange, found = Exchange(nominal, Aim(tuple(range(len(job.specs))), ())), []
     with nominal.running():
-        best = Exchange(nominal, Aim(tuple(range(len(job.specs))), ())).run(job.x0).best
+        for factor in _FACTORS[: 1 if job.simulated else None]:
+            found.append(exchange.run(job.tree(np.clip(factor * flat(job.x0), *job.bounds))).best)
+            if found[-1].feasible and exchange.judge.value(found[-1]) < 0:
+                break
+    best = min(found, key=exchange.judge.order)
     return best.z if best.finite else job.x0
 
 

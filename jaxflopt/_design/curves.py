@@ -17,6 +17,10 @@ class Axis(NamedTuple):
     label: Label
     log: bool
 
+    def text(self, w: float) -> str:
+        """A flat peak at 0 is found only to about a millionth of the band."""
+        return self.label.number(w * (self.log or abs(w) > 1e-6 * np.ptp(self.values)))
+
 
 class Spread(NamedTuple):
     """A response by element and sample: nominal, and its range over corners or builds."""

@@ -19,10 +19,13 @@ from jaxflopt._problem.sampled import Sampled
 from jaxflopt._problem.status import Status
 from jaxflopt._solve import progress
 from jaxflopt._solve.solution import Solution
+from jaxflopt._solve.solver import default_tol
 
 _MOST_ROUNDS = 60
 _MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 _PLAIN_ROUNDS = 4  # before peaks are followed inside the solve, which costs more
+_MANY_CORNERS = 256
+_ROUGHEST, _FINEST = 1e-2, 1e-7  # tolerances of early solves; the test itself asks for the second
 _MOST_REMEMBERED = 1000  # variables, for a warm start
 
 
@@ -63,14 +66,15 @@ class Exchange:
             return self._failure(Status.NONFINITE, "")
         if self.job.box.count > 1 and not is_near and not isinstance(self._latest.z, Toleranced):
             previous = self._nominal_first()
-        start = self._latest
+        start, rough = self._latest, _ROUGHEST * (self._is_long and not is_near)
         for _ in range(_MOST_ROUNDS):
             if self.job.is_spent:
                 return self._failure(Status.MAX_EVALS, SPENT)
             self.take(self._latest, with_peaks=is_near or self._rounds > 0, finite=not start.finite)
-            solution = self.solve(start.z, previous)
+            solution = self.solve(start.z, previous, rough=rough)
             latest, closed = self._review(solution)
-            status = Status(int(solution.status))
+            status, closed = Status(int(solution.status)), closed and not rough
+            rough = self._roughness(latest, solution)
             if closed and solution.success:
                 return Outcome(latest, Status.CONVERGED, _CONVERGED)
 
@@ -91,6 +95,17 @@ class Exchange:
             else:
                 start, previous = latest, solution
         return self._failure(Status.STALLED, _UNSETTLED)
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether many rounds are to be expected, as when the worst corners keep changing."""
+        return self.job.box.count > _MANY_CORNERS and not self.job.simulated
+
+    def _roughness(self, latest: Candidate, solution: Solution) -> float:
+        """A solve need be no more accurate than its working set, whose error is the last gap."""
+        value, goal = float(solution.value), self.judge.goal(latest)
+        gap = (goal - value) / (abs(value) or 1) if self.aim.soft else 0
+        return min(gap / 100, _ROUGHEST) if self._is_long and gap / 100 > _FINEST else 0
 
     def take(self, candidate: Candidate, with_peaks: bool = True, finite: bool = True) -> None:
         """Bring a design's worst points into the working set. A poor start may have poles, whose
@@ -121,7 +136,11 @@ class Exchange:
         return self.solve(z, None)
 
     def solve(
-        self, z: Any, previous: Solution | None, signs: _survey.Signs | None = None
+        self,
+        z: Any,
+        previous: Solution | None,
+        signs: _survey.Signs | None = None,
+        rough: float = 0,
     ) -> Solution:
         job, (soft, hard), signs = self.job, self.aim, signs or self.job.box.signs
 
@@ -138,11 +157,14 @@ class Exchange:
             memory = np.zeros((size + 1, size), flat(z).dtype)
             if previous is not None and previous._memory is not None:
                 memory = np.asarray(previous._memory)
+        tol = job.options.tol
+        if self._is_long:  # always a number, so that one compilation serves
+            tol = max(rough, float(tol or default_tol(self.judge.eps)))
         ineq = Limits(*sampled(hard), self.reserves[list(hard)], job.ineq) if hard else job.ineq  # type: ignore[arg-type]
         solver, function = (
             ("minimax", Sampled(*sampled(soft))) if soft else ("minimize", job.objective)
         )
-        solution = job.solve(solver, function, z, self.bounds, memory, ineq=ineq)
+        solution = job.solve(solver, function, z, self.bounds, memory, ineq=ineq, tol=tol)
 
         self._solves += 1
         weights = (solution.multipliers, hard and solution.ineq_multipliers[0])
@@ -159,7 +181,7 @@ class Exchange:
         """
         given = self._latest
         self.take(given, with_peaks=False)
-        solution = self.solve(given.z, None, self.job.box.centre)
+        solution = self.solve(given.z, None, self.job.box.centre, _ROUGHEST)
         self.sets = [points[:0] for points in self.sets]
         nominal = self._surveyed(solution)
         self._record(nominal, solution)

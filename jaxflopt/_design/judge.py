@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
 class Judge:
     def __init__(self, job: Job, aim: Aim) -> None:
         self.job, self.aim = job, aim
-        eps = max(response.eps for response in job.responses)
+        self.eps = eps = max(response.eps for response in job.responses)
         self.tol = max(float(job.options.tol or _SIMULATED_TOL * job.simulated), eps**0.6)
         self._reserve = max(eps**0.5, _SIMULATED_TOL * job.simulated)  # more than a solve may leave
 

@@ -29,6 +29,10 @@ class Label(NamedTuple):
     def takes_prefixes(self) -> bool:
         return not self.unit or self.unit in _SI
 
+    def quantity(self, value: float, digits: int = 6) -> str:
+        """A response with no unit is a ratio, and gets no prefix."""
+        return self.number(value, digits) if self.unit else f"{value:.{digits}g}"
+
     def number(self, value: float, digits: int = 6) -> str:
         number, prefix = f"{value:.{digits}g}", ""
         if self.takes_prefixes and needs_prefix(value, bool(self.unit)):

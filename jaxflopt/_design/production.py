@@ -1,5 +1,6 @@
 """The public calls for a design that is to be built: its yield, and the tolerances of its parts."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -101,7 +102,8 @@ def maximize_yield(
     with job.running():
         x, solution = centring.centre(job, distribution)
         message = _CENTRED if solution.success else f"The search fell short. {solution.message}"
-        return sampling.estimate(job, x, samples, distribution, bool(solution.success), message)
+        result = sampling.estimate(job, x, samples, distribution, bool(solution.success), message)
+    return result if result.value else dataclasses.replace(result, success=False, message=_NO_YIELD)
 
 
 def assign_tolerances(
@@ -224,6 +226,10 @@ def _centred(plan: Plan, outcome: Outcome, allowed: Allowed) -> Outcome:
 
 
 _CENTRED = "x is the centre at which the smoothed yield is highest."
+_NO_YIELD = (
+    "No build meets every specification, and x is the nearest design; relax the limits, or try "
+    "another start."
+)
 _NO_TOLERANCES = (
     "No design near here can meet every specification, even with the tightest tolerances, and x is "
     "the nearest design; relax the limits or bounds, or try another start."

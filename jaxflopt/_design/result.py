@@ -149,9 +149,9 @@ class DesignResult:
                     ("PASS" if spec.met else "FAIL") + " (hard)" * spec.hard,
                     f"{spec.margin:.6g}",
                     spec._where,
-                    f"{spec.side} {unit.number(spec.limit)}",
-                    unit.number(spec.response),
-                    unit.number(spec.clearance, 4),
+                    f"{spec.side} {unit.quantity(spec.limit)}",
+                    unit.quantity(spec.response),
+                    unit.quantity(spec.clearance, 4),
                 ]
             )
         if self.corner_method:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxflopt._design import curves, labels
 from jaxflopt._design import survey as _survey
 from jaxflopt._design.box import Toleranced, flat, nominal
-from jaxflopt._design.curves import Curves, Spread
+from jaxflopt._design.curves import Axis, Curves, Spread
 from jaxflopt._design.job import Job
 from jaxflopt._design.judge import Candidate, Judge
 from jaxflopt._design.plan import Search
@@ -91,7 +91,7 @@ def _spec_result(
         survey.peaks["error"] >= (0 if hard else judge.value(best)) - _TIED * slack
     ]
     on_axes = _on_axes(response, drawn, worst["w"][None])[0]
-    where = ", ".join(axis.label.number(w) for axis, w in zip(drawn.axes, on_axes, strict=True))
+    where = ", ".join(map(Axis.text, drawn.axes, on_axes))
     return SpecResult(
         name=str(response.spec.name),
         band=response.spec.band,

@@ -94,8 +94,12 @@ class Solver:
         return kernel.fused(function) if self.traced.single_kernel else function()
 
 
+def default_tol(eps: float) -> float:
+    return max(_TOL, 16 * eps)
+
+
 def tolerance(problem: Problem, tol: Any) -> Array:
-    return xp.asarray(max(_TOL, 16 * problem.eps) if tol is None else tol, problem.lower.dtype)
+    return xp.asarray(default_tol(problem.eps) if tol is None else tol, problem.lower.dtype)
 
 
 def _choose(problem: Problem, method: Method | None, tol: Any, max_evals: Any) -> Algorithm:

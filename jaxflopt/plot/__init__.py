@@ -52,7 +52,7 @@ def responses(design: DesignResult | YieldResult) -> Figure:
 def _title(spec: Any) -> str:
     if not hasattr(spec, "met"):
         return f"{spec.name}: yield {percent(spec.value)}"
-    clearance = spec._curves.ylabel.number(spec.clearance, 3)
+    clearance = spec._curves.ylabel.quantity(spec.clearance, 3)
     return f"{spec.name}: {'pass' if spec.met else 'FAIL'}, clearance {clearance}"
 
 

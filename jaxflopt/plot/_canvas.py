@@ -39,7 +39,7 @@ def shared_legend(figure: Figure, made: list[Axes]) -> None:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     place: Any = "outside lower center"
-    figure.legend(entries.values(), entries, loc=place, ncols=5, frameon=False, fontsize="small")
+    figure.legend(entries.values(), entries, loc=place, ncols=6, frameon=False, fontsize="small")
 
 
 def finite(values: Any) -> np.ndarray:

@@ -1,0 +1,146 @@
+"""Calls of a black box, beside SciPy's SLSQP with differences and its COBYQA."""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+import jaxflopt as jf
+from benchmarks import check
+from benchmarks.timing import duration, geometric_mean, once, table
+from jaxflopt.problems import LUKSAN_VLCEK, Problem
+
+_BUDGET = 3000  # calls, for COBYQA, whose own work for each is long
+_SLOW_CALL = 0.1  # seconds
+
+
+class Box:
+    """A problem's errors to some digits. A point that it has seen costs no call."""
+
+    def __init__(self, problem: Problem, digits: int | None) -> None:
+        self.function, self.digits = jax.jit(problem.function), digits
+        self.seen: dict[bytes, np.ndarray] = {}
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        if x.tobytes() not in self.seen:
+            values = np.asarray(self.function(x))
+            if self.digits:
+                values = np.array([float(f"{value:.{self.digits - 1}e}") for value in values])
+            self.seen[x.tobytes()] = values
+        return self.seen[x.tobytes()]
+
+
+def _ours(problem: Problem, box: Box) -> tuple[Any, bool]:
+    solution = jf.minimax(jf.external(box), problem.x0, absolute=problem.absolute)
+    return solution.x, bool(solution.success)
+
+
+def _scipy(method: str, **options: Any) -> Callable[[Problem, Box], tuple[Any, bool]]:
+    """On the epigraph form, where a move of the level costs no call."""
+
+    def solve(problem: Problem, box: Box) -> tuple[Any, bool]:
+        def rows(x: np.ndarray) -> np.ndarray:
+            return np.append(box(x), -box(x)) if problem.absolute else box(x)
+
+        level = np.eye(problem.x0.size + 1)[-1]
+        with warnings.catch_warnings(action="ignore"):
+            result = scipy.optimize.minimize(
+                lambda z: z[-1],
+                np.append(problem.x0, rows(problem.x0).max()),
+                jac=(lambda z: level.copy()) if method == "SLSQP" else None,
+                method=method,
+                constraints={"type": "ineq", "fun": lambda z: z[-1] - rows(z[:-1])},
+                options=options,
+            )
+        return result.x[:-1], bool(result.success)
+
+    return solve
+
+
+def _row(solver: Callable[[Problem, Box], tuple[Any, bool]], digits: int | None) -> list[Any]:
+    """A false success is one that is wrong, and that exact derivatives can improve on by as much."""
+    calls, claimed, false, tol = [], 0, 0, 1e-3 if digits else 1e-6
+    for problem in LUKSAN_VLCEK.values():
+        box = Box(problem, digits)
+        x, success = solver(problem, box)
+        if check.solved(problem, x, tol):
+            calls.append(len(box.seen))
+            claimed += success
+        elif success:
+            lower = jf.minimax(problem.function, x, absolute=problem.absolute, jit=False).value
+            false += not check.value(problem, x) - lower <= tol * max(
+                abs(lower), check.SMALLEST_SCALE
+            )
+    return [len(calls), claimed, false, f"{geometric_mean(calls):.0f}" if calls else "-"]
+
+
+def scikit_rf_transformer() -> tuple[jf.Spec, Any]:
+    """Two quarter-wave lines from 1 to 10 ohms, over 21 frequencies."""
+    import skrf
+
+    sweep = skrf.Frequency(0.5, 1.5, 21, "GHz")
+
+    @jf.external
+    def simulate(impedances: np.ndarray) -> np.ndarray:
+        gamma = 2j * np.pi * sweep.f / skrf.constants.c
+        media = [skrf.media.DefinedGammaZ0(sweep, z0_port=1, z0=z, gamma=gamma) for z in impedances]
+        first, second = (medium.line(skrf.constants.c / 4e9, "m") for medium in media)
+        return (first**second ** media[0].load(9 / 11)).s_mag[:, 0, 0]
+
+    return jf.Spec(lambda z, f: jnp.interp(f, sweep.f, simulate(z)), at=sweep.f, upper=0), simulate
+
+
+def _on_workers(workers: int) -> tuple[Any, float]:
+    """A rational fit to a square root, by a simulator that sleeps."""
+    t = np.linspace(0.05, 1, 60)
+
+    def slow(x: np.ndarray) -> np.ndarray:
+        time.sleep(_SLOW_CALL)
+        return np.polyval(x[:5], t) / (1 + t * np.polyval(x[5:], t)) - np.sqrt(t)
+
+    simulate = jf.external(slow, workers=workers)
+    return once(lambda: jf.minimax(simulate, [0, 0, 0, 1, 0.2, 0, 0, 0.5], absolute=True))
+
+
+def simulators() -> None:
+    """The 25 problems as black boxes, a scikit-rf design, and workers."""
+    slsqp, cobyqa = _scipy("SLSQP", ftol=1e-10, maxiter=1000), _scipy("COBYQA", maxfev=_BUDGET)
+    cases = [
+        ("exact, to 1e-6", None, {"jaxflopt": _ours, "SLSQP": slsqp, "COBYQA": cobyqa}),
+        (
+            "six digits, to 1e-3",
+            6,
+            {
+                "jaxflopt": _ours,
+                "SLSQP": _scipy("SLSQP", maxiter=1000),
+                "SLSQP, with a step of 1e-3": _scipy("SLSQP", eps=1e-3, maxiter=1000),
+                "COBYQA": cobyqa,
+            },
+        ),
+    ]
+    table(
+        ["Values", "Solver", "Solved", "With success", "False successes", "Calls when solved"],
+        (
+            [label, name, *_row(solver, digits)]
+            for label, digits, solvers in cases
+            for name, solver in solvers.items()
+        ),
+    )
+    spec, simulate = scikit_rf_transformer()
+    result = jf.design(spec, [2.0, 6.0])
+    print(
+        f"scikit-rf: {result.status.name}, reflection {result.value:.6f}, {simulate.calls} sweeps\n"
+    )
+    runs = {workers: _on_workers(workers) for workers in (1, 8)}
+    table(
+        ["Workers", "Status", "Calls", "Time", "Times as fast"],
+        (
+            [w, s.status, int(s.num_evals), duration(t), f"{runs[1][1] / t:.1f}"]
+            for w, (s, t) in runs.items()
+        ),
+    )
