@@ -9,6 +9,7 @@ from jaxflopt._core.executor import xp
 _FLAT_ENOUGH = 0.9  # of the first slope: Wolfe's curvature condition, with the report's value
 _MOST_GROWTH = 10.0  # of the step when extrapolating, as in the report
 _RETREAT_FROM_NONFINITE = 0.1  # undoes one such growth
+_LEAST_RETREAT = 0.9  # or a jump in the values, as from noise, would keep a search creeping
 
 
 class Search(NamedTuple):
@@ -34,7 +35,9 @@ def cubic_fraction(
     size = xp.maximum(xp.abs(z), xp.abs(end_slope))  # keeps the squares from overflowing
     root = size * xp.sqrt((z / size) ** 2 - (slope / size) * (end_slope / size))
     fraction = 1 - (end_slope + root - z) / (2 * root + end_slope - slope)
-    return xp.where((fraction > 0) & (fraction < 1), fraction, _RETREAT_FROM_NONFINITE)
+    rounding = 16 * xp.finfo(fraction.dtype).eps  # all that is left of it before a steep wall
+    sound = (fraction > rounding) & (fraction < 1)
+    return xp.where(sound, xp.minimum(fraction, _LEAST_RETREAT), _RETREAT_FROM_NONFINITE)
 
 
 def judge(search: Search, value: Array, slope: Array) -> tuple[Search, Array, Array]:

@@ -114,7 +114,10 @@ class Steps:
 
     def _line(self, x: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """Points in no special direction, but away from any bound that is near."""
-        direction = self.sizes(x) * irregular(len(x), float)
+        sizes = self.sizes(x)
+        if self._first and x.any():  # the size of a start of 0 is a mere guess, so far
+            sizes = np.minimum(sizes, np.abs(x).max())
+        direction = sizes * irregular(len(x), float)
         ahead, behind = self.upper - x, x - self.lower
         near = np.minimum(ahead, behind) < np.abs(direction)
         direction = np.where(

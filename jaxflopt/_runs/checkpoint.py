@@ -82,7 +82,8 @@ def layout(algorithm: Algorithm, state: Any) -> str:
     """An identifier that differs for any two methods that could misread each other's state."""
     fields = [(name, a.shape, a.dtype.str) for name, a in entries("", state).items()]
     digest = hashlib.sha256(repr((algorithm.stages, fields)).encode()).hexdigest()
-    return f"{type(algorithm).__name__} {algorithm.revision} {digest[:16]}"
+    owner = next(kind for kind in type(algorithm).__mro__ if "revision" in vars(kind))
+    return f"{owner.__name__} {algorithm.revision} {digest[:16]}"
 
 
 def save(path: Path, identity: Identity, contents: dict[str, Any]) -> None:

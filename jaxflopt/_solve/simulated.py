@@ -187,10 +187,13 @@ class SimulatedDriver:
         return self._simulation.jacobians if self._simulation else 0
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        """Of a single error, if the budget allows."""
+        """Of a single error, if the budget allows. As in SciPy, it is NaN for a variable that
+        the bounds leave no room to difference."""
+        problem = self.solver.problem
         try:
             with self.session.within(self._budget), self._stepped():
-                return np.array(self.solver.problem.linearise(x, None)[1].jacobian[0])
+                slopes = problem.linearise(x, None)[1].jacobian[0]
+            return np.where((problem.lower == problem.upper) & (slopes == 0), np.nan, slopes)
         except Spent:
             return np.full_like(x, np.nan)
 

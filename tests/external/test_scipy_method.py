@@ -66,7 +66,8 @@ def test_each_way_to_state_a_problem(keywords, answer):
     )
     assert isinstance(result, OptimizeResult) and result.success and result.status == 0
     assert_allclose(result.x, answer, rtol=1e-7)
-    assert_allclose(result.jac, slope(result.x, -1), atol=1e-6)
+    fixed = [keywords.get("bounds") == [(3, 3), (None, None)], False]
+    assert_allclose(result.jac, np.where(fixed, np.nan, slope(result.x, -1)), atol=1e-6)
     assert result.fun == bowl(result.x, -1) and result.nfev >= result.nit and result.njev
 
 

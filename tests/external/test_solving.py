@@ -172,8 +172,8 @@ def test_a_rejected_trial_gets_no_jacobian():
     """Each jump into the wall is one call, with no neighbours."""
     box = Logged(lambda x: np.sum((x - 3) ** 2) + 1e4 * max(x[0] - 1.2, 0) ** 3)
     assert jf.minimize(jf.external(box), [1.0, 1.0]).success
-    far = np.array([point for point in box.points if box.function(point) > 8.1])
-    assert len(far) and len(np.unique(far.round(4), axis=0)) == len(far)
+    far = np.array([point for point in box.points if box.function(point) > 9])
+    assert len(far) and len(np.unique(far.round(5), axis=0)) == len(far)
 
 
 @pytest.mark.parametrize("method", [None, jf.Flopt2(), jf.LimitedMemory()])

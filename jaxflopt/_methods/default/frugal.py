@@ -146,13 +146,14 @@ class Frugal(Default):
 
     def _trusted(self, state: State) -> State:
         """The test gives differences the benefit of the doubt. If that has counted, it is made
-        again with central ones; and if those could hide a large fall, there is no success."""
+        again with central ones. If those, or the noise, could hide a large fall, it has failed."""
         allowance, hidden = stages.doubt(self.goal, state)
         if hidden > allowance and self.formula != Formula.CENTRAL:
             self.formula = Formula.CENTRAL
             return self._counted(stages.conclude(self.goal, self._aimed(self._retaken(state))))
         size = max(abs(state.point.value), _NOTICEABLE * state.scales.reference)
-        if hidden > max(allowance / _NOTICEABLE, _NOTICEABLE * size):
+        drowned = self.simulation.steps.is_noisy and self.goal.standard.noise > size
+        if drowned or hidden > max(allowance / _NOTICEABLE, _NOTICEABLE * size):
             return state._replace(reason=np.int32(Reason.NOISY))
         return state
 

@@ -40,7 +40,9 @@ def all_rows(problem: Problem, x: Array) -> tuple[Array, Array]:
 @always_compiled
 def evaluate(problem: Problem, request: Request) -> Trial:
     both, pull, errors = problem.pullback(partial(all_rows, problem), request.x)
-    rows, constraints = xp.split(both, [problem.num_objectives])
+    rows, constraints = both, xp.zeros(0, both.dtype)
+    if problem.num_constraints:  # XLA miscompiles a callback beside an empty slice of these
+        rows, constraints = xp.split(both, [problem.num_objectives])
     value, weights = request.lagrangian(rows, constraints)
     weights = select(request.probing, request.weights, weights)
     flat = xp.concatenate(weights)
