@@ -7,7 +7,16 @@ import platform
 import jax
 import scipy
 
-from benchmarks import first_call, generated, reliability, report_examples, scale, speed
+from benchmarks import (
+    designs,
+    first_call,
+    generated,
+    reliability,
+    report_examples,
+    scale,
+    simulators,
+    speed,
+)
 
 SECTIONS = {
     section.__name__: section
@@ -19,6 +28,8 @@ SECTIONS = {
         speed.derivatives,
         scale.large,
         scale.growth,
+        simulators.simulators,
+        designs.design,
         report_examples.examples,
         report_examples.flopt2,
         reliability.reliability,

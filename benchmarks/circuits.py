@@ -1,7 +1,7 @@
 """Circuits to design, with known answers.
 
-The transformer and the low-pass are the tolerance problems of Bandler and Liu (1974) and of Bandler,
-Liu and Tromp (1976). Each function takes ``numpy``, so that NumPy can check or race it.
+The transformer and the low-pass are the tolerance problems of Bandler and Liu (1974) and of
+Bandler, Liu and Tromp (1976). Each function takes ``numpy``, so that NumPy can check or race it.
 """
 
 from typing import Any
@@ -35,6 +35,11 @@ def sensitivity(gains: Any, w: Any) -> Any:
     """Of PI control of 1 / (s + 1)^3."""
     s = 1j * w
     return jnp.abs(1 / (1 + (gains["kp"] + gains["ki"] / s) / (s + 1) ** 3))
+
+
+def cosines(taps: Any, w: Any) -> Any:
+    """The amplitude of a linear-phase FIR filter."""
+    return jnp.cos(w * jnp.arange(len(taps))) @ taps
 
 
 def chebyshev(order: int, ripple: float) -> np.ndarray:

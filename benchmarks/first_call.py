@@ -1,38 +1,22 @@
 """What the first answer costs, and a long loop of plain calls. Each is timed in a fresh process."""
 
-import multiprocessing
 import os
 import re
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from benchmarks import check, peers
 from benchmarks.solving import solve
-from benchmarks.timing import duration, geometric_mean, once, table
+from benchmarks.timing import duration, geometric_mean, in_fresh_process, once, table
 from jaxflopt.problems import LUKSAN_VLCEK
 
 _CALLS = 2000
 _REPEATS = 3
-
-
-def _start_jax() -> None:
-    """Neither side pays for starting JAX."""
-    jax.config.update("jax_enable_x64", True)
-    jax.block_until_ready(jax.jit(lambda x: x + 1)(0.0))
-
-
-def _in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__])
-    with context.Pool(1, _start_jax) as pool:
-        return pool.apply(function, args)
 
 
 def _first_answer(name: str, ours: bool) -> tuple[float, bool]:
@@ -68,7 +52,7 @@ def first() -> None:
     rows = []
     for label, ours in (("SciPy SLSQP", False), ("jaxflopt", True)):
         times, correct = zip(
-            *(_in_fresh_process(_first_answer, name, ours) for name in LUKSAN_VLCEK), strict=True
+            *(in_fresh_process(_first_answer, name, ours) for name in LUKSAN_VLCEK), strict=True
         )
         rows.append((label, f"{sum(correct)} of 25", geometric_mean(times), max(times)))
     table(
@@ -85,7 +69,7 @@ def first() -> None:
     table(["Program", "Time"], ([name, _program(*words)] for name, words in programs.items()))
 
     loops = {
-        name: [_in_fresh_process(_loop, name, jitted) for jitted in (False, True)]
+        name: [in_fresh_process(_loop, name, jitted) for jitted in (False, True)]
         for name in ("CB2", "Transformer", "Wong2")
     }
     table(

@@ -1,8 +1,5 @@
 """Large problems: time beside SciPy's SLSQP and HiGHS, memory, and growth with size."""
 
-import multiprocessing
-import resource
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import jaxflopt as jf
-from benchmarks.timing import duration, once, table, warm
+from benchmarks.timing import duration, in_fresh_process, once, peak_gigabytes, table, warm
 from jaxflopt.problems import LUKSAN_VLCEK
 
 
@@ -101,11 +98,9 @@ def _case(kind: str, size: int) -> Callable[[], Any]:
 
 def _measure(kind: str, size: int) -> tuple[float, float, float]:
     """The share that converged, the warm seconds and the peak gigabytes of this process."""
-    jax.config.update("jax_enable_x64", True)
     run = _case(kind, size)
     converged, seconds = float(np.mean(once(run)[0].success)), warm(run)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return converged, seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return converged, seconds, peak_gigabytes()
 
 
 def growth() -> None:
@@ -117,9 +112,7 @@ def growth() -> None:
     }
     rows = []
     for kind, (name, size) in cases.items():
-        # A server forks the workers, since a peak of memory is inherited from the parent.
-        with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
-            small, big = pool.starmap(_measure, [(kind, size), (kind, 10 * size)], chunksize=1)
+        small, big = (in_fresh_process(_measure, kind, count) for count in (size, 10 * size))
         times = duration(small[1]), duration(big[1]), f"{big[1] / small[1]:.1f}"
         rows.append([name, f"{10 * size:,}", f"{big[0]:.1%}", *times, f"{big[2]:.2f} GB"])
     header = ["What grows", "Size", "Converged", "Time at a tenth", "Time", "Ratio", "Peak memory"]

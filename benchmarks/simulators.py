@@ -63,7 +63,7 @@ def _scipy(method: str, **options: Any) -> Callable[[Problem, Box], tuple[Any, b
 
 
 def _row(solver: Callable[[Problem, Box], tuple[Any, bool]], digits: int | None) -> list[Any]:
-    """A false success is one that is wrong, and that exact derivatives can improve on by as much."""
+    """A false success is wrong, and exact derivatives can improve on it by as much."""
     calls, claimed, false, tol = [], 0, 0, 1e-3 if digits else 1e-6
     for problem in LUKSAN_VLCEK.values():
         box = Box(problem, digits)

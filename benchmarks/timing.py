@@ -1,5 +1,7 @@
 """Clocks and tables."""
 
+import multiprocessing
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -22,6 +24,28 @@ def warm(function: Callable[[], Any], seconds: float = 0.15, least: int = 3) -> 
     while len(times) < least or sum(times) < seconds:
         times.append(once(function)[1])
     return float(np.median(times))
+
+
+def _start_jax() -> None:
+    """No solver pays for starting JAX."""
+    jax.config.update("jax_enable_x64", True)
+    jax.block_until_ready(jax.jit(lambda x: x + 1)(0.0))
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """A server forks it, since a peak of memory is inherited from the parent."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([function.__module__])
+    with context.Pool(1, _start_jax) as pool:
+        return pool.apply(function, args)
+
+
+def peak_gigabytes() -> float:
+    """Of this process."""
+    import resource  # which Windows lacks
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -9,7 +9,9 @@ from jaxflopt._cli.files import Mistake
 from jaxflopt._design.sampling import DISTRIBUTIONS
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
-_EXITS = "exit status: 0 converged, 1 not converged, interrupted or (--require-met) not met,\n 2 a wrong call or file"
+_EXITS = """\
+exit status: 0 converged; 1 not converged, interrupted, or with --require-met not met;
+             2 a wrong call or file"""
 _COMMANDS = {
     "example": "run an example of the FLOPT2 report, with its settings",
     "solve": "solve the problem in a Python file",

@@ -1,4 +1,4 @@
-"""The values that variables may take: the preferred numbers of IEC 60063, or the user's own lists."""
+"""The values that variables may take: the preferred numbers of IEC 60063, or the user's own."""
 
 import difflib
 from typing import Any
@@ -12,7 +12,9 @@ Allowed = list[np.ndarray | None]  # for each variable: its values in rising ord
 
 _DECADES = 9  # on each side of the start, if no bound comes first
 _ROUNDING = 1e-12  # by which a value may lie beyond a bound that was meant to be that value
-_E24 = (10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91)  # fmt: skip
+_E24 = (
+    10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91
+)  # fmt: skip
 _E192 = tuple({919: 920}.get(n, n) for n in (round(100 * 10 ** (k / 192)) for k in range(192)))
 SERIES = {
     **{f"E{24 // step}": _E24[::step] for step in (8, 4, 2, 1)},

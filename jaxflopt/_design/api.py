@@ -72,7 +72,7 @@ def design(
         tol: The relative accuracy of the value to aim at.
         max_evals: The budget of evaluations of the working set, for all solves together; or of a
             simulator's calls.
-        max_nodes: The budget of the search over ``values``; by default 5000, or 50 with a simulator.
+        max_nodes: Of the search over ``values``; by default 5000, or 50 with a simulator.
         progress: Show the rounds and the search on stderr.
         checkpoint: A file to save to as the run goes, and to go on from if it is there.
         seed: For the starts, and the samples inside the tolerance box.

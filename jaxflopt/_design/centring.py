@@ -41,7 +41,7 @@ class _Loss:
     signs: Array
 
     def __call__(self, x: Any, *args: Any) -> Array:
-        """Minus the logarithm of the smoothed yield; plus 1, so that ``tol`` holds near 100 % too."""
+        """1 less the logarithm of the smoothed yield. The 1 lets ``tol`` hold near 100 %."""
         logs: Any = 0
         for violation, grid, width in zip(self.violations, self.grids, self.widths, strict=True):
             errors = sampling.by_point(violation, args, x, grid, self.signs) / width
@@ -66,7 +66,7 @@ def centre(job: Job, distribution: str) -> tuple[Any, Solution]:
 
 
 def _builds(job: Job, distribution: str) -> np.ndarray:
-    """Sobol's points, which the pseudo-random ones of the final estimate have nothing to do with."""
+    """Sobol's points, and so none of the pseudo-random ones of the final estimate."""
     from scipy.special import ndtri  # slow to import
     from scipy.stats import qmc
 

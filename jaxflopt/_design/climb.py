@@ -73,7 +73,7 @@ def climb_in_box(
 ) -> np.ndarray:
     """The same over several axes, in NumPy. ``heights`` takes any number of points for each.
 
-    A ridge may run between the axes, so a quadratic is fitted to a block of three points along each.
+    A ridge may run between the axes, so a quadratic is fitted to three points along each.
     The next point is the best of those, and of the quadratic's tops on each face of a trust region.
     """
     block = np.array(list(itertools.product((-1, 0, 1), repeat=w.shape[1])))

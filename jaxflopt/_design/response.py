@@ -185,7 +185,9 @@ def chunks(rows: Any, size: int) -> Iterator[Any]:
     """Of a pytree of arrays. The last is filled up with copies of its last row."""
     total = len(jax.tree.leaves(rows)[0])
     for first in range(0, total, size):
-        chosen = np.minimum(np.arange(first, first + size), total - 1)
+        chosen: Any = slice(first, first + size)
+        if chosen.stop > total:
+            chosen = np.minimum(np.arange(first, first + size), total - 1)
         yield jax.tree.map(operator.itemgetter(chosen), rows)
 
 

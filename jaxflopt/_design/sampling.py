@@ -112,24 +112,25 @@ class _Screen(NamedTuple):
 
     def _on(self, grid: np.ndarray, x: Any, signs: np.ndarray) -> np.ndarray:
         size = int(np.clip(_CHUNK_PAIRS // (len(grid) * self.response.size), 1, _CHUNK))
+        size = 2 ** int(np.log2(size))  # so that it divides a chunk of builds
         parts = [self.response.programs(_worst, x, grid, chunk) for chunk in chunks(signs, size)]
         return np.concatenate(parts)[: len(signs)]
 
 
 def by_point(violation: Violation, args: Any, x: Any, grid: Array, signs: Array) -> Array:
-    """The violations by point, build and channel."""
+    """The violations of the nearer limit, by point, build and element."""
 
     def at(w: Array) -> Array:
         responses = over(lambda s: violation.respond(x, w, s, args), signs)
         terms = (responses.reshape(len(signs), -1), *violation.profiles(w, responses.shape[1:]))
-        return jnp.hstack([Terms(*terms, side).violation(jnp) for side in (1, -1)])  # type: ignore[call-arg]
+        return jnp.maximum(*(Terms(*terms, side).violation(jnp) for side in (1, -1)))  # type: ignore[call-arg]
 
     return over(at, grid)
 
 
 def _worst(violation: Violation, args: Any, x: Any, grid: Array, signs: Array) -> Array:
     errors = by_point(violation, args, x, grid, signs)
-    return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, errors), axis=(0, 2))
+    return jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=2).max(axis=0)
 
 
 def estimate(

@@ -41,7 +41,7 @@ class Errors:
 @_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Limits:
-    """The inequalities: hard specifications, each with a little in ``reserve``; and the user's own."""
+    """The inequalities: hard specifications, with a little in ``reserve``, and the user's own."""
 
     errors: Errors
     places: tuple[Place, ...]

@@ -82,10 +82,7 @@ def one_sided(oracle: Oracle, steps: Steps, x: np.ndarray, moves: np.ndarray) ->
 def _weights(moves: np.ndarray) -> np.ndarray:
     """Of the changes over each variable's moves, that add up to its slope."""
     with np.errstate(all="ignore"):
-        if len(moves) == 1:
-            weights = 1 / moves
-        else:
-            weights = moves[::-1] / (moves * (moves[::-1] - moves))
+        weights = 1 / moves if len(moves) == 1 else moves[::-1] / (moves * (moves[::-1] - moves))
     return np.where(np.isfinite(weights).all(axis=0), weights, 0)
 
 

@@ -168,9 +168,9 @@ class Session:
             with self._as_caller():
                 outside_trace(partial(self.ledger.learn, found, inputs))
             self._seen.add(self.ledger.key(found, inputs))
-            if remembered := outputs.get(found, remembered):
-                if found in outputs:
-                    break
+            if found in outputs:
+                remembered = outputs[found]
+                break
         if remembered:
             outputs[signature] = remembered
         return bool(remembered)

@@ -36,7 +36,7 @@ class Simulator:
 
     @property
     def given_noise(self) -> float:
-        """NaN if it is to be estimated. One who has the derivative is taken to have exact values."""
+        """NaN if it is to be estimated. With a derivative, the values are taken as exact."""
         return (0.0 if self.jacobian else np.nan) if self.noise is None else self.noise
 
     @property

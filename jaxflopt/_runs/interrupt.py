@@ -12,8 +12,8 @@ def deferred(wanted: bool = True) -> Iterator[Callable[[], None]]:
     """Yields a function that raises ``KeyboardInterrupt`` if Ctrl-C has been pressed.
 
     Left alone, the interrupt may land in a callback, where JAX turns it into another error or
-    drops it. A second Ctrl-C is not held back, and a program's own handler is left in place. It is not
-    ``wanted`` with a simulator, which is called from plain Python and may take hours.
+    drops it. A second Ctrl-C is not held back, and a program's own handler is left in place. It is
+    not ``wanted`` with a simulator, which is called from plain Python and may take hours.
     """
     pressed = False
 

@@ -60,7 +60,7 @@ class Journal:
         self._token, self._mode = "", "wb"
 
     def save(self, write: Callable[[Arrays], None]) -> None:
-        """``write`` saves the checkpoint with these further entries, and the journal starts anew."""
+        """``write`` saves the checkpoint with these further entries; the journal starts anew."""
         with self._lock:
             token = secrets.token_hex(8)
             write(entries(self._ledger) | {"calls/token": np.array(token)})

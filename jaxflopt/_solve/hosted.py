@@ -1,5 +1,5 @@
-"""Many solves that call a simulator, side by side; and one under ``jit`` or ``vmap``, where the whole
-solve is a callback."""
+"""Many solves that call a simulator, side by side; and one under ``jit`` or ``vmap``, where the
+whole solve is a callback."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

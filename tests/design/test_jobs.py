@@ -11,7 +11,15 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
-from benchmarks.circuits import LOW_PASS, SEVENTH_ORDER, TRANSFORMER, chebyshev, loss, sensitivity
+from benchmarks.circuits import (
+    LOW_PASS,
+    SEVENTH_ORDER,
+    TRANSFORMER,
+    chebyshev,
+    cosines,
+    loss,
+    sensitivity,
+)
 from jaxflopt import Spec
 
 START = [1.9, 1.0, 1.9]
@@ -221,10 +229,6 @@ def test_tolerances_of_a_negative_part_add_up():
     assert jf.check_design(spec, -2.0, tolerances=0.1, abs_tolerances=0.3).value == pytest.approx(
         -1.5
     )
-
-
-def cosines(h, w):
-    return jnp.cos(w * jnp.arange(len(h))) @ h
 
 
 def test_corners_too_many_to_list_are_searched():

@@ -3,13 +3,13 @@
 The stages are the same. What differs is how much is found out about a point:
 
 - A trial gets its values alone, and a Jacobian only once it has been accepted.
-- After a step that went much as foretold, that Jacobian is an estimate, which costs nothing. As soon
-  as it fails, or promises little, the point is *retaken* by differences.
+- After a step that went much as foretold, that Jacobian is an estimate, which costs nothing. As
+  soon as it fails, or promises little, the point is *retaken* by differences.
 - Differences are forward ones until the last cycle would end. Then they are taken to both sides,
   and any noise is measured again.
 
-It is only ever stepped, so it keeps what is its own in attributes. A checkpoint brings those back by
-replaying the ledger.
+It is only ever stepped, so it keeps what is its own in attributes. A checkpoint brings those back
+by replaying the ledger.
 """
 
 from typing import Any, NamedTuple

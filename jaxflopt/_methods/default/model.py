@@ -121,8 +121,8 @@ def point_of(
     scales: Scales,
     noise: Field = 0,
 ) -> Point:
-    """As the cycle sees it. Its value is NaN if anything there is not finite. A constraint counts as
-    met if it is so within its ``noise``."""
+    """As the cycle sees it. Its value is NaN if anything there is not finite. A constraint counts
+    as met if it is so within its ``noise``."""
     problem, standard, (errors, rows, constraints) = goal.problem, goal.standard, found
     objective = rows
     if problem.p is None and problem.errors.size > 1:
