@@ -1,6 +1,7 @@
 """The manual's Python runs, and its links lead somewhere."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in blocks(page):
+        if '"ngspice"' in block and not shutil.which("ngspice"):
+            pytest.skip("the blocks before this one ran, but ngspice is not installed")
         exec(compile(block, str(page), "exec"), names)
     if page.name == "README.md":
         assert names["result"].success

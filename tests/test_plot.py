@@ -36,18 +36,53 @@ def multistart():
     return jf.multistart(wells, [-2.0, -0.5, 2.0, np.nan])
 
 
-def test_responses_show_limits_envelope_and_active_points(design):
-    band, single = jf.plot.responses(design).axes
-    assert band.get_xscale() == "log"
-    assert band.get_title().startswith("fit: pass")
-    w, response = drawn(band, "response")[0].T
+def shaded(axes, label):
+    return [area for area in axes.collections if area.get_label() == label]
+
+
+def test_specs_that_share_a_response_share_a_panel(design):
+    (axes,) = jf.plot.responses(design).axes
+    assert axes.get_xscale() == "log"
+    assert [line.split(",")[0] for line in axes.get_title().split("\n")] == [
+        "fit: pass",
+        "spec 2: pass",
+    ]
+    w, response = drawn(axes, "response")[0].T
+    assert np.sum((w > 1) & (w < 2)) > 10  # the transition band
     np.testing.assert_allclose(response, misfit(np.asarray(design.x), w), atol=1e-14)
-    assert [limit[0, 1] for limit in drawn(band, "limit")] == [0.2, -0.2]
-    (active,) = drawn(band, "active")
-    assert len(active) == 3
-    np.testing.assert_allclose(np.abs(active[:, 1]), 0.2 + design.value)
-    assert band.collections
-    assert not drawn(single, "active")
+    assert [limit[0, 1] for limit in drawn(axes, "limit")] == [0.2, -0.2, 0]
+    active = np.vstack(drawn(axes, "active"))
+    np.testing.assert_allclose(np.abs(active[:, 1]), np.full(3, 0.2 + design.value))
+    assert len(shaded(axes, "forbidden")) == 3 and shaded(axes, "over the corners")
+
+
+def test_the_users_text_is_drawn_as_typed_and_units_get_prefixes(tmp_path):
+    name, labels = "cost_$ vs budget_$", {"xlabel": "frequency (Hz)", "ylabel": "$_^$ (V)"}
+    spec = jf.Spec(lambda x, f: x * f, (1e9, 2e9), upper=3e-3, name=name, **labels)
+    result = jf.check_design(spec, 1e-12)
+    figure = jf.plot.result(result)
+    figure.savefig(tmp_path / "picture.png")
+    (axes,) = figure.axes
+    assert axes.get_title() == f"{name}: pass, clearance 1 mV"
+    assert "2 GHz" in repr(result) and "frequency" in axes.get_xlabel()
+    assert "G" in axes.get_xlabel() + axes.get_xticklabels()[-1].get_text()
+
+
+def test_two_axes_get_a_map_of_the_clearance():
+    spec = jf.Spec(lambda x, w: x * w["u"] * w["v"], {"u": (0, 1), "v": (0, 2)}, upper=1)
+    axes, _ = jf.plot.result(jf.check_design(spec, 1.0)).axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("u", "v")
+    u, v = np.meshgrid(np.linspace(0, 1, 65), np.linspace(0, 2, 65))
+    np.testing.assert_allclose(axes.collections[0].get_array(), 1 - u * v, atol=1e-14)
+
+
+def test_a_yield_gets_the_spread_and_a_histogram():
+    spec = jf.Spec(lambda x, w: x * w, (0, 1), upper=1.05)
+    result = jf.estimate_yield(spec, 1.0, tolerances=0.1, samples=2000)
+    spread, margins = jf.plot.result(result).axes
+    assert shaded(spread, "over some builds")
+    passing = sum(bar.get_height() for bar in margins.patches if bar.get_x() > -1e-12)
+    assert passing == pytest.approx(100 * result.value)
 
 
 def test_errors_mark_the_active_ones(multistart):

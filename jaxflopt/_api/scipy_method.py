@@ -66,7 +66,7 @@ def scipy_method(
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
     tol, budget = options.pop("ftol", tol), options.pop("maxfev", None)
-    settings = {
+    settings: dict[str, Any] = {
         name: options.pop(name) for name in ("noise", "workers", "failures") if name in options
     }
     if unknown := sorted(options.keys() - _FOR_SLSQP):

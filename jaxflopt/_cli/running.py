@@ -93,7 +93,7 @@ def _design(job: Job, flags: Namespace) -> Outcome:
     if not flags.with_yield:
         return Outcome(result)
     names = ("args", "tolerances", "abs_tolerances", "seed", "progress")
-    keywords = {name: keywords[name] for name in names if name in keywords} | sampling
+    shared: Any = {name: keywords[name] for name in names if name in keywords} | sampling
     if isinstance(result, ToleranceResult):
-        keywords["tolerances"] = result.tolerances
-    return Outcome(result, sampled=production.estimate_yield(job.function, result, **keywords))
+        shared["tolerances"] = result.tolerances
+    return Outcome(result, sampled=production.estimate_yield(job.function, result, **shared))

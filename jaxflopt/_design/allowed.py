@@ -50,6 +50,7 @@ def _choices(given: Any, part: Any, name: str) -> list[Any]:
     if given is None or isinstance(given, str) or _is_numbers(given):
         return [given] * sum(np.size(leaf) for leaf in jax.tree.leaves(part))
     if isinstance(part, np.ndarray | np.generic):
+        part = np.asarray(part)
         if part.ndim and isinstance(given, list | tuple | np.ndarray) and len(given) == len(part):
             return [
                 choice for pair in zip(given, part, strict=True) for choice in _choices(*pair, name)

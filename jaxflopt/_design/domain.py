@@ -32,7 +32,7 @@ class Domain:
         names = tuple(spec.band) if isinstance(spec.band, dict) else None
         self.coordinates, self.is_table = Coordinates(spec.at, names), spec.at is not None
         if self.is_table:
-            axes = [np.arange(len(jax.tree.leaves(spec.at)[0]))]
+            axes: list[Any] = [np.arange(len(jax.tree.leaves(spec.at)[0]))]
         else:
             axes = [
                 (np.geomspace if log else np.linspace)(low, high, count if low < high else 1)

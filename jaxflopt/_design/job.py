@@ -25,7 +25,7 @@ from jaxflopt._solve.layout import unravel
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution
 
-Bounds = tuple[np.ndarray, np.ndarray]  # flat
+Bounds = tuple[Any, Any]  # flat NumPy arrays
 
 _TOLERANCES = (1e-9, 0.01, 0.99)  # that are sought: the least, the first, and the greatest
 
@@ -78,10 +78,8 @@ class Job:
         if not np.isfinite(flat(self.x0)).all():
             raise ValueError("x0 must be finite")
         self.size = len(flat(self.x0))
-        self.z0, self.bounds = (
-            self.x0,
-            inputs.bounds or (np.full(self.size, -np.inf), np.full(self.size, np.inf)),
-        )
+        self.z0, everywhere = self.x0, np.full(self.size, np.inf)
+        self.bounds: Bounds = inputs.bounds or (-everywhere, everywhere)
         self.widths = read_widths(self.x0, options.tolerances, options.abs_tolerances)
         if options.cost is not None:
             self._seek_tolerances()

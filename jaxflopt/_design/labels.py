@@ -13,29 +13,7 @@ from jaxflopt._problem.names import element_names
 _PREFIXES = dict(zip(range(-18, 16, 3), [*"afpnµm", "", *"kMGTP"], strict=True))
 _UNIT = re.compile(r"(?P<name>.*?)\s*[(\[](?P<unit>[^()\[\]]+)[)\]]\s*", re.S)
 # Those that take a prefix. Any other unit, such as dB or GHz, is written after the plain number.
-_SI = frozenset(
-    {
-        "Hz",
-        "rad/s",
-        "s",
-        "m",
-        "V",
-        "A",
-        "W",
-        "F",
-        "H",
-        "S",
-        "Ω",
-        "ohm",
-        "ohms",
-        "K",
-        "J",
-        "N",
-        "Pa",
-        "T",
-        "eV",
-    }
-)
+_SI = frozenset("Hz rad/s s m V A W F H S Ω ohm ohms K J N Pa T eV".split())  # noqa: SIM905
 
 
 class Label(NamedTuple):

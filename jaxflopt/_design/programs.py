@@ -1,5 +1,6 @@
 """Compiled programs over one of the user's functions, whether or not it calls a simulator."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -90,7 +91,8 @@ class Programs:
         return sites_in(closed.jaxpr), jax.jit(program)
 
 
-class _Opened(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Opened:
     body: Callable[..., Any]
 
     def __call__(self, task: Task, arrays: list[Any], *inputs: Any) -> Any:

@@ -151,9 +151,8 @@ class Response:
             return np.concatenate(parts)[: len(w)]
         limit = self.at(z, starts).weighted_limit(np)
         with executor.stepped():
-            return np.asarray(climb(heights, w[:, 0], low[:, 0], high[:, 0], limit, halvings))[
-                :, None
-            ]  # type: ignore[arg-type]
+            tops = climb(heights, w[:, 0], low[:, 0], high[:, 0], limit, halvings)  # type: ignore[arg-type]
+        return np.asarray(tops)[:, None]
 
     def _check_profiles(self) -> None:
         name, (upper, lower, weight) = self.spec.name, self.profiles

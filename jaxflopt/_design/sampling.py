@@ -36,7 +36,7 @@ _DOUBT = 3.0  # times the most that the few have missed in the pilot
 _KEPT_MARGINS, _DRAWN_BUILDS = 20_000, 30
 
 
-def read_samples(job: Job, samples: int | None, distribution: str) -> int:
+def read_samples(job: Job, samples: Any, distribution: str) -> int:
     if distribution not in DISTRIBUTIONS:
         raise ValueError(f"distribution must be 'uniform' or 'normal', not {distribution!r}")
     if job.box.count == 1:

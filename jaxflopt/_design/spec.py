@@ -131,7 +131,8 @@ def axes(spec: Spec) -> list[tuple[float, float, bool, int]]:
     """Of a band: the two ends of each, whether it is logarithmic, and its samples."""
     ranges = list(spec.band.values()) if isinstance(spec.band, dict) else [spec.band]
     settings = spec._by_axis("log", False), spec._by_axis("samples", _SAMPLES[len(ranges) - 1])
-    return [(*ends, bool(log), count) for ends, log, count in zip(ranges, *settings, strict=True)]
+    axes = zip(ranges, *settings, strict=True)
+    return [(low, high, bool(log), count) for (low, high), log, count in axes]
 
 
 def are_ordered(lower: Any, upper: Any) -> Any:

@@ -185,7 +185,8 @@ class Session:
             with contextlib.suppress(_UnknownResult):
                 function(*args)
 
-        self._captured = captured = []
+        captured: list[tuple[Signature, np.ndarray]] = []
+        self._captured = captured
         try:
             with jax.disable_jit():
                 closed = jax.make_jaxpr(prefix)(*args)

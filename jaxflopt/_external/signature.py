@@ -23,7 +23,7 @@ class Flat(NamedTuple):
     @classmethod
     def of(cls, tree: Any) -> "Flat":
         leaves, structure = jax.tree.flatten(tree)
-        kinds = [np.dtype(getattr(leaf, "dtype", type(leaf))).kind for leaf in leaves]
+        kinds: list[str] = [np.dtype(getattr(leaf, "dtype", type(leaf))).kind for leaf in leaves]
         kinds = [{"u": "i", "V": "f"}.get(kind, kind) for kind in kinds]
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves), tuple(kinds))
 

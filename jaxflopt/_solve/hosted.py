@@ -69,7 +69,8 @@ def result(setup: Setup, shows: bool) -> Result:
         [None if i in traced else a for i, a in enumerate(leaves)],
     )
     shapes = jax.eval_shape(lambda: _blank_result(setup))
-    bare, failures = setup._replace(inputs=None), []
+    bare: Any = setup._replace(inputs=None)  # type: ignore[arg-type]
+    failures: list[BaseException] = []
 
     def lane(setup: Setup) -> Result:
         driver = SimulatedDriver(setup)

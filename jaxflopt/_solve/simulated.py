@@ -66,7 +66,8 @@ class SimulatedDriver:
 
     def _begin(self) -> None:
         setup, problem = self.setup, self.solver.problem
-        x0 = np.clip(self.solver.x0 if self._x0 is None else self._x0, problem.lower, problem.upper)
+        x0: Any = self.solver.x0 if self._x0 is None else self._x0
+        x0 = np.clip(x0, problem.lower, problem.upper)
         self.session.restart()
         self._simulation = simulation = Simulation(
             self.session,
@@ -186,7 +187,7 @@ class SimulatedDriver:
     def jacobians(self) -> int:
         return self._simulation.jacobians if self._simulation else 0
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
+    def gradient(self, x: Any) -> np.ndarray:
         """Of a single error, if the budget allows. As in SciPy, it is NaN for a variable that
         the bounds leave no room to difference."""
         problem = self.solver.problem
@@ -212,8 +213,8 @@ class SimulatedDriver:
 def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:
     """What the test of a method other than the default allows."""
     problem, value = solver.problem, result.best.value
-    tol = tolerance(problem, setup.inputs.tol)
+    tol: Any = tolerance(problem, setup.inputs.tol)
     if isinstance(solver.algorithm, Cycles):
         tol = np.maximum(tol, certificate.ACCURACY)
     rounding = 4 * problem.eps * result.variation * problem.reported_slope(value)
-    return optimality.Standard.of(problem, tol).accuracy * np.abs(value) + rounding
+    return optimality.Standard.of(problem, tol).accuracy * abs(value) + rounding

@@ -176,7 +176,7 @@ def _trace(
             lambda: ((x, arrays, [table[0] for table in tables]) for x in examples()),
         )
 
-    own = task.functions(arrays)[place]
+    own: Any = task.functions(arrays)[place]
     _, function = wrapper.with_fallback(attempt, session, own.fn if points else own, name)
     unbound = dataclasses.replace(_with_sites(function), args=[], points=[])
     return (unbound if function.size else None), points, shapes[0]

@@ -49,7 +49,7 @@ def _draw_lines(axes: Axes, members: list[Curves], whole: Any, varied: str | Non
     if (whole[0] if whole else members[0].axes[0]).log:
         axes.set_xscale("log")
     if whole:
-        _draw_spread(axes, *whole, varied, continuous=True)
+        _draw_spread(axes, whole[0], whole[1], varied, continuous=True)
     for curves in members:
         if not (whole and curves.continuous):
             _draw_spread(axes, curves.axes[0], curves.spread, varied, curves.continuous)
@@ -103,7 +103,7 @@ def _draw_limit(axes: Axes, curves: Curves, limit: np.ndarray, edge: float) -> N
         axes.plot(w, limit, "-", color=LIMIT, linewidth=1, label="limit")
     else:
         width = float(np.clip(250 / len(w), 1, 12))
-        axes.vlines(w, limit, edge, linewidth=width, **_FORBIDDEN | {"alpha": 0.2})
+        axes.vlines(w, limit, edge, linewidth=width, color=ACTIVE, alpha=0.2, label="forbidden")
         axes.plot(w, limit, "_", color=LIMIT, markersize=width, label="limit")
 
 

@@ -15,6 +15,17 @@ x0 = [2.0, 2.0]
 def errors(x):
     return [x[0]**2 + x[1]**4, (2 - x[0])**2 + (2 - x[1])**2, 2 * jnp.exp(x[1] - x[0])]
 """
+_SPECS = """\
+import jaxflopt as jf
+x0 = [0.0, 0.0]
+miss = lambda x, w: x[0] + x[1] * w - w**2
+specs = [jf.Spec(miss, (0, 1), upper=0.2, lower=-0.2, name="cost_$ vs budget_$")]
+"""
+_WINDOW = """\
+import jaxflopt as jf
+x0 = 9.5
+specs = jf.Spec(lambda x, w: x, at=[0], lower=9, upper=11)
+"""
 # It presses Ctrl-C during one of its own evaluations.
 _INTERRUPTED = """\
 import itertools, os, signal, jax
@@ -106,15 +117,62 @@ def test_a_multi_start_with_a_checkpoint(jaxflopt):
     assert "run.npz" in refused["error"] and "start is different" in refused["error"]
 
 
+def test_a_missed_spec_fails_only_a_build_that_requires_it(jaxflopt, tmp_path):
+    file = _SPECS.replace("0.2", "0.1")
+    result = strict_json(jaxflopt("--json", "--plot", "fit.png", file=file))
+    assert result["success"] and not result["met"]
+    assert result["specs"][0]["margin"] == pytest.approx(-0.025)
+    assert result["specs"][0]["name"] == "cost_$ vs budget_$" and (tmp_path / "fit.png").exists()
+    assert "FAIL" in jaxflopt("--require-met", file=file, status=1).stdout
+
+
 @pytest.mark.slow
-def test_specs(jaxflopt):
-    file = (
-        "import jaxflopt as jf\nx0 = [0.0, 0.0]\n"
-        "specs = [jf.Spec(lambda x, w: x[0] + x[1] * w - w**2, (0, 1), upper=0.2, lower=-0.2)]"
-    )
-    result = strict_json(jaxflopt("--json", file=file))
-    assert result["met"] and result["specs"][0]["margin"] == pytest.approx(0.075)
-    assert "not with specs" in jaxflopt("--starts", "2", file=file, status=2).stderr
+def test_specs_with_starts_a_checkpoint_values_and_a_yield(jaxflopt):
+    flags = ("--starts", "2", "--checkpoint", "run.npz", "--values", "E12", "--json", "--progress")
+    file = _WINDOW + "tolerances = 0.15\nbounds = (1, 30)"
+    first = strict_json(jaxflopt(*flags, "--yield", "--samples", "20000", file=file))
+    assert first["x"] == 10 and first["search"]["complete"]
+    assert first["yield"]["value"] == pytest.approx(2 / 3, abs=0.01)
+    again = jaxflopt(*flags, file=file)
+    assert "Resumed" in again.stderr and strict_json(again)["x"] == 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "more", "field", "expected"),
+    [
+        ("check", "tolerances = 0.1", "value", 0.45),
+        ("yield", "abs_tolerances = 2", "value", 0.5),
+        ("yield --maximize --distribution normal", "abs_tolerances = 2", "x", 10),
+        ("tolerances", "", "tolerances", 0.1),
+        ("tolerances", "choices = [0.01, 0.05, 0.2]", "cost", 20),
+        ("solve", "objective = lambda x: x", "objective", 9),
+    ],
+)
+def test_the_commands_for_specs(arguments, more, field, expected, jaxflopt, tmp_path):
+    (tmp_path / "part.py").write_text(_WINDOW + more)
+    ended = jaxflopt(*arguments.split(), "part.py", "--json", "--plot", "part.svg")
+    assert strict_json(ended)[field] == pytest.approx(expected, rel=0.01)
+    assert (tmp_path / "part.svg").exists()
+
+
+@pytest.mark.slow
+def test_a_plain_numpy_function_is_solved_with_a_warning(jaxflopt):
+    ended = jaxflopt("--json", file="import numpy as np\nx0 = 1\nerrors = lambda x: np.cosh(x)")
+    assert strict_json(ended)["value"] == pytest.approx(1) and "problem.py, line 3" in ended.stderr
+
+
+@pytest.mark.slow
+def test_a_truncated_entry_of_the_cache_is_replaced(jaxflopt, tmp_path):
+    def run():
+        ended = jaxflopt("example", "transformer", JAX_COMPILATION_CACHE_DIR=str(tmp_path / "c"))
+        assert not ended.stderr
+
+    run()
+    entry = max((tmp_path / "c").glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    run()
+    assert entry.stat().st_size > 100
 
 
 @pytest.mark.slow
@@ -136,13 +194,6 @@ def test_ctrl_c_reports_the_best_so_far(flags, jaxflopt):
         ("x0 = [1.0\n", ["problem.py, line 1", "SyntaxError"]),
         ("X0 = 1\nerrors = abs", ["does not define x0", "X0"]),
         ("x0 = 1\ndef errors(x):\n    return y", ["line 3, in errors", "return y", "'y'"]),
-        ("import numpy as np\nx0 = 1\nerrors = lambda x: np.sin(x)", ["line 3", "jnp in place"]),
-        ("x0 = 1\nerrors = lambda x: max(x, 2 * x)", ["line 2", "jnp.where"]),
-        (
-            "import jaxflopt as jf, numpy as np\nx0 = 1\n"
-            "specs = jf.Spec(lambda x, w: np.sin(x * w), (0, 1), upper=0)",
-            ["line 3", "jnp in place"],
-        ),
         ("x0 = 1\ntolerance = 0.1\nconstraints = 0\nspecs = 2", ["is tolerances", "is ineq"]),
         (_PROBLEM + "bounds = (3, 1)", ["problem.py: bounds leave no room"]),
     ],
@@ -159,6 +210,7 @@ def test_a_mistake_in_the_file(file, expected, jaxflopt):
     [
         ("solve missing.py", "there is no problem file missing.py"),
         ("example nothing", "transformer"),
+        ("check missing.py --samples 9", "add --yield"),
         ("example beale --seed 1", "add --starts"),
         ("example beale --plot missing/a.png", "cannot write there"),
     ],

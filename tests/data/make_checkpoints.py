@@ -26,6 +26,21 @@ def errors(x):
     )
 
 
+def simulated(x):
+    return np.array(
+        [x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * np.exp(x[1] - x[0])]
+    )
+
+
+def miss(x, w):
+    return x[0] + x[1] * w - jnp.exp(w)
+
+
+def design(**keywords):
+    spec = jf.Spec(miss, (0, 1), upper=0.2, lower=-0.2, samples=51)
+    return jf.design(spec, [1.0, 1.0], values="E24", tolerances=0.01, **keywords)
+
+
 def sample(name, version=checkpoint.VERSION):
     return FOLDER / f"checkpoint-{version}-{name}.npz"
 
@@ -51,3 +66,9 @@ if __name__ == "__main__":
         sample(name).unlink(missing_ok=True)
         jf.multistart(errors, STARTS, checkpoint=sample(name))
     keep_first_starts(sample("multi-start"), 2)
+    for name in ("simulator", "simulator-finished", "design", "design-finished"):
+        sample(name).unlink(missing_ok=True)
+    jf.minimax(jf.external(simulated), X0, max_evals=20, checkpoint=sample("simulator"))
+    jf.minimax(jf.external(simulated), X0, checkpoint=sample("simulator-finished"))
+    assert not design(max_nodes=1, checkpoint=sample("design")).success
+    assert design(checkpoint=sample("design-finished")).success

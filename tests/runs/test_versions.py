@@ -5,7 +5,8 @@ import shutil
 
 import numpy as np
 import pytest
-from data.make_checkpoints import FOLDER, sample
+from boxes import Logged
+from data.make_checkpoints import FOLDER, design, sample, simulated
 from numpy.testing import assert_allclose, assert_array_equal
 from staged import BEST, LIMITS, METHODS, STARTS, X0, as_bytes, errors, rewrite
 
@@ -88,6 +89,31 @@ def test_a_multi_start_does_not_solve_again(name, done, version, path):
     assert solutions.num_evals[:done].tolist() == list(range(done))
     assert solutions.success.all() and np.isnan(solutions.history.p[:, -1]).all()
     assert_allclose(solutions.value, np.full(4, BEST), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["simulator", "simulator-finished"])
+def test_a_simulators_calls_are_not_made_again(name, path):
+    shutil.copy(sample(name, 2), path)
+    evals, box = documented(path)[-1], Logged(simulated)
+    solution = jf.minimax(jf.external(box), X0, checkpoint=path)
+    assert solution.success and solution.value == pytest.approx(BEST, rel=1e-6)
+    assert evals >= 20 and len(box.points) <= solution.num_evals - evals
+
+
+@pytest.mark.parametrize("name", ["design", "design-finished"])
+def test_a_design_goes_on_with_its_search(name, path):
+    shutil.copy(sample(name, 2), path)
+    with np.load(path) as file:
+        evals, nodes = file["state/evals"], file["search/nodes"]
+    result = design(checkpoint=path)
+    assert result.success and result.num_evals >= evals and result.search.nodes >= nodes
+    w, values = np.linspace(0, 1, 1001), [0.75, 0.82, 0.91, 1.0, 1.1, 1.5, 1.6, 1.8, 2.0]
+    worst = {
+        (a, b): max(np.abs(share * (a + b * w) - np.exp(w)).max() for share in (0.99, 1.01))
+        for a in values
+        for b in values
+    }
+    assert tuple(result.x.tolist()) == min(worst, key=worst.get)
 
 
 def test_saved_starts_may_have_another_number_of_cycles(path):

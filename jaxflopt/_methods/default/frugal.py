@@ -75,7 +75,7 @@ class Frugal(Default):
             trial = self._point(x, self._values(x, state), state)
             state = self.offered(trial, self._counted(state))
             if state.stage != Stage.LINE_SEARCH or stages.accepts(trial, state):
-                self.accepted, self.gain = x, stages.gain(trial, state)
+                self.accepted, self.gain = x, float(stages.gain(trial, state))
                 return state
             state = stages.use(self.goal, trial, state)
         state = self._aimed(state)
@@ -164,16 +164,14 @@ class Frugal(Default):
     def _anchored(self, state: State) -> State:
         """After estimates, the curvature learns the true change of gradient across them all."""
         if self.estimates:
-            here, there = state.point, self._point(*self.anchor, state)
-            gradients = [
+            here, there = state.point, self._point(self.anchor[0], self.anchor[1], state)
+            after, before = [
                 optimality.lagrangian_gradient(
                     p.objective, p.constraints, state.direction.multipliers
                 )
                 for p in (here, there)
             ]
-            factor = curvature.across(
-                state.factor, here.x - there.x, np.subtract(*gradients), state.sizes
-            )
+            factor = curvature.across(state.factor, here.x - there.x, after - before, state.sizes)
             state = state._replace(factor=factor)
         self.anchor, self.estimates = (state.point.x, self.held), 0
         return state
@@ -261,7 +259,7 @@ class Frugal(Default):
         standard = self.goal.standard._replace(noise=_DEVIATIONS * deviation, blur=blur)
         goal = self.goal = self.goal._replace(standard=standard)
         if state.restarts.number > 0:  # the test has asked for more
-            tol = np.minimum(goal.tol, _CLOSER * max(goal.tol, TOL))
+            tol: Any = np.minimum(goal.tol, _CLOSER * max(float(goal.tol), TOL))
             goal = goal._replace(tol=tol, residual_power=optimality.RESIDUAL_POWER)
         state = stages.aim(goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
         if state.point.feasible or state.search.decrease > state.search.rounding:
