@@ -15,6 +15,7 @@ from benchmarks.solving import solve
 from benchmarks.timing import duration, geometric_mean, in_fresh_process, once, table
 from jaxflopt.problems import LUKSAN_VLCEK
 
+_ROOT = Path(__file__).parents[1]
 _CALLS = 2000
 _REPEATS = 3
 
@@ -60,10 +61,11 @@ def first() -> None:
         ([*row[:2], *map(duration, row[2:]), f"{row[2] / rows[0][2]:.2f}"] for row in rows),
     )
 
-    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    readme = (_ROOT / "README.md").read_text(encoding="utf-8")
     programs = {
         "Importing JAX alone": ("-c", "import jax"),
-        "The README's design": ("-c", re.findall(r"```python\n(.*?)```", readme, re.S)[0]),
+        "The design in release 1.0's README": (str(_ROOT / "tests/data/manual-1.0/README.txt"),),
+        "The README's design and yield": ("-c", re.findall(r"```python\n(.*?)```", readme, re.S)[0]),
         "`jaxflopt example transformer`": ("-m", "jaxflopt", "example", "transformer"),
     }
     table(["Program", "Time"], ([name, _program(*words)] for name, words in programs.items()))
