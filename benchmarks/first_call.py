@@ -65,7 +65,10 @@ def first() -> None:
     programs = {
         "Importing JAX alone": ("-c", "import jax"),
         "The design in release 1.0's README": (str(_ROOT / "tests/data/manual-1.0/README.txt"),),
-        "The README's design and yield": ("-c", re.findall(r"```python\n(.*?)```", readme, re.S)[0]),
+        "The README's design and yield": (
+            "-c",
+            re.findall(r"```python\n(.*?)```", readme, re.S)[0],
+        ),
         "`jaxflopt example transformer`": ("-m", "jaxflopt", "example", "transformer"),
     }
     table(["Program", "Time"], ([name, _program(*words)] for name, words in programs.items()))

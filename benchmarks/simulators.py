@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,11 +13,12 @@ import scipy.optimize
 
 import jaxflopt as jf
 from benchmarks import check
+from benchmarks.circuits import reflection
 from benchmarks.timing import duration, geometric_mean, once, table
 from jaxflopt.problems import LUKSAN_VLCEK, Problem
 
 _BUDGET = 3000  # calls, for COBYQA, whose own work for each is long
-_SLOW_CALL = 0.1  # seconds
+_SLOW_CALL = 0.2  # seconds
 
 
 class Box:
@@ -35,12 +37,15 @@ class Box:
         return self.seen[x.tobytes()]
 
 
+Solver = Callable[[Problem, Box], tuple[Any, bool]]
+
+
 def _ours(problem: Problem, box: Box) -> tuple[Any, bool]:
     solution = jf.minimax(jf.external(box), problem.x0, absolute=problem.absolute)
     return solution.x, bool(solution.success)
 
 
-def _scipy(method: str, **options: Any) -> Callable[[Problem, Box], tuple[Any, bool]]:
+def _scipy(method: str, **options: Any) -> Solver:
     """On the epigraph form, where a move of the level costs no call."""
 
     def solve(problem: Problem, box: Box) -> tuple[Any, bool]:
@@ -62,21 +67,32 @@ def _scipy(method: str, **options: Any) -> Callable[[Problem, Box], tuple[Any, b
     return solve
 
 
-def _row(solver: Callable[[Problem, Box], tuple[Any, bool]], digits: int | None) -> list[Any]:
-    """A false success is wrong, and exact derivatives can improve on it by as much."""
-    calls, claimed, false, tol = [], 0, 0, 1e-3 if digits else 1e-6
-    for problem in LUKSAN_VLCEK.values():
+def _runs(solver: Solver, digits: int | None) -> tuple[dict[str, int], int, int]:
+    """The calls for each problem that is solved, and the counts of true and of false successes. A
+    false one is wrong, and exact derivatives can improve on it by as much."""
+    calls, claimed, false, tol = {}, 0, 0, 1e-3 if digits else 1e-6
+    for name, problem in LUKSAN_VLCEK.items():
         box = Box(problem, digits)
         x, success = solver(problem, box)
         if check.solved(problem, x, tol):
-            calls.append(len(box.seen))
+            calls[name] = len(box.seen)
             claimed += success
         elif success:
             lower = jf.minimax(problem.function, x, absolute=problem.absolute, jit=False).value
-            false += not check.value(problem, x) - lower <= tol * max(
-                abs(lower), check.SMALLEST_SCALE
-            )
-    return [len(calls), claimed, false, f"{geometric_mean(calls):.0f}" if calls else "-"]
+            allowed = tol * max(abs(lower), check.SMALLEST_SCALE)
+            false += not check.value(problem, x) - lower <= allowed
+    return calls, claimed, false
+
+
+def _rows(label: str, digits: int | None, solvers: dict[str, Solver]) -> Iterator[list[Any]]:
+    runs = {name: _runs(solver, digits) for name, solver in solvers.items()}
+    ours = runs["jaxflopt"][0]
+    for name, (calls, claimed, false) in runs.items():
+        both = calls.keys() & ours.keys()
+        means = [
+            f"{geometric_mean(c[k] for k in both):.0f}" if both else "-" for c in (calls, ours)
+        ]
+        yield [label, name, len(calls), claimed, false, *means]
 
 
 def scikit_rf_transformer() -> tuple[jf.Spec, Any]:
@@ -95,16 +111,28 @@ def scikit_rf_transformer() -> tuple[jf.Spec, Any]:
     return jf.Spec(lambda z, f: jnp.interp(f, sweep.f, simulate(z)), at=sweep.f, upper=0), simulate
 
 
-def _on_workers(workers: int) -> tuple[Any, float]:
-    """A rational fit to a square root, by a simulator that sleeps."""
-    t = np.linspace(0.05, 1, 60)
+def _eight_variables() -> dict[str, tuple[Any, np.ndarray, bool]]:
+    """The errors, the start, and whether magnitudes count."""
+    t, hertz = np.linspace(0.05, 1, 60), np.linspace(0.5e9, 1.5e9, 41)
+    points = np.random.default_rng(0).normal(size=(30, 8))
+    return {
+        "Ball round 30 points": (lambda x: np.sum((x - points) ** 2, axis=1), np.ones(8), False),
+        "Polynomial fit": (lambda x: np.polyval(x, t) - np.sqrt(t), np.zeros(8), True),
+        "Transformer": (lambda z: reflection(z, hertz, np), np.geomspace(1.2, 8, 8), False),
+    }
 
+
+def _on_workers(errors: Any, x0: np.ndarray, absolute: bool) -> list[Any]:
     def slow(x: np.ndarray) -> np.ndarray:
         time.sleep(_SLOW_CALL)
-        return np.polyval(x[:5], t) / (1 + t * np.polyval(x[5:], t)) - np.sqrt(t)
+        return errors(x)
 
-    simulate = jf.external(slow, workers=workers)
-    return once(lambda: jf.minimax(simulate, [0, 0, 0, 1, 0.2, 0, 0, 0.5], absolute=True))
+    def solve(workers: int) -> jf.Solution:
+        return jf.minimax(jf.external(slow, workers=workers), x0, absolute=absolute)
+
+    (solution, alone), (_, together) = (once(partial(solve, workers)) for workers in (1, 8))
+    times = duration(alone), duration(together), f"{alone / together:.1f}"
+    return [solution.status, int(solution.num_evals), *times]
 
 
 def simulators() -> None:
@@ -123,24 +151,14 @@ def simulators() -> None:
             },
         ),
     ]
-    table(
-        ["Values", "Solver", "Solved", "With success", "False successes", "Calls when solved"],
-        (
-            [label, name, *_row(solver, digits)]
-            for label, digits, solvers in cases
-            for name, solver in solvers.items()
-        ),
-    )
+    header = ["Values", "Solver", "Solved", "With success", "False successes", "Calls"]
+    table([*header, "jaxflopt's on those"], (row for case in cases for row in _rows(*case)))
     spec, simulate = scikit_rf_transformer()
     result = jf.design(spec, [2.0, 6.0])
     print(
         f"scikit-rf: {result.status.name}, reflection {result.value:.6f}, {simulate.calls} sweeps\n"
     )
-    runs = {workers: _on_workers(workers) for workers in (1, 8)}
     table(
-        ["Workers", "Status", "Calls", "Time", "Times as fast"],
-        (
-            [w, s.status, int(s.num_evals), duration(t), f"{runs[1][1] / t:.1f}"]
-            for w, (s, t) in runs.items()
-        ),
+        ["8 variables", "Status", "Calls", "1 worker", "8 workers", "Times as fast"],
+        ([name, *_on_workers(*case)] for name, case in _eight_variables().items()),
     )

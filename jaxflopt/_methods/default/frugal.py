@@ -36,7 +36,7 @@ _DEVIATIONS = 10.0  # of the noise: a change of the value that it could not brin
 _MOST_JACOBIANS = 300  # and a tenth as many again for each variable
 _MOST_ESTIMATES = 6  # in a row; by then the curvature wants a true change of gradient
 _AS_FORETOLD = 0.3  # share of the predicted decrease: the usual mark of a model that holds
-_WORTH_A_CALL = 0.1  # share of the last gain that a step from an estimate must promise
+_WORTH_A_CALL = 0.03  # share of the last gain that a step from an estimate must promise
 _NOTICEABLE = 0.01  # of the value, as a fall; and of its first size, as a value
 _SAME_NOISE = 0.01  # of the variables' sizes, within which the noise is not measured again
 
@@ -258,6 +258,10 @@ class Frugal(Default):
         blur = deviation * self.simulation.blur(state.point.x, self.formula)  # type: ignore[arg-type]
         standard = self.goal.standard._replace(noise=_DEVIATIONS * deviation, blur=blur)
         goal = self.goal = self.goal._replace(standard=standard)
+        # The test costs a Jacobian for each free direction, so the more there are, the more a
+        # further step is worth that keeps it from failing.
+        free = max(int(np.sum(state.direction.active.rows < 0)) - 1, 1)
+        goal = goal._replace(tol=goal.tol / free**2)
         if state.restarts.number > 0:  # the test has asked for more
             tol: Any = np.minimum(goal.tol, _CLOSER * max(float(goal.tol), TOL))
             goal = goal._replace(tol=tol, residual_power=optimality.RESIDUAL_POWER)
