@@ -35,7 +35,7 @@ class Simulation:
         self.steps = session.steps
         self.steps.lower, self.steps.upper = bounds
         self.results = session.results
-        self._differenced = True  # unless every Jacobian is the user's own
+        self.is_differenced = True  # unless every Jacobian is the user's own
         self._models: dict[bytes, Models] = {}
         self._formulas: dict[bytes, Formula | None] = {}  # that each was taken by
         self._latest: tuple[bytes, list[Desk]] = (b"", [])
@@ -88,8 +88,8 @@ class Simulation:
             differences.linearise(self, self.steps, x, formula),
             self.jacobians + 1,
         )
-        self._differenced = any(model.differenced for group in models.values() for model in group)
-        if self._differenced and formula == Formula.FORWARD:
+        self.is_differenced = any(model.differenced for group in models.values() for model in group)
+        if self.is_differenced and formula == Formula.FORWARD:
             self._secants.learn(models, self.steps.least_move)
         self._remember(x, models, formula)
 
@@ -98,17 +98,17 @@ class Simulation:
 
     def estimate(self, x: np.ndarray) -> bool:
         """Estimate the Jacobians at ``x`` without a call, if that can be done and saves any."""
-        models = self._secants.estimate(self.logs(x[None])[0]) if self._differenced else None
+        models = self._secants.estimate(self.logs(x[None])[0]) if self.is_differenced else None
         if models is not None:
             self._remember(x, models, None)
         return models is not None
 
     def has_jacobian(self, x: np.ndarray, formula: Formula) -> bool:
         held = self._formulas.get(x.tobytes())
-        return held == formula or (held is not None and not self._differenced)
+        return held == formula or (held is not None and not self.is_differenced)
 
     def blur(self, x: np.ndarray, formula: Formula) -> np.ndarray:
-        return self.steps.blur(x, formula) * self._differenced
+        return self.steps.blur(x, formula) * self.is_differenced
 
     def _remember(self, x: np.ndarray, models: Models, formula: Formula | None) -> None:
         self._models.pop(x.tobytes(), None)

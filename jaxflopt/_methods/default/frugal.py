@@ -54,6 +54,9 @@ class Frugal(Default):
         super().__init__(problem, limits)
         if limits.tol >= TOL:
             self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
+        if limits.tol <= TOL:  # which must not make a small value in a curved valley count as 0
+            floor = optimality.Standard.of(problem, 0.0).floor
+            self.goal = self.goal._replace(standard=self.goal.standard._replace(floor=floor))
         self.simulation, self.formula = simulation, Formula.FORWARD
         self.most_jacobians = np.inf if capped else _MOST_JACOBIANS * (1 + problem.size / 10)
         self.noise = _Noise(np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
@@ -265,7 +268,9 @@ class Frugal(Default):
         if state.restarts.number > 0:  # the test has asked for more
             tol: Any = np.minimum(goal.tol, _CLOSER * max(float(goal.tol), TOL))
             goal = goal._replace(tol=tol, residual_power=optimality.RESIDUAL_POWER)
-        state = stages.aim(goal, state._replace(noise=np.maximum(state.noise, standard.noise)))
+        # The stages take for noise what a step's slopes do not explain, which needs exact slopes.
+        met = 0 if self.simulation.is_differenced else state.noise
+        state = stages.aim(goal, state._replace(noise=np.maximum(met, standard.noise)))
         if state.point.feasible or state.search.decrease > state.search.rounding:
             return state
         # A move along the constraints would follow the noise, and keep leaving them as they curve.
