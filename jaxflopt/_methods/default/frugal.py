@@ -54,9 +54,6 @@ class Frugal(Default):
         super().__init__(problem, limits)
         if limits.tol >= TOL:
             self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
-        if limits.tol <= TOL:  # which must not make a small value in a curved valley count as 0
-            floor = optimality.Standard.of(problem, 0.0).floor
-            self.goal = self.goal._replace(standard=self.goal.standard._replace(floor=floor))
         self.simulation, self.formula = simulation, Formula.FORWARD
         self.most_jacobians = np.inf if capped else _MOST_JACOBIANS * (1 + problem.size / 10)
         self.noise = _Noise(np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
