@@ -215,40 +215,6 @@ def _jitted_solve(run: Callable[[jax.Array], Any], problem: Problem) -> Solve:
     return solve
 
 
-def slsqp_jax(problem: Problem, tol: float = 1e-9, max_iter: int = 500) -> Solve:
-    """The SLSQP of slsqp-jax as one compiled program, so without its host-side scaling.
-
-    It does not count the trials of its line search, so ``evaluations`` is a lower bound.
-    """
-    import optimistix
-    from slsqp_jax import SLSQP, SLSQPConfig, ToleranceConfig
-
-    programme = _Programme(problem)
-    solver = SLSQP(
-        config=SLSQPConfig(tolerance=ToleranceConfig(rtol=tol, atol=tol, max_steps=max_iter)),
-        ineq_constraint_fn=(lambda z, _: programme.ineq(z)) if programme.inequalities else None,
-        eq_constraint_fn=(lambda z, _: programme.eq(z)) if programme.equalities else None,
-        n_ineq_constraints=programme.inequalities,
-        n_eq_constraints=programme.equalities,
-        bounds=jnp.stack([programme.lower, programme.upper], axis=1) if problem.bounds else None,
-    )
-
-    def run(x0: jax.Array) -> tuple[Any, ...]:
-        solution: optimistix.Solution = optimistix.minimise(
-            lambda z, _: (programme.objective(z), None),
-            solver,
-            programme.start(x0),
-            has_aux=True,
-            max_steps=max_iter,
-            throw=False,
-        )
-        success = solution.result == optimistix.RESULTS.successful
-        points = solution.stats["num_steps"] + 1
-        return solution.value[: programme.variables], success, points, points
-
-    return _jitted_solve(run, problem)
-
-
 def optimistix_bfgs(problem: Problem, tol: float = 1e-12, max_evals: int = 5000) -> Solve:
     """Optimistix's BFGS on the objective itself, which for minimax is the nonsmooth maximum.
 

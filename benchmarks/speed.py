@@ -20,8 +20,9 @@ from jaxflopt.problems.transformer import FREQUENCIES, reflection
 PROFILE = Path(__file__).parents[1] / "docs" / "images" / "profile.png"
 
 _SLSQP = {"SciPy SLSQP": peers.scipy_slsqp, "NLopt SLSQP": peers.nlopt_slsqp}
-_JAX_PEERS = {"slsqp-jax": peers.slsqp_jax, "Optimistix BFGS": peers.optimistix_bfgs}
 _TOLERANCES = (1e-8, 1e-10, 1e-12)
+_GRADIENT_TOLERANCES = (1e-4, 1e-6, 1e-8)  # which give the value about as many digits
+_HOPELESS = 0.5  # seconds for a wrong answer, after which a tighter tolerance is not tried
 _STARTS = 4096
 _PEER_STARTS = 128  # a loop's time is proportional to its length, so a part of it is timed
 
@@ -44,6 +45,27 @@ def _best_tuned(problem: Problem, peer: Callable[..., peers.Solve]) -> Timing:
     return min(timings, key=lambda timing: timing.warm)
 
 
+def _best_casadi(problem: Problem) -> Timing:
+    """Each kind of Hessian at the loosest tolerance that is correct, and then the quickest of them.
+    Only those that are correct when interpreted are compiled."""
+    from benchmarks import casadi_peer
+
+    timings = [Timing(np.nan, np.inf)]
+    for hessian in casadi_peer.HESSIANS:
+        for tol in _GRADIENT_TOLERANCES:
+            prepare = partial(casadi_peer.sqp, problem, tol, hessian)
+            answer, seconds = once(partial(prepare(compiled=False), problem.x0))
+            if check.solved(problem, answer.x):
+                timings.append(_time(problem, prepare))
+            if check.solved(problem, answer.x) or seconds > _HOPELESS:
+                break
+    return min(timings, key=lambda timing: timing.warm)
+
+
+def _as_it_is(peer: Callable[..., peers.Solve]) -> Callable[[Problem], Timing]:
+    return lambda problem: _time(problem, partial(peer, problem))
+
+
 def _compare(problems: list[Problem], others: dict[str, Any]) -> dict[str, list[Timing]]:
     timings: dict[str, list[Timing]] = {}
     for problem in problems:
@@ -51,7 +73,7 @@ def _compare(problems: list[Problem], others: dict[str, Any]) -> dict[str, list[
         row |= {name: _best_tuned(problem, peer) for name, peer in _SLSQP.items()}
         for name, peer in others.items():
             with contextlib.suppress(ImportError):
-                row[name] = _time(problem, partial(peer, problem))
+                row[name] = peer(problem)
         for name, timing in row.items():
             timings.setdefault(name, []).append(timing)
     return timings
@@ -70,12 +92,14 @@ def _summarise(timings: dict[str, list[Timing]]) -> None:
             [
                 name,
                 f"{np.isfinite(theirs).sum()} of {len(theirs)}",
-                duration(float(np.median(first[name]))) if name in first else "",
+                duration(float(np.nanmedian(first[name]))) if name in first else "",
                 duration(geometric_mean(theirs[np.isfinite(theirs)])),
                 f"{geometric_mean(theirs[both] / ours[both]):.1f}",
+                np.sum(theirs[both] < ours[both]),
             ]
         )
-    table(["Solver", "Correct", "Compiling, median", "Warm, mean", "jaxflopt's lead"], rows)
+    header = ["Solver", "Correct", "Compiling, median", "Warm, mean", "jaxflopt's lead"]
+    table([*header, "Quicker on"], rows)
     saved = times["the faster correct SLSQP"][both] - ours[both]
     extra = (first["jaxflopt"] - first["NLopt SLSQP"])[both]
     even = np.median(np.where(saved > 0, extra / saved, np.inf))
@@ -84,9 +108,12 @@ def _summarise(timings: dict[str, list[Timing]]) -> None:
 
 def single() -> None:
     """The 25 problems, one solve at a time."""
-    timings = _compare(
-        list(LUKSAN_VLCEK.values()), {"NumPy baseline": peers.numpy_baseline} | _JAX_PEERS
-    )
+    others = {
+        "CasADi SQP": _best_casadi,
+        "NumPy baseline": _as_it_is(peers.numpy_baseline),
+        "Optimistix BFGS": _as_it_is(peers.optimistix_bfgs),
+    }
+    timings = _compare(list(LUKSAN_VLCEK.values()), others)
     _summarise(timings)
     table(
         ["Problem", *timings],

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
+from jaxflopt._problem.chosen_rows import at_rows
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.jaxprs import equations, widest, widest_from
 from jaxflopt._problem.lower_bound import lower_bound
@@ -30,6 +32,8 @@ class Modes(NamedTuple):
 
 
 _ALL_MODES = Modes(forward=True, reverse=True, batched=True)
+# By jaxpr, so that what has been compiled for a restriction is found again.
+_restrictions: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 Source = Callable[[Array, list[Array], list[Array]], Array]
 
@@ -92,6 +96,11 @@ class Function:
     @property
     def size(self) -> int:
         return self.size_per_point * (len(self.points[0]) if self.points else 1)
+
+    @property
+    def group_size(self) -> int:
+        """The errors that can only be had together: those of one point."""
+        return self.size_per_point if self.points else 1
 
     @property
     def is_complex(self) -> bool:
@@ -177,6 +186,33 @@ class Function:
         blank = (jnp.zeros(shape, dtype), jnp.zeros((*shape, len(x)), dtype))
         values, jacobian = control.for_loop(-(-jnp.sum(wanted) // chunk), fill, blank)
         return lambda near: (values + jacobian @ (near - x)).ravel()
+
+    def restricted(self, chosen: Array) -> "Function":
+        """Just the ``chosen`` errors, or those at the chosen points of a sampled function."""
+        data = [*self.constants, *self.args, *self.points]
+        traces = _restrictions.setdefault(self.jaxpr, {})
+        key = (len(chosen), *map(np.shape, self.points))
+        if key not in traces:
+            traces[key] = self._trace_restricted(data, len(chosen))
+        args, points = (data, [chosen]) if self.points else ([*data, chosen], [])
+        return Function(traces[key].jaxpr, self.modes, traces[key].consts, args, points)
+
+    def _trace_restricted(self, data: list[Array], count: int) -> Any:
+        jaxpr, held, tables = self.jaxpr, len(self.constants), len(data) - len(self.points)
+
+        def restricted(x: Array, data: list[Array], chosen: Array) -> Array:
+            if not self.points:
+                return at_rows(jaxpr, [*data[:held], x, *data[held:]], chosen)
+            point = [table[chosen] for table in data[tables:]]
+            return jax.core.eval_jaxpr(jaxpr, data[:held], x, *data[held:tables], *point)[0]
+
+        kinds = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        x = kinds.pop(held)
+        for place, table in enumerate(self.points, tables):
+            kinds[place] = kinds[place].update(shape=table.shape)
+        chosen = jax.ShapeDtypeStruct(() if self.points else (count,), jnp.int32)
+        with executor.compiled():
+            return jax.make_jaxpr(restricted)(x, kinds, chosen)
 
     def _goes_forward(self, columns: int, rows: int) -> bool:
         return self.modes.forward and (columns <= rows or not self.modes.reverse)

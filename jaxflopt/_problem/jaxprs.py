@@ -17,6 +17,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                     yield from equations(inner)
 
 
+def applied(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The outputs of an equation that has no derivative rule of its own."""
+    outputs = equation.primitive.bind(*inputs, **equation.params)
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
 def widest(jaxpr: Any) -> int:
     """The number of elements in the largest array that a jaxpr touches."""
     variables = (v for eqn in equations(jaxpr) for v in (*eqn.invars, *eqn.outvars))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._problem.jaxprs import equations
+from jaxflopt._problem.jaxprs import applied, equations
 
 _MAGNITUDES = frozenset({"abs", "sqrt"})
 _RISING = frozenset(  # in each operand that depends on x, so they map lower ends to lower ends
@@ -59,13 +59,13 @@ def _outputs(equation: Any, inputs: list[Any]) -> list[Any]:
         return _evaluate(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
     plain = not (equation.effects or name.startswith("custom_") or "callback" in name)
     if plain and not any(varies):
-        return _applied(equation, inputs)
+        return applied(equation, inputs)
 
     # Only real numbers have a lower end. Others that depend on x, such as flags, have None.
     kinds, ends = [variable.aval for variable in equation.outvars], [*map(_end, inputs)]
     real = [jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds]
     if name in _RISING and all(real) and all(end is not None for end in ends):
-        return [*map(_Least, _applied(equation, ends))]
+        return [*map(_Least, applied(equation, ends))]
     end = _rule(name, equation.params, ends, varies) if all(real) else -jnp.inf
     return [
         _Least(jnp.full(kind.shape, end, kind.dtype) if is_real else None)
@@ -89,8 +89,3 @@ def _rule(name: str, params: Any, ends: list[Any], varies: list[bool]) -> Any:
         return jnp.where((left >= 0) & (right >= 0), 0, -jnp.inf)
     constant = right if varies[0] else left
     return jnp.where(constant > 0, left * right if name == "mul" else left / right, -jnp.inf)
-
-
-def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
-    outputs = equation.primitive.bind(*inputs, **equation.params)
-    return outputs if equation.primitive.multiple_results else [outputs]

@@ -14,7 +14,9 @@ from jax import Array
 from jaxflopt._core import control
 from jaxflopt._core.executor import to_numpy
 from jaxflopt._methods.common import Result, Snapshot, Stepping
+from jaxflopt._methods.default import working_set
 from jaxflopt._methods.default.loop import Default
+from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve import hosted, progress
 from jaxflopt._solve.call import Call, Inputs
@@ -138,12 +140,16 @@ def _most_steps(solver: Solver, jit: bool | None) -> float:
     if jax.config.jax_disable_jit or jit is False or (jit is None and _is_debugging()):  # type: ignore[attr-defined]
         return math.inf
     problem, algorithm = solver.problem, solver.algorithm
+    if isinstance(algorithm, working_set.WorkingSet) and not jit:
+        return _steps_worth_compiling(working_set.reduced(problem))
     if jit or problem.is_large or not isinstance(algorithm, Stepping):
         return 0
-    if isinstance(algorithm, Default):
-        cost = 1 + problem.size / _VARIABLES_PER_STEP + problem.entries / _ENTRIES_PER_STEP
-        return math.ceil(_COMPILING / cost)
-    return _COMPILING
+    return _steps_worth_compiling(problem) if isinstance(algorithm, Default) else _COMPILING
+
+
+def _steps_worth_compiling(problem: Problem) -> int:
+    cost = 1 + problem.size / _VARIABLES_PER_STEP + problem.entries / _ENTRIES_PER_STEP
+    return math.ceil(_COMPILING / cost)
 
 
 def _is_debugging() -> bool:

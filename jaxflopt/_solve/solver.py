@@ -15,6 +15,7 @@ from jaxflopt._core.arrays import integer
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import hybrid
 from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot, Stepping, stop_if
+from jaxflopt._methods.default import working_set
 from jaxflopt._methods.default.loop import Default
 from jaxflopt._methods.flopt2.loop import Cycles
 from jaxflopt._methods.limited_memory.loop import MethodOfMultipliers
@@ -111,10 +112,12 @@ def _choose(problem: Problem, method: Method | None, tol: Any, max_evals: Any) -
         return Cycles(problem, limits(UNLIMITED), _fitted(method, problem))
     if isinstance(method, LimitedMemory):
         return MethodOfMultipliers(problem, limits(100_000 * problem.gradient_cost), method)
+    dense = limits((2000 + 100 * problem.size) * problem.jacobian_cost)
+    if working_set.suits(problem):
+        return working_set.WorkingSet(problem, dense)
     if problem.is_large:
         return _choose(problem, LimitedMemory(), tol, max_evals)
-    dense: Any = hybrid.Hybrid if hybrid.suits(problem) else Default
-    return dense(problem, limits((2000 + 100 * problem.size) * problem.jacobian_cost))
+    return (hybrid.Hybrid if hybrid.suits(problem) else Default)(problem, dense)
 
 
 def _fitted(method: Flopt2 | FiaccoMcCormick, problem: Problem) -> Flopt2 | FiaccoMcCormick:

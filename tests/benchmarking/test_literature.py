@@ -85,7 +85,6 @@ def test_infeasible_undefined_and_wrongly_signed_points_are_refused(x):
     [
         (peers.scipy_slsqp, "scipy", "MAD6"),
         (peers.nlopt_slsqp, "nlopt", "MAD6"),
-        (peers.slsqp_jax, "slsqp_jax", "HS71"),
         (peers.optimistix_bfgs, "optimistix", "PowellSingular"),
     ],
 )

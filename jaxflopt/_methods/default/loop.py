@@ -39,11 +39,13 @@ class Default(common.Stepping):
         found = model.evaluate(problem, x, smoothing, state.point, known)
         trial = model.point_of(goal, x, found, smoothing, state.scales)
         state = self.offered(trial, state._replace(evals=state.evals + ~known * cost))
-        state = stages.use(goal, trial, state)
-        state = stages.conclude(
-            goal, stages.aim(goal, state._replace(history=self.recorded(state)))
-        )
-        spent = state.evals > self.max_evals - cost
+        return self.settled(stages.use(goal, trial, state))
+
+    def settled(self, state: State) -> State:
+        """After the stages that need no evaluation."""
+        state = stages.aim(self.goal, state._replace(history=self.recorded(state)))
+        state = stages.conclude(self.goal, state)
+        spent = state.evals > self.max_evals - self.goal.cost
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
     def offered(self, trial: Point, state: State) -> State:
