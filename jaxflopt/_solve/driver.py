@@ -4,6 +4,7 @@ That is the rule of renting until the rent has reached the price, which never co
 what hindsight would. The rent is counted in steps, so a program does the same every time.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -16,9 +17,10 @@ from jaxflopt._core.executor import to_numpy
 from jaxflopt._methods.common import Result, Snapshot, Stepping
 from jaxflopt._methods.default import working_set
 from jaxflopt._methods.default.loop import Default
+from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
-from jaxflopt._solve import hosted, progress
+from jaxflopt._solve import hosted, kernel, progress
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.simulated import SimulatedDriver
@@ -45,23 +47,34 @@ def solve(call: Call, setup: Setup | None = None) -> Solution:
         *[option is None for option in inputs[2:]],
         inputs.method and jax.tree.structure(inputs.method),
     )
-    whole = _solve_showing if call.progress else _solve
     paid = call.jit is None and steps_left.get(account, 1) <= 0
     if (call.jit or paid) and not _is_debugging():
-        return setup.run(whole)
+        return _compiled(setup, call.progress)
     known = None if call.jit and not jax.config.jax_disable_jit else setup.known()  # type: ignore[attr-defined]
     if known is None:
-        return setup.run(whole)
+        return _compiled(setup, call.progress)
     driver = Driver(known, call.jit)
     if not driver.most_steps:
         steps_left[account] = 0
     if not driver.most_steps or call.progress:
-        return setup.run(whole)
+        return _compiled(setup, call.progress)
     state, steps = driver.advance(driver.start(), 0)
     if call.jit is None and not _is_debugging():
         steps_left[account] = steps_left.get(account, driver.most_steps) - steps - _STEPS_PER_CALL
     result = driver.result(state)
     return driver.solution(result) if known is setup else setup.run(_differentiable, result)
+
+
+def _compiled(setup: Setup, shows: bool) -> Solution:
+    if shows:
+        return setup.run(_solve_showing)
+    # To ask whether JAX is tracing takes a good part of a small solve, so it is asked only once.
+    if setup.traced.single_kernel and not is_traced(setup.inputs):
+        warm = _solve_here in setup.work.programs
+        solution = setup.run(_solve_here) if warm or not setup.is_transformed else None
+        if solution is not None and not isinstance(solution.value, jax.core.Tracer):
+            return solution
+    return setup.run(_solve)
 
 
 def _solve_simulated(setup: Setup, shows: bool) -> Solution:
@@ -164,6 +177,11 @@ def _with_data_on_device(inputs: Inputs) -> Inputs:
 
 def _solve(traced: Traced, inputs: Inputs) -> Solution:
     return Solver(traced, inputs).solve()
+
+
+def _solve_here(traced: Traced, inputs: Inputs) -> Solution:
+    solution = _solve(traced, inputs)
+    return dataclasses.replace(solution, num_evals=kernel.in_callers_thread(solution.num_evals))
 
 
 def _differentiable(traced: Traced, inputs: Inputs, result: Result) -> Solution:

@@ -87,6 +87,17 @@ def fused(function: Callable[[], Output]) -> Output:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
+def in_callers_thread(count: jax.Array) -> jax.Array:
+    """``count``, which is never negative, in a program that JAX will not hand to another thread.
+
+    The hand-over takes longer than a small solve. JAX spares it to a program with a callback, so
+    here is one that is never called. Such a program cannot be kept in the cache on disk.
+    """
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return count
+    return jax.lax.cond(count < 0, lambda: jax.pure_callback(abs, count, count), lambda: count)
+
+
 def lane_by_lane(function: Callable[[], Output]) -> Output:
     """``function()``, never vectorised, since JAX cannot batch its branches in ``shard_map``."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()

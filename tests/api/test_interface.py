@@ -77,14 +77,6 @@ def test_under_jit_and_vmap_a_bad_lane_is_a_status():
     assert "2 of 4" in str(batch)
 
 
-@pytest.mark.slow
-def test_without_the_kernel_lanes_are_vectorised_to_the_same_answer(monkeypatch):
-    monkeypatch.setenv("JAXFLOPT_FUSE", "0")
-    batch = jax.vmap(lambda x0: jf.minimax(lambda x: three_functions(x), x0))(np.outer([1, 2], X0))
-    assert batch.success.all()
-    assert_allclose(batch.value, THREE_FUNCTIONS_VALUE, rtol=1e-10)
-
-
 @pytest.mark.parametrize("method", [None, jf.Flopt2()], ids=["default", "report"])
 @pytest.mark.parametrize("errors", [outside_distances, by_while_loop])
 def test_functions_with_one_mode_of_derivative(errors, method):
@@ -115,11 +107,23 @@ assert len(caught) == 1 and "jax_enable_x64" in str(caught[0].message)
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-def test_the_solver_lowers_for_cuda():
-    solve = jax.jit(jax.vmap(lambda x0: jf.minimax(three_functions, x0, bounds=(0, 5)).x))
-    exported = jax.export.export(solve, platforms=["cuda"])(np.ones((4, 2)))
-    assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in exported.mlir_module()
+@pytest.mark.slow
+def test_the_solver_lowers_for_cuda(monkeypatch):
+    """The program for a GPU has vectorised lanes and no single kernel. The CPU runs that one."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    starts = np.outer([1, 2, 0.2, 0.7], X0)
+
+    def solve(x0):
+        solution = jf.minimax(lambda x: three_functions(x), x0, bounds=(0, 5))
+        return solution.success, solution.value
+
+    exported = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cpu", "cuda"])(starts)
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and "tensor<4x2x2xf64>" in text  # a Hessian for each lane
+    assert "xla_cpu" not in text and "custom_call" not in text
+    success, values = exported.call(starts)
+    assert success.all()
+    assert_allclose(values, np.full(4, THREE_FUNCTIONS_VALUE), rtol=1e-10)
 
 
 INF = np.inf

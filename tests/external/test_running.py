@@ -164,7 +164,9 @@ def test_a_dask_cluster():
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_during_a_long_call(path, workers):
+def test_ctrl_c_during_a_long_call(path, workers, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     release = threading.Event()
 
     def slow(x):

@@ -65,7 +65,14 @@ def test_parts_do_not_run_off_through_zero():
 
 
 def test_a_response_that_is_never_finite_is_named_at_once():
-    result = jf.design(filters.high_pass_specs(lowest=0), HIGH_PASS)
+    specs = filters.high_pass_specs(lowest=0)
+    result = jf.design(specs, HIGH_PASS)
+    if filters.high_pass(HIGH_PASS, jnp.zeros(())) == -np.inf:  # in JAX 0.12, which meets the limit
+        assert result.success and abs(result.value) < 1e-4
+        specs[1] = jf.Spec(
+            lambda x, f: f / f * filters.high_pass(x, f), (0, 5e7), upper=0, name="stop"
+        )
+        result = jf.design(specs, HIGH_PASS)
     assert result.status == jf.Status.NONFINITE and result.num_evals == 0
     assert "'stop'" in result.message and "w = 0;" in result.message
 

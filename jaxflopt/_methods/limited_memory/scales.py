@@ -21,11 +21,15 @@ class Scales(NamedTuple):
 
 
 def cost(problem: Problem) -> int:
-    return _PASSES * problem.gradient_cost
+    return 2 * _PASSES * problem.gradient_cost
 
 
 def _draws(size: int, dtype: np.dtype) -> np.ndarray:
     return np.stack([irregular(size, dtype, seed) for seed in range(_PASSES)])
+
+
+def _root_mean_square(by_pass: Array) -> Array:
+    return xp.sqrt(xp.mean(by_pass**2, axis=0))
 
 
 def _usual(values: Array, otherwise: Array | float) -> Array:
@@ -39,14 +43,24 @@ def _usual(values: Array, otherwise: Array | float) -> Array:
 def estimate(problem: Problem, x: Array) -> Scales:
     """With little memory, sizes that differ by chance do harm. So a variable departs from the usual
     size only as far as its start and its effect on the errors agree."""
-    rows, pull, _ = problem.pullback(lambda x: (problem.rows(problem.errors(x)), None), x)
-    slopes = xp.sqrt(xp.mean(for_each(pull, _draws(len(rows), x.dtype)) ** 2, axis=0))
+
+    def passes(x: Array) -> tuple[Array, Array]:
+        rows, pull, _ = problem.pullback(lambda x: (problem.rows(problem.errors(x)), None), x)
+        return rows, for_each(pull, _draws(len(rows), x.dtype))
+
+    rows, pulled = passes(x)
+    slopes = _root_mean_square(pulled)
     slope = _usual(slopes, 0)
     by_slope = quotient(scaling.spread(rows), slope, 1)
     usual = _usual(xp.abs(x), xp.where(by_slope > 0, by_slope, 1))
     by_effect = usual * quotient(slope, slopes, 1)
     by_start = xp.where(x != 0, xp.abs(x), by_effect)
     own = xp.clip(usual, xp.minimum(by_start, by_effect), xp.maximum(by_start, by_effect))
+    # A slope may vanish by chance, so a size above the usual must hold for the curvature too.
+    near = scaling.nearby(problem, x, scaling.PROBE * own)
+    curvatures = quotient(_root_mean_square(passes(near)[1] - pulled), xp.abs(near - x))
+    by_curvature = usual * xp.sqrt(quotient(_usual(curvatures, 0), curvatures, xp.inf))
+    own = xp.minimum(own, xp.maximum(by_curvature, usual))
     typical = xp.where((own < _ALIKE * usual) & (usual < _ALIKE * own), usual, own)
 
     def constraints(x: Array) -> Array:
@@ -57,5 +71,5 @@ def estimate(problem: Problem, x: Array) -> Scales:
 
     here = constraints(x)
     changes = for_each(change, _draws(len(x), x.dtype)) / scaling.PROBE
-    units = xp.maximum(xp.sqrt(xp.mean(changes**2, axis=0)), xp.abs(here) / len(x) ** 0.5)
+    units = xp.maximum(_root_mean_square(changes), xp.abs(here) / len(x) ** 0.5)
     return Scales(typical, xp.where(units > 0, units, 1))
