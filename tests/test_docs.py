@@ -5,17 +5,23 @@ import shutil
 from pathlib import Path
 
 import pytest
+from common import slow
 
 ROOT = Path(__file__).parents[1]
 RELEASED = ROOT / "tests" / "data" / "manual-1.0"  # the Python blocks of each page at dd1306b
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = ("derivatives", "multistart", "production")
 
 
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if page.stem in SLOW else page for page in PAGES if blocks(page)],
+    ids=lambda p: p.name,
+)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -65,6 +65,7 @@ def test_a_callable_that_cannot_be_hashed():
     assert_allclose(jf.minimize(Model(X0), [0, 0]).x, X0)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_a_bad_lane_is_a_status():
     def solve(x0, upper):
         return jf.minimax(three_functions, x0, bounds=(0, upper))

@@ -44,6 +44,7 @@ def test_designs_hold_the_optimum_of_their_linear_programme(design):
     assert check.violation(problem, x) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 @pytest.mark.parametrize("name", sorted(set(LITERATURE) - {design.name for design in DESIGNS}))
 def test_best_values_are_reproduced(name):

@@ -74,6 +74,7 @@ def test_the_transformer_and_the_cache(jaxflopt, tmp_path):
     assert not ended.stderr and any((tmp_path / "jaxflopt").iterdir())
 
 
+@pytest.mark.slow
 def test_a_deck_drives_the_printout_and_a_bad_cache_is_silent(jaxflopt):
     deck = _DECKS / "beale.txt"
     ended = jaxflopt("example", "beale", "--deck", deck, JAX_COMPILATION_CACHE_DIR=f"{deck}/cache")
@@ -89,6 +90,7 @@ def test_help_and_version(jaxflopt):
     assert jaxflopt("--version", command=module).stdout.startswith("jaxflopt 1.")
 
 
+@pytest.mark.slow
 def test_json_survives_prints_and_siblings_can_be_imported(jaxflopt, tmp_path):
     (tmp_path / "model.py").write_text(_PROBLEM)
     file = "import os\nfrom model import *\nprint('chat')\nos.write(1, b'raw')\n"
@@ -99,6 +101,7 @@ def test_json_survives_prints_and_siblings_can_be_imported(jaxflopt, tmp_path):
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_json_with_nan_complex_errors_and_a_pytree(jaxflopt):
     file = (
         "x0 = {'a': 0.0}\nabsolute = True\np = 2\nerrors = lambda x: [1j * x['a'] * float('nan')]"
@@ -117,6 +120,7 @@ def test_a_multi_start_with_a_checkpoint(jaxflopt):
     assert "run.npz" in refused["error"] and "start is different" in refused["error"]
 
 
+@pytest.mark.slow
 def test_a_missed_spec_fails_only_a_build_that_requires_it(jaxflopt, tmp_path):
     file = _SPECS.replace("0.2", "0.1")
     result = strict_json(jaxflopt("--json", "--plot", "fit.png", file=file))

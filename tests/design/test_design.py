@@ -37,6 +37,7 @@ def test_transformers_reach_the_chebyshev_ripple(sections):
     assert result.specs[0].corner is None
 
 
+@pytest.mark.slow
 def test_a_toleranced_design_beats_the_nominal_one():
     nominal = jf.design(MATCH, transformer_start(3))
     result = jf.design(MATCH, nominal, tolerances=0.05)

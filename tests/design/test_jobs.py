@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
+from common import slow
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -93,9 +94,7 @@ def test_a_normal_tolerance_is_three_deviations_and_nan_fails():
     assert result.failures == round((1 - result.value) * result.samples)
 
 
-@pytest.mark.parametrize(
-    "x0", [START, pytest.param([0.5, 0.3, 0.5], marks=pytest.mark.slow), [3.0, 1.0, 3.0]]
-)
+@pytest.mark.parametrize("x0", [START, slow([0.5, 0.3, 0.5]), slow([3.0, 1.0, 3.0])])
 def test_the_most_yield_even_from_none(x0):
     result = jf.maximize_yield(LOW_PASS, x0, tolerances=0.15, samples=10**6)
     assert result.success and result.value >= 0.878

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from boxes import Logged, printed
+from common import slow
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -35,7 +36,9 @@ def test_a_transformer_of_scikit_rf_lines():
     assert result.specs[0].response == pytest.approx(3 / 7, rel=1e-6)
 
 
-@pytest.mark.parametrize("keywords", [{}, {"tolerances": 0.05}, {"values": "E12"}], ids=str)
+@pytest.mark.parametrize(
+    "keywords", [{}, slow({"tolerances": 0.05}), slow({"values": "E12"})], ids=str
+)
 def test_specs_share_each_sweep(keywords):
     box, specs = low_pass()
     result, exact = (jf.design(each, START, **keywords) for each in (specs, EXACT))
@@ -44,6 +47,7 @@ def test_specs_share_each_sweep(keywords):
     assert result.num_evals < (150 if not keywords else 1000)
 
 
+@pytest.mark.slow
 def test_six_digits_and_an_objective():
     _, specs = low_pass(printed)
     result, exact = (jf.design(each, START, objective=jnp.sum) for each in (specs, EXACT))
@@ -85,6 +89,7 @@ def test_centring_and_tolerances():
     assert assigned.cost == pytest.approx(jf.assign_tolerances(EXACT, START).cost, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_budget_an_exception_and_a_checkpoint(path):
     box, specs = low_pass(fail_at=40)
     short = jf.design(specs, START, max_evals=20, checkpoint=path)

@@ -23,6 +23,7 @@ START = np.array([2.0, 2.0])
 STARTS = np.array([[2.0, 2.0], [0.5, 1.0], [1.5, 0.2]])
 
 
+@pytest.mark.slow
 def test_alone_it_is_a_jax_function_with_derivatives():
     def exact(x, scale):
         return jnp.sum(jnp.sin(scale * x) ** 2)
@@ -73,6 +74,7 @@ def test_inside_the_users_own_jit_vmap_and_scan():
         assert solution.num_evals == len(box.points) and not box.repeats
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
 def test_a_solution_can_be_differentiated(transform):
     simulate = jf.external(lambda x, a: [(x - a) ** 2, (x + 1) ** 2])
@@ -136,6 +138,7 @@ def test_an_exception_in_one_lane_ends_them_all():
     assert len(box.points) < 50
 
 
+@pytest.mark.slow
 def test_a_process_pool():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         simulate = jf.external(boxes.with_process, workers=pool)
@@ -184,6 +187,7 @@ def test_ctrl_c_during_a_long_call(path, workers, request):
     assert jf.minimax(jf.external(cb2), START, checkpoint=path).success
 
 
+@pytest.mark.slow
 def test_a_killed_run_repeats_no_call_that_had_ended(path, tmp_path):
     log = tmp_path / "calls.txt"
     process = multiprocessing.get_context("spawn").Process(

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 from boxes import CB2_BEST, Logged, cb2, printed
+from common import slow
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -87,6 +88,7 @@ def test_a_start_of_zero_in_any_units(unit):
     assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jf.Flopt2(), jf.LimitedMemory()])
 @pytest.mark.parametrize("digits", [17, 6])
 def test_steps_stay_within_the_bounds(method, digits):
@@ -103,7 +105,7 @@ def test_steps_stay_within_the_bounds(method, digits):
 
 
 @pytest.mark.parametrize(
-    "method", [jf.Flopt2(), jf.FiaccoMcCormick(), jf.LimitedMemory(), optax.lbfgs()], ids=type
+    "method", [jf.Flopt2(), jf.FiaccoMcCormick(), jf.LimitedMemory(), slow(optax.lbfgs())], ids=type
 )
 def test_every_method(method):
     box = Logged(lambda x: [(x[0] - 2) ** 2 + (x[1] - 1) ** 2, 2 - x[0] - x[1]])

@@ -110,6 +110,7 @@ def test_a_saddle_on_a_bound_is_left():
     assert check.solved(problem, solve(problem).x)
 
 
+@pytest.mark.slow
 def test_huge_multipliers_do_not_loosen_the_test():
     problem = LITERATURE["HS13"]  # its optimum has no multipliers at all
     solution = solve(problem)
@@ -157,6 +158,7 @@ def test_a_wrong_gradient_is_no_success():
     assert solution.value <= 1
 
 
+@pytest.mark.slow
 def test_a_kink_inside_the_function_is_no_false_success():
     solution = jf.minimize(lambda x: 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [-1.2, 1])
     assert not solution.success or solution.value < 1e-10

@@ -114,6 +114,7 @@ def test_dropped_functions_come_back(name):
         assert solution.value - problem.best <= allowance(problem.best, 1e-6)
 
 
+@pytest.mark.slow
 def test_p_sequences_run_side_by_side():
     def value(p0, factor):
         solution = jf.minimax(three_functions, [2.0, 2.0], method=jf.Flopt2(p0, factor))

@@ -26,6 +26,7 @@ def test_many_variables_need_no_matrix():
     assert widest(program.jaxpr) < 50 * 3000
 
 
+@pytest.mark.slow
 def test_a_large_exact_fit_in_small_units():
     def errors(x):
         u = jnp.pad(1e9 * x, 1)
@@ -84,3 +85,16 @@ def test_sampled_errors_with_several_outputs_at_each_point():
     assert_allclose(solution.x, 3, atol=1e-7)
     assert_allclose(solution.errors["half"], np.ones(80), atol=1e-6)
     assert solution.multipliers["full"].sum() == pytest.approx(1)
+
+
+def test_a_slope_that_vanishes_by_chance_does_not_spoil_the_scales():
+    """From 0, the variables whose centres are near 0 seem to be in huge units."""
+    centres = np.random.default_rng(0).normal(size=2000) ** 3
+
+    def value(x):
+        return jnp.sum((x - centres) ** 2 + (x - jnp.roll(x, 1)) ** 2)
+
+    solution = jf.minimize(value, np.zeros(2000))
+    gains = 3 - 2 * np.cos(2 * np.pi * np.arange(2000) / 2000)
+    assert solution.success and solution.num_evals < 100
+    assert_allclose(solution.x, np.fft.ifft(np.fft.fft(centres) / gains).real, atol=1e-4)

@@ -65,6 +65,7 @@ def test_projections_agree_with_the_closed_form_in_any_units():
         assert_allclose(solution.x, exact, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_least_squares_agrees_with_the_closed_form_and_large_p_with_minimax():
     rng = np.random.default_rng(3)
     for _ in range(10):
@@ -80,6 +81,7 @@ def test_least_squares_agrees_with_the_closed_form_and_large_p_with_minimax():
         assert solve(4.0, target=matrix @ np.ones(4)).value < 1e-10
 
 
+@pytest.mark.slow
 def test_the_order_of_variables_and_errors_does_not_matter():
     problem, rng = LUKSAN_VLCEK["Wong1"], np.random.default_rng(4)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from common import slow
 from numpy.testing import assert_allclose
 from staged import as_bytes
 
@@ -55,7 +56,7 @@ def test_chosen_errors_and_their_slopes_are_those_of_the_whole(function, saves):
     assert (part.work < 20) == saves
 
 
-@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("jit", [False, slow(True)])
 def test_a_linear_fit_within_constraints(jit):
     matrix, target = RANDOM.normal(size=(COUNT, 5)), RANDOM.normal(size=COUNT)
     keywords = {"absolute": True, "bounds": (-0.01, 1), "eq": lambda x, *_: jnp.sum(x) - 1}
@@ -90,6 +91,7 @@ def ellipse():
     return 2 * np.cos(angles) + 1j * np.sin(angles)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_and_a_derivative(path):
     def solve(scale=1.0, **keywords):
         return jf.minimax(cubic, np.ones(3), (T, scale), absolute=True, **keywords)

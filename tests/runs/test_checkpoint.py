@@ -79,6 +79,7 @@ def test_sigkill_at_several_moments_changes_no_bit(kind, start, path, tmp_path_f
     assert os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.slow
 def test_a_restart_does_not_depend_on_the_cores(path, monkeypatch):
     monkeypatch.setattr(_batch, "_cores", lambda: 1)
     unbroken = jf.multistart(errors, STARTS, checkpoint=path)

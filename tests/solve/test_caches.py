@@ -160,6 +160,7 @@ def test_what_has_not_changed_is_not_traced_again():
     assert counted.traces == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [False, True])
 def test_all_that_was_compiled_is_freed_with_the_function(bound):
     model = Model(TARGETS.copy())

@@ -98,6 +98,7 @@ def test_jit_false_never_compiles_the_loop(loops):
     assert not loops
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_long_solve_compiles_on_the_way_and_resumes_bit_for_bit(dtype, loops, path):
     fun, x0 = Counted(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), dtype([-3, -4])
@@ -115,6 +116,7 @@ def test_under_jit_the_loop_is_compiled_even_with_no_traced_input():
     assert "while" in str(program)
 
 
+@pytest.mark.slow
 def test_threads_keep_their_own_executors():
     def solve(jit):
         return [jf.minimax(three_functions, X0 + k / 10, jit=jit).value for k in range(4)]

@@ -41,6 +41,7 @@ def test_the_lines_of_a_log_grow_sparse(capsys, monkeypatch):
     assert 10 < len(lines) < 20 and lines[-1] == "at 599 [599 s]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", [Terminal, Notebook])
 def test_a_live_display_is_redrawn_in_place(stream, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
