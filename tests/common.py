@@ -56,8 +56,3 @@ def status(solution):
 def slow(value):
     """A parameter that only the slow tests have."""
     return pytest.param(value, marks=pytest.mark.slow)
-
-
-def slow(*values):
-    """A case of a test that the README's command leaves out."""
-    return pytest.param(*values, marks=pytest.mark.slow)

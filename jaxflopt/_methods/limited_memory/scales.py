@@ -39,10 +39,15 @@ def _usual(values: Array, otherwise: Array | float) -> Array:
     return xp.where(xp.any(known), xp.exp(logs), otherwise)
 
 
+def _nearest(usual: Array, one: Array, other: Array) -> Array:
+    """To the ``usual``, of the sizes between two estimates."""
+    return xp.clip(usual, xp.minimum(one, other), xp.maximum(one, other))
+
+
 @always_compiled
 def estimate(problem: Problem, x: Array) -> Scales:
     """With little memory, sizes that differ by chance do harm. So a variable departs from the usual
-    size only as far as its start and its effect on the errors agree."""
+    size only as far as its start, its slopes and its curvature all agree."""
 
     def passes(x: Array) -> tuple[Array, Array]:
         rows, pull, _ = problem.pullback(lambda x: (problem.rows(problem.errors(x)), None), x)
@@ -55,12 +60,11 @@ def estimate(problem: Problem, x: Array) -> Scales:
     usual = _usual(xp.abs(x), xp.where(by_slope > 0, by_slope, 1))
     by_effect = usual * quotient(slope, slopes, 1)
     by_start = xp.where(x != 0, xp.abs(x), by_effect)
-    own = xp.clip(usual, xp.minimum(by_start, by_effect), xp.maximum(by_start, by_effect))
-    # A slope may vanish by chance, so a size above the usual must hold for the curvature too.
+    own = _nearest(usual, by_start, by_effect)
     near = scaling.nearby(problem, x, scaling.PROBE * own)
     curvatures = quotient(_root_mean_square(passes(near)[1] - pulled), xp.abs(near - x))
     by_curvature = usual * xp.sqrt(quotient(_usual(curvatures, 0), curvatures, xp.inf))
-    own = xp.minimum(own, xp.maximum(by_curvature, usual))
+    own = xp.where(by_curvature < xp.inf, _nearest(usual, own, by_curvature), own)
     typical = xp.where((own < _ALIKE * usual) & (usual < _ALIKE * own), usual, own)
 
     def constraints(x: Array) -> Array:
