@@ -97,3 +97,14 @@ def test_peers_solve_and_count_each_run_apart(peer, module, name):
     assert check.solved(problem, first.x)
     assert 0 < first.jacobians <= first.evaluations
     assert first[1:] == second[1:]
+
+
+@pytest.mark.parametrize("name", ["Transformer", "Watson", "Filter"])
+def test_casadi_gets_the_same_errors(name):
+    casadi = pytest.importorskip("casadi")
+    from benchmarks.casadi_peer import translated
+
+    problem = LUKSAN_VLCEK[name]
+    x, point = casadi.SX.sym("x", problem.x0.size), problem.x0 + 0.1
+    errors = casadi.Function("errors", [x], [translated(problem, x)])(point).full().ravel()
+    np.testing.assert_allclose(errors, problem.function(point), rtol=1e-9)

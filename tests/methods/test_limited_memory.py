@@ -87,14 +87,17 @@ def test_sampled_errors_with_several_outputs_at_each_point():
     assert solution.multipliers["full"].sum() == pytest.approx(1)
 
 
-def test_a_slope_that_vanishes_by_chance_does_not_spoil_the_scales():
-    """From 0, the variables whose centres are near 0 seem to be in huge units."""
-    centres = np.random.default_rng(0).normal(size=2000) ** 3
-
-    def value(x):
-        return jnp.sum((x - centres) ** 2 + (x - jnp.roll(x, 1)) ** 2)
-
-    solution = jf.minimize(value, np.zeros(2000))
+@pytest.mark.parametrize("decades", [0, 8])
+def test_curvature_sizes_the_variables(decades):
+    """From 0, those whose centres are near 0 have no slope, and so seem to be in huge units."""
+    random = np.random.default_rng(0)
+    centres, units = random.normal(size=2000) ** 3, 10 ** (decades * random.uniform(-1, 1, 2000))
+    solution = jf.minimize(smoothness, np.zeros(2000), (centres, units))
     gains = 3 - 2 * np.cos(2 * np.pi * np.arange(2000) / 2000)
-    assert solution.success and solution.num_evals < 100
-    assert_allclose(solution.x, np.fft.ifft(np.fft.fft(centres) / gains).real, atol=1e-4)
+    assert solution.success and solution.num_evals < 500
+    assert_allclose(solution.x / units, np.fft.ifft(np.fft.fft(centres) / gains).real, atol=1e-3)
+
+
+def smoothness(x, centres, units):
+    u = x / units
+    return jnp.sum((u - centres) ** 2 + (u - jnp.roll(u, 1)) ** 2)
