@@ -56,7 +56,7 @@ def for_loop(count: Any, update: Callable[[Any, Tree], Tree], state: Tree) -> Tr
     return state
 
 
-def for_each(function: Callable[[Array], Tree], rows: Any) -> Tree:
+def for_each(function: Callable[[Any], Tree], rows: Any) -> Tree:
     """The results for each row, stacked. Compiled, the function appears in the program once."""
     if is_stepped():
         return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, rows))
