@@ -105,7 +105,7 @@ def sqp(problem: Problem, tol: float, hessian: str, compiled: bool = True) -> So
     options = {"qpsol": "daqp", "qpsol_options": {"error_on_fail": False}, "max_iter": 500}
     options |= quiet | HESSIANS[hessian] | {"tol_pr": tol, "tol_du": tol, "calc_lam_p": False}
     options |= {"show_eval_warnings": False, "jit": compiled, "compiler": "shell"}
-    options |= {"jit_options": {"flags": ["-O1"]}, "jit_cleanup": False}
+    options |= {"jit_options": {"flags": ["-O1"], "cleanup": False}, "jit_cleanup": False}
     programme = {"x": casadi.vertcat(x, level), "f": level, "g": errors - level}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         solver = casadi.nlpsol("sqp", "sqpmethod", programme, options)
@@ -114,6 +114,9 @@ def sqp(problem: Problem, tol: float, hessian: str, compiled: bool = True) -> So
     whole = casadi.Function("whole", [start], [solver(x0=first, lbg=-np.inf, ubg=0)["x"]])
 
     def solve(x0: np.ndarray) -> Outcome:
-        return Outcome(whole(x0).full()[:-1, 0], True, 0, 0)  # nothing reads its verdict or counts
+        try:
+            return Outcome(whole(x0).full()[:-1, 0], True, 0, 0)  # its verdict is not read
+        except RuntimeError:
+            return Outcome(x0 * np.nan, False, 0, 0)
 
     return solve
