@@ -33,6 +33,7 @@ def scaled(function, factor):
     return wrapped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", _CASES)
 def test_right_derivatives_pass_and_wrong_ones_fail(name):
     function, x = _CASES[name]
@@ -42,6 +43,7 @@ def test_right_derivatives_pass_and_wrong_ones_fail(name):
     assert not jf.check_gradients(scaled(function, 0.0), x).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_no_false_alarm_in_the_collection(dtype):
     for problem in list(LUKSAN_VLCEK.values())[::3]:

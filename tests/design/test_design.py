@@ -26,6 +26,7 @@ def worst_reflection(x, tolerance, samples=DENSE):
     return float(worst(np.asarray(x) * (1 + tolerance * signs)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sections", range(2, 8))
 def test_transformers_reach_the_chebyshev_ripple(sections):
     k = 9 / np.sqrt(40) / np.cosh(sections * np.arccosh(np.sqrt(2)))
@@ -70,6 +71,7 @@ def misfit(c, w, share):
 FIT = Spec(misfit, (-1, 1), upper=0, lower=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 4])
 def test_exp_agrees_with_a_linear_programme(degree):
     w = np.cos(np.linspace(0, np.pi, 20_001))

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from common import slow
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -53,6 +52,7 @@ def test_bandler_and_lius_tolerances(specs, x0, cost, x, tolerances, least):
     assert jf.check_design(specs, result, tolerances=result.tolerances).value <= 0
 
 
+@pytest.mark.slow
 def test_tolerances_on_sale():
     result = jf.assign_tolerances(LOW_PASS, START, choices=[0.01, 0.02, 0.05, 0.1, 0.15])
     assert result.success and result.met and result.search.complete
@@ -94,7 +94,8 @@ def test_a_normal_tolerance_is_three_deviations_and_nan_fails():
     assert result.failures == round((1 - result.value) * result.samples)
 
 
-@pytest.mark.parametrize("x0", [START, slow([0.5, 0.3, 0.5]), slow([3.0, 1.0, 3.0])])
+@pytest.mark.slow
+@pytest.mark.parametrize("x0", [START, [0.5, 0.3, 0.5], [3.0, 1.0, 3.0]])
 def test_the_most_yield_even_from_none(x0):
     result = jf.maximize_yield(LOW_PASS, x0, tolerances=0.15, samples=10**6)
     assert result.success and result.value >= 0.878

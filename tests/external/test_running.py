@@ -205,6 +205,7 @@ def test_a_killed_run_repeats_no_call_that_had_ended(path, tmp_path):
     assert boxes.killed_run(path, log, 1).success and not os.path.exists(f"{path}.calls")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jf.Flopt2()])
 def test_a_spent_budget_can_be_raised(path, method):
     box = Logged()

@@ -117,6 +117,7 @@ def test_every_method(method):
     assert solution.num_evals == len(box.points) and not box.repeats
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2, 10])
 def test_least_pth(p):
     def errors(x, numpy=np):

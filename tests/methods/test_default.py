@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import THREE_FUNCTIONS_VALUE, allowance, residuals, status, three_functions
+from common import THREE_FUNCTIONS_VALUE, allowance, residuals, slow, status, three_functions
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -15,7 +15,7 @@ from jaxflopt.problems import LUKSAN_VLCEK
 from jaxflopt.problems.transformer import FREQUENCIES, reflection
 
 
-@pytest.mark.parametrize("name", LUKSAN_VLCEK)
+@pytest.mark.parametrize("name", [n if p.x0.size < 7 else slow(n) for n, p in LUKSAN_VLCEK.items()])
 def test_luksan_vlcek_in_any_units(name):
     problem = LUKSAN_VLCEK[name]
     solver = Rescaled(problem, jit=False)

@@ -139,6 +139,7 @@ def test_derivative_at_a_kink():
     assert jax.grad(x)(2.0) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_derivative_with_an_equality():
     def x(a):
         return jf.minimize(

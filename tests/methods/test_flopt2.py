@@ -105,6 +105,7 @@ def test_sampled_points_that_are_dropped_are_not_evaluated():
     assert counts[1] <= 0.85 * counts[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["WF", "Bard", "Filter", "Wong2", "Wong3", "Osborne2"])
 def test_dropped_functions_come_back(name):
     """Without re-admission, each of these ends at a wrong answer. The benchmark has all 25."""

@@ -63,6 +63,7 @@ def test_an_infeasible_problem_is_reported():
     assert status(solution) == jf.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimiser",
     [optax.lbfgs(), optax.adam(optax.exponential_decay(0.05, 200, 0.3))],
@@ -87,6 +88,7 @@ def test_sampled_errors_with_several_outputs_at_each_point():
     assert solution.multipliers["full"].sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("decades", "budget"), [(0, 200), (8, 2000)])
 def test_curvature_sizes_the_variables(decades, budget):
     """From 0, those whose centres are near 0 have no slope, and so seem to be in huge units."""

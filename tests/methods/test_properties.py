@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import chebyshev_by_lp, residuals, slow
+from common import chebyshev_by_lp, residuals
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
@@ -20,7 +20,8 @@ def room(x, matrix, target, rows, limits):
     return limits - rows @ x
 
 
-@pytest.mark.parametrize("method", [None, slow(jf.LimitedMemory())], ids=["default", "limited"])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, jf.LimitedMemory()], ids=["default", "limited"])
 def test_constrained_fits_agree_with_a_linear_programme(method):
     rng = np.random.default_rng(1)
     for _ in range(30):

@@ -36,6 +36,7 @@ def test_a_rational_fit_in_monomials():
     assert np.count_nonzero(np.diff(extremes)) == 11  # Chebyshev's alternation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ineq", [None, lambda x, *_: filters.stability(x)], ids=["free", "stable"])
 def test_a_biquad_at_20_hertz(ineq):
     start = filters.butterworth(1, 20)
@@ -43,6 +44,7 @@ def test_a_biquad_at_20_hertz(ineq):
     assert solution.success and solution.value == pytest.approx(-0.5176, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_biquad_by_design():
     result = jf.design(filters.low_pass_specs(100, 300, 20), filters.butterworth(1, 100), jit=False)
     assert result.success and result.value == pytest.approx(-0.518, abs=1e-3)
@@ -128,6 +130,7 @@ def test_the_stack_loss_data():
     assert_allclose(solution.x, [-39.6899, 0.8319, 0.5739, -0.0609], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absolute", [True, False])
 def test_least_absolute_deviations_agree_with_a_linear_programme(absolute):
     random = np.random.default_rng(0)
@@ -215,6 +218,7 @@ def test_advice_leaves_out_what_the_call_has():
     assert not solution.success and "absolute" not in solution.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CB2", "Polak6", "EVD61", "Wong1", "Polak3"])
 def test_mixed_variables(name):
     problem = LUKSAN_VLCEK[name]
@@ -226,6 +230,7 @@ def test_mixed_variables(name):
     assert solution.success and check.solved(problem, basis @ solution.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", generated.FAMILIES)
 def test_a_sample_of_generated_problems(family):
     verdicts = [generated.attempt(family, seed, (3,), jit=False) for seed in range(12)]

@@ -88,6 +88,7 @@ def test_a_restart_does_not_depend_on_the_cores(path, monkeypatch):
     assert as_bytes(jf.multistart(errors, STARTS, checkpoint=path)) == as_bytes(unbroken)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "start"), [(jf.minimax, X0), (jf.multistart, STARTS)])
 def test_a_spent_budget_can_be_raised(solver, start, path):
     for budget in (10, 10, 11, 14):

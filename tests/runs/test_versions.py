@@ -80,6 +80,7 @@ def test_a_spent_budget_can_be_raised(name, version, path):
     assert solution.success and solution.value == pytest.approx(BEST, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize(("name", "done"), [("multi-start", 2), ("multi-start-finished", 4)])
 def test_a_multi_start_does_not_solve_again(name, done, version, path):

@@ -28,6 +28,7 @@ def room(x):
     return 4 - x @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("method", [None, slow(jf.Flopt2())], ids=["default", "report"])
 def test_a_solve(setting, method):
