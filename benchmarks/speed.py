@@ -55,9 +55,9 @@ def _best_casadi(problem: Problem) -> Timing:
         for tol in _GRADIENT_TOLERANCES:
             prepare = partial(casadi_peer.sqp, problem, tol, hessian)
             answer, seconds = once(partial(prepare(compiled=False), problem.x0))
-            if check.solved(problem, answer.x):
+            if correct := check.solved(problem, answer.x):
                 timings.append(_time(problem, prepare))
-            if check.solved(problem, answer.x) or seconds > _HOPELESS:
+            if correct or seconds > _HOPELESS:
                 break
     return min(timings, key=lambda timing: timing.warm)
 

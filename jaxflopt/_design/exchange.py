@@ -11,7 +11,7 @@ from jaxflopt._design import survey as _survey
 from jaxflopt._design import working_set
 from jaxflopt._design.box import Toleranced, flat
 from jaxflopt._design.job import Bounds, Job, Round
-from jaxflopt._design.judge import Aim, Candidate, Judge
+from jaxflopt._design.judge import FEW_CORNERS, Aim, Candidate, Judge
 from jaxflopt._design.response import places
 from jaxflopt._design.subproblem import Errors, Limits
 from jaxflopt._external.session import Spent
@@ -24,7 +24,6 @@ from jaxflopt._solve.solver import default_tol
 _MOST_ROUNDS = 60
 _MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 _PLAIN_ROUNDS = 4  # before peaks are followed inside the solve, which costs more
-_MANY_CORNERS = 256
 _ROUGHEST, _FINEST = 1e-2, 1e-7  # tolerances of early solves; the test itself asks for the second
 _MOST_REMEMBERED = 1000  # variables, for a warm start
 
@@ -99,7 +98,7 @@ class Exchange:
     @property
     def _is_long(self) -> bool:
         """Whether many rounds are to be expected, as when the worst corners keep changing."""
-        return self.job.box.count > _MANY_CORNERS and not self.job.simulated
+        return self.job.box.count > FEW_CORNERS and not self.job.simulated
 
     def _roughness(self, latest: Candidate, solution: Solution) -> float:
         """A solve need be no more accurate than its working set, whose error is the last gap."""

@@ -9,7 +9,7 @@ from jaxflopt._design.corner_search import worst_corners
 from jaxflopt._design.job import Job
 from jaxflopt._design.survey import Survey, rank
 
-_FEW_CORNERS = 256  # up to which listing them all takes no longer than a search
+FEW_CORNERS = 256  # up to which listing them all takes no longer than a search
 _FLOOR = 1e-4  # a value below this fraction of the violation's spread counts as 0
 _SIMULATED_TOL = 1e-6  # since each further round costs many calls
 
@@ -66,7 +66,7 @@ class Judge:
         """A search for corners also starts from the ``earlier`` points of each specification. If it
         is to be ``quick``, many corners are searched though they could be listed."""
         job, box, surveys = self.job, self.job.box, []
-        searches = not box.listed or (quick and box.count > _FEW_CORNERS)
+        searches = not box.listed or (quick and box.count > FEW_CORNERS)
         for place, response in enumerate(job.responses):
             points = earlier[place][: job.kept] if earlier else _survey.grid_points(response)[0, :0]
             corners = (

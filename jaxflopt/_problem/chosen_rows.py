@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._problem.jaxprs import applied, equations
+from jaxflopt._problem.jaxprs import applied, equations, interpret
 
 _ELEMENTWISE = frozenset(
     """
@@ -39,7 +39,7 @@ def at_rows(jaxpr: Any, inputs: list[Any], rows: Array) -> Array:
     count = len(jaxpr.constvars)
     if any(map(_has_rule_or_effect, equations(jaxpr))):
         return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])[0][rows]
-    closed = jax.make_jaxpr(lambda *inputs: _inlined(jaxpr, inputs))(*inputs)
+    closed = jax.make_jaxpr(lambda *inputs: interpret(jaxpr, inputs, _inlined))(*inputs)
     flat, whole = closed.jaxpr, _Part(0, 0)
     given = zip([*flat.constvars, *flat.invars], [*closed.consts, *inputs], strict=True)
     known: dict[tuple[Any, _Part | None], Any] = {(v, None): value for v, value in given}
@@ -66,20 +66,11 @@ def _has_rule_or_effect(equation: Any) -> bool:
     return bool(equation.effects) or any(w in name for w in ("custom_", "callback", "hi_primitive"))
 
 
-def _inlined(jaxpr: Any, inputs: Any) -> list[Any]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return [v.val if hasattr(v, "val") else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in ("jit", "pjit"):
-            inner = equation.params["jaxpr"]
-            outputs = _inlined(inner.jaxpr, [*inner.consts, *read(equation.invars)])
-        else:
-            outputs = applied(equation, read(equation.invars))
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
+    if equation.primitive.name not in ("jit", "pjit"):
+        return applied(equation, operands)
+    inner = equation.params["jaxpr"]
+    return interpret(inner.jaxpr, [*inner.consts, *operands], _inlined)
 
 
 def _taken(array: Any, part: _Part | None, rows: Array) -> Any:

@@ -1,6 +1,6 @@
 """Questions about a traced function."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +15,19 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             for inner in parameter if isinstance(parameter, tuple) else [parameter]:
                 if hasattr(inner, "eqns"):
                     yield from equations(inner)
+
+
+def interpret(jaxpr: Any, inputs: Any, outputs: Callable[[Any, list[Any]], list[Any]]) -> list[Any]:
+    """Evaluate a jaxpr, with ``outputs(equation, operands)`` for each of its equations. ``inputs``
+    begin with the constants."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variables: Any) -> list[Any]:
+        return [v.val if hasattr(v, "val") else known[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, outputs(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def applied(equation: Any, inputs: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._problem.jaxprs import applied, equations
+from jaxflopt._problem.jaxprs import applied, equations, interpret
 
 _MAGNITUDES = frozenset({"abs", "sqrt"})
 _RISING = frozenset(  # in each operand that depends on x, so they map lower ends to lower ends
@@ -34,29 +34,20 @@ def takes_magnitudes(jaxpr: Any) -> bool:
 
 def lower_bound(jaxpr: Any, constants: list[Any], x: Array, *others: Any) -> Array:
     """Of the jaxpr's output, for any value of its first input."""
-    return _end(_evaluate(jaxpr, constants, [_Least(jnp.full_like(x, -jnp.inf)), *others])[0])
+    inputs = [*constants, _Least(jnp.full_like(x, -jnp.inf)), *others]
+    return _end(interpret(jaxpr, inputs, _outputs)[0])
 
 
 def _end(value: Any) -> Any:
     return value.end if isinstance(value, _Least) else value
 
 
-def _evaluate(jaxpr: Any, constants: Any, inputs: list[Any]) -> list[Any]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return [v.val if hasattr(v, "val") else known[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _outputs(equation, read(equation.invars)), strict=True))
-    return read(jaxpr.outvars)
-
-
 def _outputs(equation: Any, inputs: list[Any]) -> list[Any]:
     name, varies = equation.primitive.name, [isinstance(value, _Least) for value in inputs]
     inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     if name in ("jit", "pjit", "closed_call", "custom_jvp_call"):
-        return _evaluate(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
+        inputs = [*getattr(inner, "consts", ()), *inputs]
+        return interpret(getattr(inner, "jaxpr", inner), inputs, _outputs)
     plain = not (equation.effects or name.startswith("custom_") or "callback" in name)
     if plain and not any(varies):
         return applied(equation, inputs)

@@ -12,7 +12,7 @@ from jaxflopt._core.arrays import all_finite, largest, quotient, select
 from jaxflopt._core.control import Field, when
 from jaxflopt._core.executor import always_compiled, xp
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
-from jaxflopt._methods.limited_memory.trial import all_rows
+from jaxflopt._methods.limited_memory.trial import all_rows, split_rows
 from jaxflopt._problem.problem import Problem
 
 _FIRST_STEP = 0.1  # of a variable's size, which one growth of the line search makes whole
@@ -54,7 +54,7 @@ class Objective(NamedTuple):
 
     def __call__(self, u: Array) -> Array:
         both, _ = all_rows(self.problem, unscaled(self.problem, self.typical, u))
-        return self.lagrangian(*xp.split(both, [self.problem.num_objectives]))[0] / self.unit
+        return self.lagrangian(*split_rows(self.problem, both))[0] / self.unit
 
 
 @jax.tree_util.register_static

@@ -37,12 +37,18 @@ def all_rows(problem: Problem, x: Array) -> tuple[Array, Array]:
     return xp.concatenate([problem.objective_rows(errors), constraints]), errors
 
 
+def split_rows(problem: Problem, both: Array) -> tuple[Array, Array]:
+    """``all_rows`` apart again. XLA miscompiles a callback beside an empty slice of them."""
+    if not problem.num_constraints:
+        return both, xp.zeros(0, both.dtype)
+    rows, constraints = xp.split(both, [problem.num_objectives])
+    return rows, constraints
+
+
 @always_compiled
 def evaluate(problem: Problem, request: Request) -> Trial:
     both, pull, errors = problem.pullback(partial(all_rows, problem), request.x)
-    rows, constraints = both, xp.zeros(0, both.dtype)
-    if problem.num_constraints:  # XLA miscompiles a callback beside an empty slice of these
-        rows, constraints = xp.split(both, [problem.num_objectives])
+    rows, constraints = split_rows(problem, both)
     value, weights = request.lagrangian(rows, constraints)
     weights = select(request.probing, request.weights, weights)
     flat = xp.concatenate(weights)
