@@ -12,8 +12,8 @@ from jaxflopt._api.solvers import least_pth, least_pth_objective, minimax, minim
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._design.api import check_design, design
 from jaxflopt._design.production import assign_tolerances, estimate_yield, maximize_yield
-from jaxflopt._design.result import DesignResult, ToleranceResult, YieldResult
-from jaxflopt._design.spec import Spec
+from jaxflopt._design.results.result import DesignResult, ToleranceResult, YieldResult
+from jaxflopt._design.statement.spec import Spec
 from jaxflopt._external.wrapper import external
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
 from jaxflopt._problem.sampled import sampled

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from jaxflopt._cli.files import Mistake
-from jaxflopt._design.sampling import DISTRIBUTIONS
+from jaxflopt._design.yields.sampling import DISTRIBUTIONS
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
 _EXITS = """\

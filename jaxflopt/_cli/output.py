@@ -16,7 +16,7 @@ from jaxflopt._api.report import cycle_table
 from jaxflopt._api.tables import table
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job
-from jaxflopt._design.result import DesignResult
+from jaxflopt._design.results.result import DesignResult
 from jaxflopt._problem.status import Status
 from jaxflopt._solve.solution import History, Solution, format_tree
 

@@ -11,7 +11,7 @@ from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
 from jaxflopt._design import api, production
-from jaxflopt._design.result import ToleranceResult, YieldResult
+from jaxflopt._design.results.result import ToleranceResult, YieldResult
 from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.saved_batch import SavedBatch
 from jaxflopt._runs.staged import Staged

@@ -11,16 +11,19 @@ from jax.typing import ArrayLike
 from jaxflopt._api.multistart import read_starts
 from jaxflopt._api.solvers import Function
 from jaxflopt._api.starts import sample_starts
-from jaxflopt._design import labels, summary
-from jaxflopt._design.allowed import read_allowed
-from jaxflopt._design.box import flat
-from jaxflopt._design.exchange import where_not_finite
-from jaxflopt._design.job import Job, Options
-from jaxflopt._design.judge import Aim, Judge
-from jaxflopt._design.plan import Plan
-from jaxflopt._design.record import Record
-from jaxflopt._design.result import DesignResult
-from jaxflopt._design.spec import Spec
+from jaxflopt._design.results import summary
+from jaxflopt._design.results.result import DesignResult
+from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.search.exchange import where_not_finite
+from jaxflopt._design.search.plan import Plan
+from jaxflopt._design.search.record import Record
+from jaxflopt._design.statement import labels
+from jaxflopt._design.statement.allowed import read_allowed
+from jaxflopt._design.statement.request import Options, Request, read_request
+from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tolerances import flat
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.judge import Aim, Judge
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.journal import session_for
@@ -102,14 +105,18 @@ def design(
     )
     if max_nodes is not None:
         check_count("max_nodes", max_nodes, 1)
-    job = Job(specs, x0, args, options, session_for(checkpoint))
-    allowed = read_allowed(values, job.x0, job.bounds, "values", labels.part_names(job.x0))
-    points, record = _starts(job, starts), Record(job)
+    request = read_request(specs, x0, args, options)
+    x0 = request.x0
+    allowed = read_allowed(values, x0, request.bounds, "values", labels.part_names(x0))
+    points = _starts(request, starts)
     settings = {"values": [False if a is None else a for a in allowed], "start/others": points[1:]}
-    with job.running(), record.kept_in(checkpoint, settings):
-        plan = Plan(job, record)
+    evaluator = Evaluator(request, session_for(checkpoint))
+    effort = Effort(evaluator)
+    record = Record(effort)
+    with evaluator.running(), record.kept_in(checkpoint, evaluator, settings):
+        plan = Plan(evaluator, effort, record)
         outcome, search = plan.run(points, allowed, max_nodes)
-        return summary.result(plan.judge, *outcome, search)
+        return summary.result(plan.judge, effort, *outcome, search)
 
 
 def check_design(
@@ -128,31 +135,33 @@ def check_design(
     >>> print(result.met, f"{result.specs[0].margin:.6f}")
     True 0.800000
     """
-    job = Job(
-        specs, x, args, Options(tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed)
-    )
-    with job.running():
-        judge = Judge(job, Aim.of(job))
-        found = judge.candidate(job.x0)
-        found = found if job.box.listed else judge.thorough(found)
-        message = "x was checked as it stands." if found.finite else where_not_finite(job, found)
-        return summary.result(judge, found, None, message)
+    options = Options(tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed)
+    request = read_request(specs, x, args, options)
+    evaluator = Evaluator(request)
+    with evaluator.running():
+        judge = Judge(evaluator, Aim.of(request))
+        found = judge.candidate(request.x0)
+        found = found if evaluator.box.listed else judge.thorough(found)
+        message = "x was checked as it stands."
+        if not found.finite:
+            message = where_not_finite(evaluator.responses, found)
+        return summary.result(judge, Effort(evaluator), found, None, message)
 
 
-def _starts(job: Job, starts: Any) -> list[Any]:
+def _starts(request: Request, starts: Any) -> list[Any]:
     if starts is None:
-        return [job.x0]
+        return [request.x0]
     first = []
     if np.isscalar(starts):
         check_count("starts", starts, 1)
-        first, count, seed = [job.x0], starts, job.options.seed
-        starts = sample_starts(job.x0, count, bounds=job.options.bounds, seed=seed)  # type: ignore[arg-type]
+        first, count, seed = [request.x0], starts, request.options.seed
+        starts = sample_starts(request.x0, count, bounds=request.options.bounds, seed=seed)  # type: ignore[arg-type]
         starts = jax.tree.map(lambda leaf: leaf[:-1], starts)
     else:
         starts = read_starts(starts)
-    if jax.tree.map(lambda leaf: leaf.shape[1:], starts) != jax.tree.map(np.shape, job.x0):
+    if jax.tree.map(lambda leaf: leaf.shape[1:], starts) != jax.tree.map(np.shape, request.x0):
         raise ValueError("starts must be a count, or a pytree like x0 with a leading axis")
     rows = [
         jax.tree.map(operator.itemgetter(i), starts) for i in range(len(jax.tree.leaves(starts)[0]))
     ]
-    return first + [job.tree(np.clip(flat(row), *job.bounds)) for row in rows]
+    return first + [request.tree(np.clip(flat(row), *request.bounds)) for row in rows]

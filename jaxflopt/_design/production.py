@@ -1,27 +1,27 @@
 """The public calls for a design that is to be built: its yield, and the tolerances of its parts."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxflopt._api.solvers import Function
-from jaxflopt._design import centring, labels, sampling, summary
-from jaxflopt._design.allowed import Allowed, read_allowed
-from jaxflopt._design.box import flat
-from jaxflopt._design.branch import hull
-from jaxflopt._design.exchange import Exchange, Outcome
-from jaxflopt._design.job import Job, Options
-from jaxflopt._design.judge import Aim
-from jaxflopt._design.plan import Plan
-from jaxflopt._design.result import ToleranceResult, YieldResult
-from jaxflopt._design.spec import Spec
-from jaxflopt._design.subproblem import reciprocal_cost
-from jaxflopt._external.session import Spent
+from jaxflopt._design.results import summary, yield_summary
+from jaxflopt._design.results.result import ToleranceResult, YieldResult
+from jaxflopt._design.search import loosest
+from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.search.plan import Plan
+from jaxflopt._design.statement import labels
+from jaxflopt._design.statement.allowed import Allowed, read_allowed
+from jaxflopt._design.statement.request import Options, Request, read_request
+from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.yields import centring, sampling
 from jaxflopt._problem.inputs import check_count
-from jaxflopt._problem.status import Status
 
 
 def estimate_yield(
@@ -54,11 +54,12 @@ def estimate_yield(
     options = Options(
         tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed, progress=progress
     )
-    job = Job(specs, x, args, options)
-    samples = sampling.read_samples(job, samples, distribution)
-    with job.running():
-        return sampling.estimate(
-            job, job.x0, samples, distribution, None, "x was sampled as it stands."
+    request = read_request(specs, x, args, options)
+    evaluator = Evaluator(request)
+    builds = sampling.read_builds(request, evaluator.simulated, samples, distribution)
+    with evaluator.running():
+        return yield_summary.result(
+            evaluator, request.x0, builds, None, "x was sampled as it stands."
         )
 
 
@@ -97,12 +98,13 @@ def maximize_yield(
         seed=seed,
         jit=jit,
     )
-    job = Job(specs, x0, args, options)
-    samples = sampling.read_samples(job, samples, distribution)
-    with job.running():
-        x, solution = centring.centre(job, distribution)
+    request = read_request(specs, x0, args, options)
+    evaluator = Evaluator(request)
+    builds = sampling.read_builds(request, evaluator.simulated, samples, distribution)
+    with evaluator.running():
+        x, solution = centring.centre(evaluator, builds)
         message = _CENTRED if solution.success else f"The search fell short. {solution.message}"
-        result = sampling.estimate(job, x, samples, distribution, bool(solution.success), message)
+        result = yield_summary.result(evaluator, x, builds, bool(solution.success), message)
     return result if result.value else dataclasses.replace(result, success=False, message=_NO_YIELD)
 
 
@@ -145,7 +147,7 @@ def assign_tolerances(
         check_count("max_nodes", max_nodes, 1)
     options = Options(
         abs_tolerances=abs_tolerances,
-        cost=cost or reciprocal_cost,
+        cost=cost or _reciprocal_cost,
         bounds=bounds,
         ineq=ineq,
         eq=eq,
@@ -154,37 +156,28 @@ def assign_tolerances(
         seed=seed,
         jit=jit,
     )
-    job = Job(specs, x0, args, options)
-    allowed = _allowed(job, values, choices)
-    with job.running():
-        plan, tightest = Plan(job), _tightest(job, allowed)
-        if (
-            plan.judge.excess(tightest.best)
-            or not tightest.best.feasible
-            or not tightest.best.finite
-        ):
-            search = None
-            outcome = tightest
-            if tightest.status == Status.CONVERGED:
-                outcome = Outcome(tightest.best, Status.INFEASIBLE, _NO_TOLERANCES)
-        else:
-            outcome, search = plan.run(
-                [tightest.best.z._replace(tolerances=job.z0.tolerances)], allowed, max_nodes
-            )
-            outcome = _centred(plan, outcome, allowed) if search else outcome
-        result = summary.result(plan.judge, *outcome, search)
+    request = read_request(specs, x0, args, options)
+    allowed, evaluator = _allowed(request, values, choices), Evaluator(request)
+    with evaluator.running():
+        plan = Plan(evaluator, Effort(evaluator))
+        outcome, search = loosest.tolerances(plan, allowed, max_nodes)
+        result = summary.result(plan.judge, plan.effort, *outcome, search)
     assert isinstance(result, ToleranceResult)
     return result
 
 
-def _allowed(job: Job, values: Any, choices: Any) -> Allowed:
-    names, everywhere = labels.part_names(job.x0), np.full(job.size, np.inf)
+def _allowed(request: Request, values: Any, choices: Any) -> Allowed:
+    names, everywhere = labels.part_names(request.x0), np.full(request.size, np.inf)
     of_x = read_allowed(
-        values, job.x0, (job.bounds[0][: job.size], job.bounds[1][: job.size]), "values", names
+        values,
+        request.x0,
+        (request.bounds[0][: request.size], request.bounds[1][: request.size]),
+        "values",
+        names,
     )
     if any(isinstance(leaf, str) for leaf in jax.tree.leaves(choices)):
         raise TypeError(f"choices must be numbers, such as [0.01, 0.05], not {choices!r}")
-    of_tolerances = read_allowed(choices, job.x0, (-everywhere, everywhere), "choices", names)
+    of_tolerances = read_allowed(choices, request.x0, (-everywhere, everywhere), "choices", names)
     for listed in of_tolerances:
         if listed is not None and not (listed[0] > 0 and listed[-1] < 1):
             raise ValueError(
@@ -194,43 +187,12 @@ def _allowed(job: Job, values: Any, choices: Any) -> Allowed:
     return of_x + of_tolerances
 
 
-def _with_fixed(job: Job, z: np.ndarray, fixed: np.ndarray) -> Outcome:
-    """The design with the most margin, for some variables as they are."""
-    bounds = (np.where(fixed, z, job.bounds[0]), np.where(fixed, z, job.bounds[1]))
-    return Exchange(job, Aim(tuple(range(len(job.specs))), ())).run(job.tree(z), bounds)
-
-
-def _tightest(job: Job, allowed: Allowed) -> Outcome:
-    """If the tightest tolerances cannot meet the specifications, none can."""
-    z, is_tolerance = flat(job.z0), np.arange(2 * job.size) >= job.size
-    return _with_fixed(job, np.where(is_tolerance, hull(allowed, job.bounds)[0], z), is_tolerance)
-
-
-def _centred(plan: Plan, outcome: Outcome, allowed: Allowed) -> Outcome:
-    """Tolerances on sale leave some margin, which is shared out if that costs nothing."""
-    job, judge = plan.job, plan.judge
-    fixed = np.array([values is not None for values in allowed]) | (
-        np.arange(len(allowed)) >= job.size
-    )
-    if fixed.all() or outcome.status != Status.CONVERGED:
-        return outcome
-    try:
-        centred = _with_fixed(job, flat(outcome.best.z), fixed).best
-    except Spent:
-        return outcome
-    return (
-        outcome._replace(best=centred)
-        if judge.order(centred) <= judge.order(outcome.best)
-        else outcome
-    )
+def _reciprocal_cost(x: Any, tolerances: Any) -> jax.Array:
+    return functools.reduce(jnp.add, [jnp.sum(1 / leaf) for leaf in jax.tree.leaves(tolerances)])
 
 
 _CENTRED = "x is the centre at which the smoothed yield is highest."
 _NO_YIELD = (
     "No build meets every specification, and x is the nearest design; relax the limits, or try "
     "another start."
-)
-_NO_TOLERANCES = (
-    "No design near here can meet every specification, even with the tightest tolerances, and x is "
-    "the nearest design; relax the limits or bounds, or try another start."
 )

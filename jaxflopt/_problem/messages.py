@@ -1,6 +1,7 @@
 """What to tell the user about how a run ended. It never advises what the call has already done."""
 
 import enum
+from typing import NamedTuple
 
 from jaxflopt._problem.status import Reason
 
@@ -12,16 +13,23 @@ class Given(enum.IntFlag):
     BOUNDS = 2
 
 
-def message(reason: Reason, given: Given, variable: str) -> str:
-    """``variable`` is the one that has grown most."""
-    signed, bounded = Given.SIGNED in given, Given.BOUNDS in given
-    return _MESSAGES[reason].format(
-        variable=variable,
-        bound=f"give it a finite bound{' too' * bounded}",
-        for_abs=", and pass absolute=True in place of abs" * signed,
-        if_signed=", or pass absolute=True if the errors are signed" * signed,
-        within="tighten the bounds to" if bounded else "give bounds that",
-    )
+class Cause(NamedTuple):
+    """Why a run ended, with all that its message needs."""
+
+    reason: Reason
+    variable: str  # the one that has grown most
+    signed: bool  # whether ``absolute=True`` could apply to the errors
+    bounded: bool
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self.reason].format(
+            variable=self.variable,
+            bound=f"give it a finite bound{' too' * self.bounded}",
+            for_abs=", and pass absolute=True in place of abs" * self.signed,
+            if_signed=", or pass absolute=True if the errors are signed" * self.signed,
+            within="tighten the bounds to" if self.bounded else "give bounds that",
+        )
 
 
 _MESSAGES = {

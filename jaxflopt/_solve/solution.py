@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._methods.common import UNUSED
-from jaxflopt._problem.messages import Given, message
+from jaxflopt._problem.messages import Cause, Given
 from jaxflopt._problem.names import element_names
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve.named_status import NamedStatus
@@ -154,15 +154,27 @@ class Solution:
         """What happened and what to try. For a batch, a line for each outcome."""
         if isinstance(self._outcome, jax.core.Tracer):
             raise TypeError("message is not available under jit or vmap; use status there")
-        lanes, texts = np.ndim(self._outcome), collections.Counter[str]()
+        texts = collections.Counter[str]()
+        for cause, count in self._causes():
+            texts[cause.message] += count
+        if not np.ndim(self._outcome):
+            return next(iter(texts))
+        return "\n".join(f"{count} of {texts.total()}: {text}" for text, count in texts.items())
+
+    @property
+    def _cause(self) -> Cause:
+        """Of a single solution."""
+        return next(self._causes())[0]
+
+    def _causes(self) -> Iterator[tuple[Cause, int]]:
+        """Each that occurs in a batch, and how often."""
+        lanes = np.ndim(self._outcome)
         one = jax.tree.map(lambda leaf: np.broadcast_to(0, np.shape(leaf)[lanes:]), self.x)
         names = element_names("x", one, sum(leaf.size for leaf in jax.tree.leaves(one)))
         for code, count in zip(*np.unique(self._outcome, return_counts=True), strict=True):
             reason, _, given, variable = Outcome.unpacked(int(code))
-            texts[message(Reason(reason), Given(given), names[variable])] += count
-        if not lanes:
-            return next(iter(texts))
-        return "\n".join(f"{count} of {texts.total()}: {text}" for text, count in texts.items())
+            signed, bounded = Given.SIGNED in Given(given), Given.BOUNDS in Given(given)
+            yield Cause(Reason(reason), names[variable], signed, bounded), count
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | np.generic | Array) or any(

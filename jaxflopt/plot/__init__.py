@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxflopt._api.multistart import MultistartResult
-from jaxflopt._design.box import flat
-from jaxflopt._design.labels import percent
-from jaxflopt._design.result import DesignResult, YieldResult
+from jaxflopt._design.results.result import DesignResult, YieldResult
+from jaxflopt._design.statement.labels import percent
+from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._solve.solution import Solution
 
 try:

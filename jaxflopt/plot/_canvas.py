@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from jaxflopt._design.labels import Label, needs_prefix
+from jaxflopt._design.statement.labels import Label, needs_prefix
 
 LINE, LIMIT, ACTIVE, FAINT = "#1f5fa8", "#333333", "#d1491f", "#999999"
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for the user's own text

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import TwoSlopeNorm
 
-from jaxflopt._design.curves import Axis, Curves, Spread
-from jaxflopt._design.labels import Label
+from jaxflopt._design.results.curves import Axis, Curves, Spread
+from jaxflopt._design.statement.labels import Label
 from jaxflopt.plot._canvas import ACTIVE, AS_TYPED, LIMIT, LINE, finite, label_axis, mark_active
 
 _COLOURS = (LINE, "#2a8a57", "#8a4fb0", "#b8860b", "#1f9aa8")  # for the elements of a response

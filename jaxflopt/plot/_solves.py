@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxflopt._design.box import flat
+from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._solve.solution import Solution
 from jaxflopt.plot._canvas import ACTIVE, FAINT, LIMIT, LINE, finite, mark_active
 

@@ -249,7 +249,7 @@ def test_corners_too_many_to_list_are_searched():
 
 def test_the_search_finds_what_listing_does(monkeypatch):
     listed = jf.check_design(SEVENTH_ORDER, chebyshev(11, 0.01), tolerances=0.02)
-    monkeypatch.setattr("jaxflopt._design.box._MOST_LISTED", 3)
+    monkeypatch.setattr("jaxflopt._design.worst_case.box._MOST_LISTED", 3)
     searched = jf.check_design(SEVENTH_ORDER, chebyshev(11, 0.01), tolerances=0.02)
     assert (listed.corner_method, searched.corner_method) == ("listed", "searched")
     assert [s.margin for s in searched.specs] == pytest.approx([s.margin for s in listed.specs])

@@ -1,15 +1,15 @@
 """What a plot needs of a specification, as plain arrays."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxflopt._design import labels
-from jaxflopt._design import spec as _spec
-from jaxflopt._design.job import Job
-from jaxflopt._design.labels import Label
-from jaxflopt._design.response import Response
+from jaxflopt._design.statement import labels
+from jaxflopt._design.statement import spec as _spec
+from jaxflopt._design.statement.labels import Label
+from jaxflopt._design.worst_case.response import Response
 
 
 class Axis(NamedTuple):
@@ -44,6 +44,9 @@ class Curves(NamedTuple):
     whole: tuple[Axis, Spread] | None = None  # across the panel's bands and what lies between
 
 
+Between = Callable[[Response, np.ndarray], Spread]  # on another grid
+
+
 def axes_of(response: Response) -> tuple[Axis, ...]:
     """A table of anything but single real numbers is drawn by its rows."""
     spec, domain = response.spec, response.domain
@@ -62,10 +65,9 @@ def axes_of(response: Response) -> tuple[Axis, ...]:
     return (Axis(values, Label.of(texts[0] or names[0]), bool(spec.log and np.all(values > 0))),)
 
 
-def of(job: Job, spreads: list[Spread], between: Any) -> list[Curves]:
-    """``between(response, grid)`` gives the ``Spread`` on another grid."""
+def of(responses: list[Response], spreads: list[Spread], between: Between) -> list[Curves]:
     found, panels = [], dict[Any, int]()
-    for place, (response, spread) in enumerate(zip(job.responses, spreads, strict=True)):
+    for place, (response, spread) in enumerate(zip(responses, spreads, strict=True)):
         spec, axes, (upper, lower, weight) = response.spec, axes_of(response), response.profiles
         plain = len(axes) == 1 and (
             spec.at is None or axes[0].values is not response.domain.axes[0]
@@ -86,15 +88,19 @@ def of(job: Job, spreads: list[Spread], between: Any) -> list[Curves]:
             )
         )
     for panel in range(len(panels)):
-        _join(job, found, [place for place, c in enumerate(found) if c.panel == panel], between)
+        _join(
+            responses, found, [place for place, c in enumerate(found) if c.panel == panel], between
+        )
     return found
 
 
-def _join(job: Job, found: list[Curves], members: list[int], between: Any) -> None:
+def _join(
+    responses: list[Response], found: list[Curves], members: list[int], between: Between
+) -> None:
     """Give the members of a panel the labels that any has, and the first the whole response."""
     if len(members) == 1:
         return
-    specs = [job.specs[place] for place in members]
+    specs = [responses[place].spec for place in members]
     xlabel = next(
         (found[p].axes[0].label for p, s in zip(members, specs, strict=True) if s.xlabel), None
     )
@@ -105,7 +111,7 @@ def _join(job: Job, found: list[Curves], members: list[int], between: Any) -> No
         found[place] = own._replace(
             axes=(axis,), ylabel=own.ylabel if spec.ylabel else ylabel or own.ylabel
         )
-    banded = [job.responses[p] for p in members if job.responses[p].domain.is_continuous]
+    banded = [responses[p] for p in members if responses[p].domain.is_continuous]
     if not banded or banded[0].is_costly:
         return
     axes = [found[place].axes[0] for place in members]
@@ -115,6 +121,5 @@ def _join(job: Job, found: list[Curves], members: list[int], between: Any) -> No
         low = ends[ends > 0].min() / 10
     grid = banded[0].domain.grid
     values = (np.geomspace if log else np.linspace)(low, high, len(grid)).astype(grid.dtype)
-    if (spread := between(banded[0], values[:, None])) is not None:
-        whole = (Axis(values, axes[0].label, log), spread)
-        found[members[0]] = found[members[0]]._replace(whole=whole)
+    whole = (Axis(values, axes[0].label, log), between(banded[0], values[:, None]))
+    found[members[0]] = found[members[0]]._replace(whole=whole)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxflopt._design.job import Bounds
+from jaxflopt._design.statement.request import Bounds
 
 Allowed = list[np.ndarray | None]  # for each variable: its values in rising order, or None for any
 

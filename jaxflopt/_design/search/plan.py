@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxflopt._design import branch
-from jaxflopt._design.allowed import Allowed
-from jaxflopt._design.box import flat
-from jaxflopt._design.exchange import SPENT, Exchange, Outcome, where_not_finite
-from jaxflopt._design.job import Bounds, Job
-from jaxflopt._design.judge import Aim, Candidate
-from jaxflopt._design.record import Ending, Record
+from jaxflopt._design.search import branch
+from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.search.exchange import SPENT, Exchange, Outcome, where_not_finite
+from jaxflopt._design.search.record import Ending, Record
+from jaxflopt._design.statement.allowed import Allowed
+from jaxflopt._design.statement.request import Bounds
+from jaxflopt._design.statement.tolerances import flat
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 from jaxflopt._solve import progress
@@ -27,34 +29,36 @@ class Search(NamedTuple):
 
 
 class Plan:
-    def __init__(self, job: Job, record: Record | None = None) -> None:
-        self.job, self.record = job, record or Record(job)
-        self.exchange = Exchange(job, Aim.of(job), self.record.after_round)
-        self.judge = self.exchange.judge
+    def __init__(self, evaluator: Evaluator, effort: Effort, record: Record | None = None) -> None:
+        self.evaluator, self.request, self.effort = evaluator, evaluator.request, effort
+        self.judge, self.record = Judge(evaluator, Aim.of(self.request)), record or Record(effort)
+        self.exchange = Exchange(self.judge, effort, self.record.after_round)
 
     def run(
         self, starts: list[Any], allowed: Allowed | None = None, max_nodes: int | None = None
     ) -> tuple[Outcome, Search | None]:
         if allowed is None or all(values is None for values in allowed):
             return self._best_of(starts, None), None
-        bounds = branch.hull(allowed, self.job.bounds)
-        root = self._best_of([self.job.tree(np.clip(flat(z), *bounds)) for z in starts], bounds)
-        most = max_nodes or (_SIMULATED_NODES if self.job.simulated else _NODES)
+        bounds = branch.hull(allowed, self.request.bounds)
+        root = self._best_of([self.request.tree(np.clip(flat(z), *bounds)) for z in starts], bounds)
+        most = max_nodes or (_SIMULATED_NODES if self.evaluator.simulated else _NODES)
         return self._search(root, allowed, bounds, most)
 
     def _best_of(self, starts: list[Any], bounds: Bounds | None) -> Outcome:
         """A design that has converged wins a tie with one that is lower only by rounding."""
         outcomes = [self._recalled(ending) for ending in self.record.endings]
         for number in range(len(outcomes), len(starts)):
-            if len(starts) > 1 and self.job.options.progress:
+            if len(starts) > 1 and self.request.options.progress:
                 progress.say(f"start {number + 1} of {len(starts)}")
+            latest = self.record.latest
+            start = starts[number] if latest is None else self.request.tree(latest)
             try:
-                outcomes.append(self._from(self.record.resume(starts[number]), bounds))
+                outcomes.append(self._from(start, bounds))
             except Spent:
                 if not outcomes:
                     raise
                 outcomes[-1] = outcomes[-1]._replace(status=Status.MAX_EVALS, message=SPENT)
-            if outcomes[-1].status == Status.MAX_EVALS and self.job.options.max_evals is not None:
+            if self.effort.ran_out(outcomes[-1].status):
                 best = min(outcomes, key=lambda outcome: self.judge.order(outcome.best))
                 return best._replace(status=Status.MAX_EVALS, message=SPENT)
             self.record.after_start(outcomes[-1])
@@ -66,19 +70,19 @@ class Plan:
         return min(outcomes, key=order)
 
     def _recalled(self, ending: Ending) -> Outcome:
-        candidate = self.judge.candidate(self.job.tree(ending.z), feasible=ending.feasible)
-        candidate = candidate if self.job.box.listed else self.judge.thorough(candidate)
+        candidate = self.judge.candidate(self.request.tree(ending.z), feasible=ending.feasible)
+        candidate = candidate if self.evaluator.box.listed else self.judge.thorough(candidate)
         return Outcome(candidate, Status(ending.status), ending.message)
 
     def _from(self, start: Any, bounds: Bounds | None) -> Outcome:
         """If hard specifications defeat the solver, they are first met for their own sake."""
-        outcome, hard = self.exchange.run(start, bounds), self.exchange.aim.hard
+        outcome, hard = self.exchange.run(start, bounds), self.judge.aim.hard
         if outcome.status in (Status.CONVERGED, Status.MAX_EVALS) or not self.judge.excess(
             outcome.best
         ):
             return outcome
         best = outcome.best.z if outcome.best.finite else start
-        nearest = Exchange(self.job, Aim(hard, ())).run(best, bounds)
+        nearest = Exchange(Judge(self.evaluator, Aim(hard, ())), self.effort).run(best, bounds)
         if not self.judge.excess(nearest.best) and nearest.best.feasible:
             return self.exchange.run(nearest.best.z, bounds)
         if nearest.status != Status.CONVERGED:
@@ -88,9 +92,9 @@ class Plan:
         )
 
     def _unmet(self, nearest: Candidate, kind: str) -> str:
-        missed = nearest.values > self.judge.reserves(nearest)
+        missed = nearest.values > self.judge.guard_bands(nearest)
         names = [
-            repr(self.job.specs[place].name) for place in self.exchange.aim.hard if missed[place]
+            repr(self.request.specs[place].name) for place in self.judge.aim.hard if missed[place]
         ]
         return (
             f"No {kind} can meet {' and '.join(names) or 'the constraints'}, and x is the nearest "
@@ -110,26 +114,25 @@ class Plan:
                 tree.open = []
         except Spent:
             if tree.best is None:
-                return root._replace(status=Status.MAX_EVALS, message=_NO_CHOICE), Search(
-                    False, 0, -np.inf
-                )
+                return Outcome(root.best, Status.MAX_EVALS, _NO_CHOICE), Search(False, 0, -np.inf)
         assert tree.best is not None
-        outcome, goal = tree.best, self.judge.goal(tree.best.best)
-        search = Search(not tree.open, int(tree.nodes), min([goal, *(n.bound for n in tree.open)]))
-        if not outcome.best.finite:
-            return outcome._replace(
-                status=Status.NONFINITE, message=where_not_finite(self.job, outcome.best)
-            ), search
-        if tree.open:
-            return outcome._replace(
-                status=Status.MAX_EVALS, message=_INCOMPLETE.format(search)
-            ), search
-        if any(self.judge.order(outcome.best)[:-1]):
-            message = self._unmet(outcome.best, "choice of the allowed values")
-            return outcome._replace(status=Status.INFEASIBLE, message=message), search
+        bound = min([self.judge.goal(tree.best.best), *(node.bound for node in tree.open)])
+        search = Search(not tree.open, int(tree.nodes), bound)
+        return self._after(search, tree.best), search
+
+    def _after(self, search: Search, outcome: Outcome) -> Outcome:
+        """The outcome of the best choice, as the search leaves it."""
+        best = outcome.best
+        if not best.finite:
+            return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator.responses, best))
+        if not search.complete:
+            return Outcome(best, Status.MAX_EVALS, _INCOMPLETE.format(search))
+        if any(self.judge.order(best)[:-1]):
+            message = self._unmet(best, "choice of the allowed values")
+            return Outcome(best, Status.INFEASIBLE, message)
         if outcome.status == Status.CONVERGED:
-            outcome = outcome._replace(message=_COMPLETE.format(search))
-        return outcome, search
+            return outcome._replace(message=_COMPLETE.format(search))
+        return outcome
 
 
 _COMPLETE = "The search was complete: after {0.nodes} nodes, no other allowed values do better."

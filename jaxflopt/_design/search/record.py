@@ -8,16 +8,19 @@ instead replayed from its calls.
 import contextlib
 import os
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxflopt._core.arrays import irregular
-from jaxflopt._design.box import flat
-from jaxflopt._design.branch import Node, Tree
-from jaxflopt._design.exchange import Outcome
-from jaxflopt._design.job import Bounds, Job, Round
-from jaxflopt._design.judge import Candidate
+from jaxflopt._design.search.branch import Node, Tree
+from jaxflopt._design.search.effort import Effort, Round
+from jaxflopt._design.search.exchange import Outcome
+from jaxflopt._design.statement.request import Bounds
+from jaxflopt._design.statement.tolerances import flat
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._runs import archive, checkpoint, fingerprint, journal
 from jaxflopt._runs.archive import Path
 from jaxflopt._solve import progress
@@ -34,8 +37,8 @@ class Ending(NamedTuple):
 
 
 class Record:
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, effort: Effort) -> None:
+        self.effort = effort
         self.endings: list[Ending] = []
         self.latest: np.ndarray | None = None  # the design of the last round, from the next start
         self._search: dict[str, np.ndarray] = {}
@@ -43,22 +46,21 @@ class Record:
         self._autosave: checkpoint.Autosave | None = None
 
     @contextlib.contextmanager
-    def kept_in(self, path: Path | None, settings: dict[str, Any]) -> Iterator[None]:
-        """``settings`` are those of the call that the job does not hold."""
+    def kept_in(
+        self, path: Path | None, evaluator: Evaluator, settings: dict[str, Any]
+    ) -> Iterator[None]:
+        """``settings`` are those of the call that its request does not hold."""
         if path is not None:
-            self._open(path, settings)
+            self._open(path, evaluator, settings)
         try:
             yield
         except KeyboardInterrupt as error:
-            rounds = len(self.job.history)
+            rounds = len(self.effort.history)
             error.add_note(f"After {rounds} rounds.{checkpoint.saved_note(path, self._autosave)}")
             raise
         finally:
             if self._autosave:
                 self._autosave.now()
-
-    def resume(self, start: Any) -> Any:
-        return start if self.latest is None else self.job.tree(self.latest)
 
     def after_round(self, latest: Candidate) -> None:
         if self._tree is None and latest.finite:
@@ -91,28 +93,32 @@ class Record:
         if self._autosave:
             (self._autosave.now if now else self._autosave.if_due)()
 
-    def _open(self, path: Path, settings: dict[str, Any]) -> None:
+    def _open(self, path: Path, evaluator: Evaluator, settings: dict[str, Any]) -> None:
         archive.check_path(path)
-        job, session = self.job, self.job.session if self.job.simulated else None
-        identity = checkpoint.Identity("design", _fingerprint(job, settings), job.options.max_evals)
+        request, session = evaluator.request, evaluator.session if evaluator.simulated else None
+        identity = checkpoint.Identity(
+            "design", _fingerprint(evaluator, settings), request.options.max_evals
+        )
         if os.path.exists(path):
             saved = checkpoint.load(path, identity)
             if session is None:
                 self._read(saved)
             elif stored := journal.read(path, saved.arrays):
                 session.ledger.restore(stored)
-            if job.options.progress:
+            if request.options.progress:
                 evals = int(saved.entry("state/evals"))
                 progress.say(f"Resumed from {os.fspath(path)} after {evals} evaluations.")
-        save = checkpoint.saver(path, identity, session, self._entries)
+        save = checkpoint.saver(
+            path, identity, session, partial(self._entries, len(flat(request.z0)))
+        )
         save()  # so that a bad path fails before any work
         self._autosave = checkpoint.Autosave(save)
 
-    def _entries(self) -> dict[str, Any]:
-        size, tree = len(flat(self.job.z0)), self._tree
+    def _entries(self, size: int) -> dict[str, Any]:
+        tree = self._tree
         found = {
-            "state/evals": np.int64(self.job.evaluations),
-            "state/history": np.reshape(self.job.history, (-1, len(Round._fields))),
+            "state/evals": np.int64(self.effort.evaluations),
+            "state/history": np.reshape(self.effort.history, (-1, len(Round._fields))),
             "state/latest": np.zeros((0, size)) if self.latest is None else self.latest[None],
             "starts/x": np.reshape([ending.z for ending in self.endings], (-1, size)),
             "starts/feasible": np.array([ending.feasible for ending in self.endings], bool),
@@ -128,9 +134,9 @@ class Record:
         return found | {"search/nodes": np.int64(tree.nodes), "search/best": flat(tree.best.best.z)}
 
     def _read(self, saved: checkpoint.Saved) -> None:
-        job, names = self.job, ("x", "feasible", "status", "message")
-        job.evaluations = int(saved.entry("state/evals"))
-        job.history[:] = [
+        effort, names = self.effort, ("x", "feasible", "status", "message")
+        effort.in_solves = int(saved.entry("state/evals"))
+        effort.history = [
             Round(a, b, int(c), int(d)) for a, b, c, d in saved.entry("state/history").tolist()
         ]
         self.latest = next(iter(saved.entry("state/latest")), None)
@@ -143,25 +149,30 @@ class Record:
             }
 
 
-def _fingerprint(job: Job, settings: dict[str, Any]) -> fingerprint.Fingerprint:
+def _fingerprint(evaluator: Evaluator, settings: dict[str, Any]) -> fingerprint.Fingerprint:
     """The functions are evaluated at the start and near it, but a simulator only at the start."""
-    z, options, centre = flat(job.z0), job.options, np.zeros((1, job.size))
-    near = np.clip(z + 0.05 * irregular(len(z), z.dtype) * np.where(z != 0, z, 1), *job.bounds)
-    points = [job.z0, job.z0 if job.simulated else job.tree(near)]
+    request = evaluator.request
+    z, options, centre = flat(request.z0), request.options, np.zeros((1, request.size))
+    near = np.clip(z + 0.05 * irregular(len(z), z.dtype) * np.where(z != 0, z, 1), *request.bounds)
+    points = [request.z0, request.z0 if evaluator.simulated else request.tree(near)]
     measured = {
         f"function/{place}": np.array([response.scan(point, centre).ravel() for point in points])
-        for place, response in enumerate(job.responses)
+        for place, response in enumerate(evaluator.responses)
     }
-    measured["constraints"] = np.array([job.own_values(point) for point in points], float)
-    call = read_call("minimax", job.specs[0].response, job.x0, job.args, method=options.method)
+    measured["constraints"] = np.array(
+        [evaluator.objective_and_violation(point) for point in points], float
+    )
+    call = read_call(
+        "minimax", request.specs[0].response, request.x0, request.args, method=options.method
+    )
     parts = {
         "precision": [z.dtype.name],
-        "start": job.x0,
+        "start": request.x0,
         "args": call.task.functions(call.inputs.arrays)[-1],
-        "bounds": job.bounds,
+        "bounds": request.bounds,
         "method": fingerprint.method_parts(call.inputs.method),
         "tol": options.tol,
-        "specs": [[r.domain.grid, *r.profiles, bool(r.spec.hard)] for r in job.responses],
-        "tolerances": [job.widths.relative, job.widths.absolute],
+        "specs": [[r.domain.grid, *r.profiles, bool(r.spec.hard)] for r in evaluator.responses],
+        "tolerances": [request.widths.relative, request.widths.absolute],
     }
     return fingerprint.summarise(parts | settings, measured)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxflopt._design.spec import refuse_traced
+from jaxflopt._design.statement.spec import refuse_traced
 from jaxflopt._external import wrapper
 from jaxflopt._external.session import Session
 from jaxflopt._external.site import sites_in

@@ -14,12 +14,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxflopt._design import sampling
-from jaxflopt._design.box import flat
-from jaxflopt._design.exchange import Exchange
-from jaxflopt._design.job import Job
-from jaxflopt._design.judge import Aim
-from jaxflopt._design.violation import Violation
+from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.search.exchange import Exchange
+from jaxflopt._design.statement.request import read_request
+from jaxflopt._design.statement.tolerances import flat
+from jaxflopt._design.statement.violation import Violation
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.judge import Aim, Judge
+from jaxflopt._design.worst_case.response import Response
+from jaxflopt._design.yields import sampling
 from jaxflopt._solve import progress
 from jaxflopt._solve.solution import Solution
 
@@ -50,57 +53,61 @@ class _Loss:
         return 1 + np.log(len(self.signs)) - logsumexp(logs)
 
 
-def centre(job: Job, distribution: str) -> tuple[Any, Solution]:
+def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[Any, Solution]:
     """The best centre, and the last solve."""
-    signs = _builds(job, distribution)
-    x, stages = _start(job, signs), _WIDTHS[: 1 if job.simulated else None]
-    bounds = job.bounds if job.bounded else None
+    request, simulated, effort = evaluator.request, evaluator.simulated, Effort(evaluator)
+    signs = _quasi_random(builds._replace(number=_SIMULATED_BUILDS if simulated else _BUILDS))
+    x, stages = _start(evaluator, signs), _WIDTHS[: 1 if simulated else None]
     for stage, share in enumerate(stages, 1):
-        loss = _loss(job, x, signs, share)
-        solution = job.solve("minimize", loss, x, bounds, tol=_TOL * (100 if job.simulated else 1))
+        loss, tol = _loss(evaluator.responses, x, signs, share), _TOL * (100 if simulated else 1)
+        solution = effort.solve("minimize", loss, x, request.given_bounds, tol=tol)
         x = jax.tree.map(np.asarray, solution.x)
-        if job.options.progress:
+        if request.options.progress:
             smoothed = 100 * np.exp(1 - float(solution.value))
             progress.say(f"stage {stage} of {len(stages)}: smoothed yield {smoothed:.2f} %")
     return x, solution
 
 
-def _builds(job: Job, distribution: str) -> np.ndarray:
+def _quasi_random(builds: sampling.Builds) -> np.ndarray:
     """Sobol's points, and so none of the pseudo-random ones of the final estimate."""
     from scipy.special import ndtri  # slow to import
     from scipy.stats import qmc
 
-    count = _SIMULATED_BUILDS if job.simulated else _BUILDS
-    unit = qmc.Sobol(job.size, rng=job.options.seed + 1).random(count)
-    return 2 * unit - 1 if distribution == "uniform" else ndtri(np.clip(unit, 1e-9, 1 - 1e-9)) / 3
+    unit = qmc.Sobol(builds.parts, rng=builds.seed + 1).random(builds.number)
+    if builds.distribution == "uniform":
+        return 2 * unit - 1
+    return ndtri(np.clip(unit, 1e-9, 1 - 1e-9)) / 3
 
 
-def _heights(job: Job, x: Any, signs: np.ndarray) -> list[np.ndarray]:
+def _heights(responses: list[Response], x: Any, signs: np.ndarray) -> list[np.ndarray]:
     """For each specification, by build of the pilot and by sample."""
-    return [sampling.worst_by_sample(r, r.scan(x, signs[: sampling.PILOT])) for r in job.responses]
+    return [sampling.worst_by_sample(r, r.scan(x, signs[: sampling.PILOT])) for r in responses]
 
 
-def _start(job: Job, signs: np.ndarray) -> Any:
+def _start(evaluator: Evaluator, signs: np.ndarray) -> Any:
     """If few builds pass, the nominal design with the most margin, which far fewer evaluations find
     than the smoothed count would take. If that misses the limits, other sizes of part are tried."""
-    worst = np.max([heights.max(axis=1) for heights in _heights(job, job.x0, signs)], axis=0)
+    request, x0 = evaluator.request, evaluator.request.x0
+    worst = np.max([h.max(axis=1) for h in _heights(evaluator.responses, x0, signs)], axis=0)
     if np.mean(worst <= 0) > _FEW_PASS:
-        return job.x0
-    options = job.options._replace(tolerances=None, abs_tolerances=None, tol=_TOL)
-    nominal = Job(job.specs, job.x0, job.args, options, job.session)
-    exchange, found = Exchange(nominal, Aim(tuple(range(len(job.specs))), ())), []
+        return x0
+    options = request.options._replace(tolerances=None, abs_tolerances=None, tol=_TOL)
+    nominal = Evaluator(read_request(request.specs, x0, request.args, options), evaluator.session)
+    judge = Judge(nominal, Aim.most_margin(request))
+    exchange, found = Exchange(judge, Effort(nominal)), []
     with nominal.running():
-        for factor in _FACTORS[: 1 if job.simulated else None]:
-            found.append(exchange.run(job.tree(np.clip(factor * flat(job.x0), *job.bounds))).best)
-            if found[-1].feasible and exchange.judge.value(found[-1]) < 0:
+        for factor in _FACTORS[: 1 if evaluator.simulated else None]:
+            start = request.tree(np.clip(factor * flat(x0), *request.bounds))
+            found.append(exchange.run(start).best)
+            if found[-1].feasible and judge.value(found[-1]) < 0:
                 break
-    best = min(found, key=exchange.judge.order)
-    return best.z if best.finite else job.x0
+    best = min(found, key=judge.order)
+    return best.z if best.finite else x0
 
 
-def _loss(job: Job, x: Any, signs: np.ndarray, share: float) -> _Loss:
+def _loss(responses: list[Response], x: Any, signs: np.ndarray, share: float) -> _Loss:
     grids, widths = [], []
-    for response, heights in zip(job.responses, _heights(job, x, signs), strict=True):
+    for response, heights in zip(responses, _heights(responses, x, signs), strict=True):
         free = response.simulated and not response.is_costly
         grids.append(
             response.domain.grid[
@@ -110,5 +117,5 @@ def _loss(job: Job, x: Any, signs: np.ndarray, share: float) -> _Loss:
         worst = heights.max(axis=1)
         worst = worst[np.isfinite(worst)] if np.isfinite(worst).any() else np.zeros(1)
         widths.append(share * (worst.std() or np.abs(worst).max() or 1))
-    violations = tuple(response.violation for response in job.responses)
+    violations = tuple(response.violation for response in responses)
     return _Loss(violations, tuple(grids), np.array(widths), signs)  # type: ignore[arg-type]

@@ -4,11 +4,15 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxflopt._core.control import for_loop
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import PyTree
+from jaxflopt._design.statement.violation import Place, Violation
 
 HALVINGS = 36  # of a bracket: enough to reach a kink or a step, where the error is first order
 _REACH = 4.0  # steps, within which a quadratic is trusted
@@ -61,6 +65,16 @@ def climb(
     start = _Climb(w=w, top=xp.full_like(reach, -xp.inf), step=reach, vertex=w, trust=0 * reach)
     end = for_loop(halvings + 1, halve, start)
     return xp.clip(xp.where(xp.abs(end.vertex - end.w) < end.trust, end.vertex, end.w), low, high)
+
+
+def climbed(violation: Violation, z: PyTree, place: Place, args: PyTree) -> Place:
+    """``place`` moved to a local maximum in its bracket, on a band of one axis."""
+
+    def heights(pair: Array) -> Array:
+        return jax.lax.map(lambda w: violation(z, place._replace(w=w[None]), *args), pair)
+
+    limit = violation.terms(z, place, args).weighted_limit(jnp)
+    return place._replace(w=climb(heights, place.w[0], place.low[0], place.high[0], limit)[None])
 
 
 def climb_in_box(

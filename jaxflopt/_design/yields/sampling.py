@@ -7,19 +7,15 @@ same margins as all of it, and only a build that they leave in doubt is evaluate
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._design import curves, summary
-from jaxflopt._design.curves import Spread
-from jaxflopt._design.job import Job
-from jaxflopt._design.programs import over
-from jaxflopt._design.response import Response, chunks
-from jaxflopt._design.result import SpecYield, YieldResult
-from jaxflopt._design.survey import rank
-from jaxflopt._design.violation import Terms, Violation
+from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.violation import Terms, Violation
+from jaxflopt._design.worst_case.programs import over
+from jaxflopt._design.worst_case.response import Response, chunks
+from jaxflopt._design.worst_case.survey import rank
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._solve import progress
 
@@ -32,33 +28,48 @@ _CHUNK = 2**16  # builds, that are drawn together
 _SIMULATED_CHUNK = 32
 _CHUNK_PAIRS = 2**18  # of a build and a sample, in one program
 _FEW = 32  # samples of a grid
-_DOUBT = 3.0  # times the most that the few have missed in the pilot
-_KEPT_MARGINS, _DRAWN_BUILDS = 20_000, 30
+_SAFETY = 3.0  # times the most that the few have missed in the pilot
+_KEPT_MARGINS = 20_000  # enough for a smooth histogram
 
 
-def read_samples(job: Job, samples: Any, distribution: str) -> int:
+class Builds(NamedTuple):
+    """Which are drawn."""
+
+    number: int
+    distribution: str  # with ``"normal"``, a tolerance is three standard deviations
+    seed: int
+    parts: int
+    chunk: int
+
+    def signs(self, most: int | None = None) -> Iterator[np.ndarray]:
+        """A chunk at a time."""
+        random, number = np.random.default_rng(self.seed), min(self.number, most or self.number)
+        for first in range(0, number, self.chunk):
+            shape = (min(self.chunk, number - first), self.parts)
+            uniform = self.distribution == "uniform"
+            yield random.uniform(-1, 1, shape) if uniform else random.normal(0, 1 / 3, shape)
+
+    def pilot(self) -> np.ndarray:
+        return np.vstack(list(self.signs(PILOT)))
+
+
+class Tally(NamedTuple):
+    passed: list[int]  # builds: for each specification, and then for all of them
+    failures: int  # builds at which a response was NaN
+    margins: np.ndarray  # by specification, of the first builds
+
+
+def read_builds(request: Request, simulated: bool, samples: Any, distribution: str) -> Builds:
     if distribution not in DISTRIBUTIONS:
         raise ValueError(f"distribution must be 'uniform' or 'normal', not {distribution!r}")
-    if job.box.count == 1:
+    if not len(request.widths.varied):
         raise ValueError("a yield needs parts that vary: give tolerances or abs_tolerances")
     if samples is None:
-        return _SIMULATED_SAMPLES if job.simulated else _SAMPLES
+        samples = _SIMULATED_SAMPLES if simulated else _SAMPLES
     samples = int(samples) if isinstance(samples, float) and samples.is_integer() else samples
     check_count("samples", samples, 1)
-    return samples
-
-
-def builds(job: Job, count: int, distribution: str) -> Iterator[np.ndarray]:
-    """Their signs. With ``"normal"``, a tolerance is three standard deviations."""
-    random = np.random.default_rng(job.options.seed)
-    chunk = _SIMULATED_CHUNK if job.simulated else max(PILOT, min(_CHUNK, 64 * _CHUNK // job.size))
-    for first in range(0, count, chunk):
-        shape = (min(chunk, count - first), job.size)
-        yield (
-            random.uniform(-1, 1, shape)
-            if distribution == "uniform"
-            else random.normal(0, 1 / 3, shape)
-        )
+    chunk = _SIMULATED_CHUNK if simulated else max(PILOT, min(_CHUNK, 64 * _CHUNK // request.size))
+    return Builds(samples, distribution, request.options.seed, request.size, chunk)
 
 
 def wilson(passed: int, count: int) -> tuple[float, float]:
@@ -89,7 +100,7 @@ def telling_samples(response: Response, heights: np.ndarray, count: int) -> np.n
 class _Screen(NamedTuple):
     response: Response
     few: np.ndarray  # points
-    doubt: float  # a margin on those that is below this may be negative on the whole grid
+    unclear: float  # a margin on those that is below this may be negative on the whole grid
 
     @classmethod
     def of(cls, response: Response, pilot: np.ndarray) -> "_Screen":
@@ -101,12 +112,14 @@ class _Screen(NamedTuple):
             spread = np.std(np.nan_to_num(heights.max(axis=1), posinf=0, neginf=0))
         whole = len(few) == heights.shape[1]
         return cls(
-            response, response.domain.grid[few], 0 if whole else _DOUBT * missed.max() + spread / 20
+            response,
+            response.domain.grid[few],
+            0 if whole else _SAFETY * missed.max() + spread / 20,
         )
 
     def violations(self, x: Any, signs: np.ndarray) -> np.ndarray:
         worst = self._on(self.few, x, signs)
-        if (doubtful := (worst <= 0) & (worst > -self.doubt)).any():
+        if (doubtful := (worst <= 0) & (worst > -self.unclear)).any():
             worst[doubtful] = self._on(self.response.domain.grid, x, signs[doubtful])
         return worst
 
@@ -133,70 +146,36 @@ def _worst(violation: Violation, args: Any, x: Any, grid: Array, signs: Array) -
     return jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=2).max(axis=0)
 
 
-def estimate(
-    job: Job, x: Any, samples: int, distribution: str, success: bool | None, message: str
-) -> YieldResult:
-    first = np.vstack(list(builds(job, min(samples, PILOT), distribution)))
-    display = progress.Display() if job.options.progress else None
-    screens = [
-        None if response.simulated else _Screen.of(response, _pilot(response, x, first))
-        for response in job.responses
-    ]
-    passed, kept = np.zeros(len(screens) + 1, int), np.zeros((len(screens), 0))
+def tally(responses: list[Response], x: Any, builds: Builds, shows: bool) -> Tally:
+    pilot, display = builds.pilot(), progress.Display() if shows else None
+    screens = [None if r.simulated else _Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
+    passed, margins = np.zeros(len(screens) + 1, int), np.zeros((len(screens), 0))
     done = failures = 0
     try:
-        for signs in builds(job, samples, distribution):
+        for signs in builds.signs():
             worst = np.array(
                 [
                     screen.violations(x, signs)
                     if screen
                     else worst_by_sample(r, r.scan(x, signs)).max(axis=1)
-                    for screen, r in zip(screens, job.responses, strict=True)
+                    for screen, r in zip(screens, responses, strict=True)
                 ]
             )
             passed += np.sum([*(worst <= 0), np.all(worst <= 0, axis=0)], axis=1)
             failures += int(np.any(worst == np.inf, axis=0).sum())
-            kept, done = (
-                np.hstack([kept, -worst[:, : _KEPT_MARGINS - kept.shape[1]]]),
-                done + len(signs),
-            )
+            margins = np.hstack([margins, -worst[:, : _KEPT_MARGINS - margins.shape[1]]])
+            done += len(signs)
             if display:
-                display.update(f"{done} of {samples} builds, yield {100 * passed[-1] / done:.2f} %")
+                share = 100 * passed[-1] / done
+                display.update(f"{done} of {builds.number} builds, yield {share:.2f} %")
     finally:
         if display:
             display.close()
-    shares = [(count / samples, wilson(count, samples)) for count in passed.tolist()]
-    drawn = _curves(job, x, first)
-    specs = tuple(
-        SpecYield(str(spec.name), *share, margins, own)
-        for spec, share, margins, own in zip(job.specs, shares, kept, drawn, strict=False)
-    )
-    return YieldResult(
-        x=jax.tree.map(jnp.asarray, x),
-        value=shares[-1][0],
-        interval=shares[-1][1],
-        specs=specs,
-        samples=samples,
-        distribution=distribution,
-        failures=failures,
-        success=success,
-        message=message,
-        _parts=summary.parts(job, x),
-    )
+    return Tally(passed.tolist(), failures, margins)
 
 
-def _pilot(response: Response, x: Any, signs: np.ndarray, grid: Any = None) -> np.ndarray:
+def scan_pilot(response: Response, x: Any, signs: np.ndarray, grid: Any = None) -> np.ndarray:
     """Of a huge grid, as many builds as fit in some hundred megabytes."""
     return response.scan(
         x, signs[: max(8, 2**22 // (len(response.domain.grid) * response.size))], grid
     )
-
-
-def _curves(job: Job, x: Any, signs: np.ndarray) -> list[curves.Curves]:
-    def spread(response: Response, grid: Any = None) -> Spread:
-        values, centre = _pilot(response, x, signs, grid), response.scan(x, 0 * signs[:1], grid)
-        return Spread(
-            centre[0], np.fmin.reduce(values), np.fmax.reduce(values), values[:_DRAWN_BUILDS].copy()
-        )
-
-    return curves.of(job, [spread(response) for response in job.responses], spread)

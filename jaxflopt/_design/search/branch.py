@@ -8,15 +8,16 @@ working set. Each solve is local, and so is the proof that this gives.
 
 import heapq
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxflopt._design.allowed import Allowed
-from jaxflopt._design.box import flat
-from jaxflopt._design.exchange import Exchange, Outcome
-from jaxflopt._design.job import Bounds
-from jaxflopt._design.judge import Candidate
+from jaxflopt._core.types import Numeric
+from jaxflopt._design.search.exchange import Exchange, Outcome
+from jaxflopt._design.statement.allowed import Allowed
+from jaxflopt._design.statement.request import Bounds
+from jaxflopt._design.statement.tolerances import flat
+from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 from jaxflopt._solve import progress
@@ -34,7 +35,8 @@ class Node(NamedTuple):
 
 class Tree:
     def __init__(self, exchange: Exchange, allowed: Allowed, on_node: Callable[[], None]) -> None:
-        self.exchange, self.job, self.judge = exchange, exchange.job, exchange.judge
+        self.exchange, self.effort, self.judge = exchange, exchange.effort, exchange.judge
+        self.request = self.judge.evaluator.request
         self.allowed, self._on_node = allowed, on_node
         self.discrete = np.array([values is not None for values in allowed])
         self.open: list[Node] = []
@@ -51,9 +53,9 @@ class Tree:
 
     def search(self, most: int) -> None:
         """The most promising node first; then down its nearer side, which soon finds a design."""
-        display = progress.Display() if self.job.options.progress else None
+        display = progress.Display() if self.request.options.progress else None
         try:
-            while (self.diving or self.open) and self.nodes < most and not self.job.is_spent:
+            while (self.diving or self.open) and self.nodes < most and not self.effort.is_spent:
                 node = self.diving = self.diving or heapq.heappop(self.open)
                 self.diving = self._visit(node) if node.bound < self._cutoff else None
                 self._on_node()
@@ -79,10 +81,10 @@ class Tree:
         return order[-1] - _GAIN * abs(order[-1])
 
     def _visit(self, node: Node) -> Node | None:
-        lower, upper, z = (np.array(part, flat(self.job.z0).dtype) for part in node[1:])
+        lower, upper, z = (np.array(part, flat(self.request.z0).dtype) for part in node[1:])
         free, bound = self.discrete & (lower < upper), node.bound
-        solution = self.exchange.relax(self.job.tree(np.clip(z, lower, upper)), (lower, upper))
-        if solution.status == Status.MAX_EVALS and self.job.options.max_evals is not None:
+        solution = self.exchange.relax(self.request.tree(np.clip(z, lower, upper)), (lower, upper))
+        if self.effort.ran_out(solution.status):
             raise Spent
         self.nodes += 1
         if solution.success:
@@ -97,7 +99,7 @@ class Tree:
                 return None
         # If the working set has flattered this design, its neighbours have yet to be ruled out.
         part = int(np.argmax(np.where(free, misses, -1)))
-        values: Any = self.allowed[part]
+        values: Numeric = self.allowed[part]
         place = np.searchsorted(values, nearest[part] if misses[part] == 0 else z[part], "right")
         place = min(place, np.searchsorted(values, upper[part]))
         here = np.arange(len(z)) == part
@@ -124,18 +126,22 @@ class Tree:
             return
         fixed = (np.where(self.discrete, z, bounds[0]), np.where(self.discrete, z, bounds[1]))
         if self.discrete.all():
-            candidate = self.judge.candidate(self.job.tree(z), self.exchange.sets, quick=True)
-            if self._is_better(candidate) and not (candidate.complete and self.job.box.listed):
+            candidate = self.judge.candidate(
+                self.request.tree(z), self.exchange.working.points, quick=True
+            )
+            if self._is_better(candidate) and not (
+                candidate.complete and self.judge.evaluator.box.listed
+            ):
                 candidate = self.judge.thorough(candidate)
             outcome = Outcome(
                 candidate, Status.CONVERGED if candidate.finite else Status.NONFINITE, ""
             )
             self.exchange.take(candidate)
         else:
-            outcome = self.exchange.run(self.job.tree(z), fixed, is_near=True)
+            outcome = self.exchange.run(self.request.tree(z), fixed, is_near=True)
         if self._is_better(outcome.best):
             self.best = outcome
-        if outcome.status == Status.MAX_EVALS and self.job.options.max_evals is not None:
+        if self.effort.ran_out(outcome.status):
             raise Spent
         self._tried.add(z[self.discrete].tobytes())
 

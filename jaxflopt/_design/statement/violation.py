@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._design.box import Widths
-from jaxflopt._design.climb import climb
-from jaxflopt._design.domain import Coordinates
-from jaxflopt._design.spec import Spec
+from jaxflopt._design.statement.domain import Coordinates
+from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tolerances import Widths
 from jaxflopt._problem.inputs import as_arrays
 
 PROFILES = ("upper", "lower", "weight")
@@ -83,17 +82,6 @@ class Violation:
 
     def __call__(self, z: Any, place: Place, *args: Any) -> Array:
         return self.terms(z, place, args).violation(jnp)
-
-    def climbed(self, z: Any, place: Place, args: tuple[Any, ...]) -> Place:
-        """``place`` moved to a local maximum in its bracket, on a band of one axis."""
-
-        def heights(pair: Array) -> Array:
-            return jax.lax.map(lambda w: self(z, place._replace(w=w[None]), *args), pair)
-
-        limit = self.terms(z, place, args).weighted_limit(jnp)
-        return place._replace(
-            w=climb(heights, place.w[0], place.low[0], place.high[0], limit)[None]
-        )
 
 
 class Terms(NamedTuple):

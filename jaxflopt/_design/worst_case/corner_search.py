@@ -9,26 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from jaxflopt._design.box import Box
-from jaxflopt._design.response import Response, places
-from jaxflopt._design.survey import grid_points, rank
+from jaxflopt._design.worst_case.box import Box
+from jaxflopt._design.worst_case.points import Points, joined
+from jaxflopt._design.worst_case.response import Response
+from jaxflopt._design.worst_case.survey import rank
 
 _SIMULATED_STARTS = 3  # since each turn of each part is then a call
 
 
-def worst_corners(
-    response: Response, z: Any, box: Box, earlier: np.ndarray, kept: int
-) -> np.ndarray:
+def worst_corners(response: Response, z: Any, box: Box, earlier: Points, kept: int) -> np.ndarray:
     """At most ``kept`` of them. The search also starts from some ``earlier`` points."""
     points, signs = _by_slopes(response, z, box, kept)
     if response.simulated:
-        points, signs, earlier = (a[:_SIMULATED_STARTS] for a in (points, signs, earlier))
+        few = slice(_SIMULATED_STARTS)
+        points, signs, earlier = points[few], signs[few], earlier[few]
     if len(earlier):
         points, signs = (
-            np.concatenate([points, earlier]),
-            np.vstack([signs, box.signs(earlier["corner"])]),
+            joined(points, earlier),
+            np.vstack([signs, box.signs(earlier.corner)]),
         )
-    heights = rank(response.heights(z, places(points, signs)))
+    heights = rank(response.heights(z, points.places(signs)))
     rising = np.arange(len(points))
     while len(rising):
         turned, higher = _best_turn(
@@ -41,7 +41,7 @@ def worst_corners(
     return np.array(list(dict.fromkeys(corners.tolist()))[:kept])
 
 
-def _by_slopes(response: Response, z: Any, box: Box, kept: int) -> tuple[np.ndarray, np.ndarray]:
+def _by_slopes(response: Response, z: Any, box: Box, kept: int) -> tuple[Points, np.ndarray]:
     """Slopes are taken across the whole tolerance, so they need no derivative."""
     moves = np.vstack([np.zeros(box.size), np.eye(box.size)[box.varied]])
     errors = rank(response.violations(response.scan(z, moves)))
@@ -57,17 +57,18 @@ def _by_slopes(response: Response, z: Any, box: Box, kept: int) -> tuple[np.ndar
     channel, sample = channel[order], sample[order]
     signs = np.zeros((len(order), box.size))
     signs[:, box.varied] = np.where(slopes[:, channel, sample].T < 0, -1, 1)
-    return grid_points(response)[channel, sample], signs
+    return response.points(channel, sample), signs
 
 
 def _best_turn(
-    response: Response, z: Any, box: Box, points: np.ndarray, signs: np.ndarray, heights: np.ndarray
+    response: Response, z: Any, box: Box, points: Points, signs: np.ndarray, heights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of each single part, of all those that gain singly, and of all: near a null of the response,
     the opposite corner is about as bad."""
 
     def tried(candidates: np.ndarray) -> np.ndarray:
-        where = places(np.repeat(points, candidates.shape[1]), candidates.reshape(-1, box.size))
+        copies = points[np.repeat(np.arange(len(points)), candidates.shape[1])]
+        where = copies.places(candidates.reshape(-1, box.size))
         return rank(response.heights(z, where)).reshape(len(points), -1)
 
     singles = signs[:, None] * (1 - 2 * np.eye(box.size)[box.varied])

@@ -16,12 +16,14 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import executor
-from jaxflopt._design import spec as _spec
-from jaxflopt._design.box import Widths, nominal, nudged
-from jaxflopt._design.climb import HALVINGS, climb, climb_in_box
-from jaxflopt._design.domain import Domain
-from jaxflopt._design.programs import Programs, admit, over
-from jaxflopt._design.violation import Place, Terms, Violation, real
+from jaxflopt._core.types import Numeric
+from jaxflopt._design.statement import spec as _spec
+from jaxflopt._design.statement.domain import Domain
+from jaxflopt._design.statement.tolerances import Widths, nominal, nudged
+from jaxflopt._design.statement.violation import Place, Terms, Violation, real
+from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
+from jaxflopt._design.worst_case.points import Points
+from jaxflopt._design.worst_case.programs import Programs, admit, over
 from jaxflopt._external.session import Session
 
 _CHUNK_PAIRS = 2**15  # of a corner and a sample, evaluated together
@@ -30,21 +32,6 @@ _CHUNK_PEAKS = 64
 _CHUNK_POINTS = (2 * _CHUNK_PEAKS, 4096)  # for a few, and for many
 _STEPPED_CLIMBS = 100  # which take about as long as compiling one
 _COSTLY_HALVINGS = 6  # where each is two calls; a parabola then gives most of the digits
-
-
-def point_type(axes: int) -> np.dtype:
-    return np.dtype(
-        [
-            *((name, float, (axes,)) for name in ("w", "low", "high")),
-            *((name, float) for name in ("side", "error", "response")),
-            *((name, int) for name in ("element", "corner", "sample")),
-            ("last_active", int),  # the solve in which it last had a multiplier
-        ]
-    )
-
-
-def places(points: np.ndarray, signs: np.ndarray) -> Place:
-    return Place(*(np.array(points[name]) for name in Place._fields[:-1]), signs)  # type: ignore[call-arg]
 
 
 class Response:
@@ -97,6 +84,29 @@ class Response:
         """By channel and sample."""
         upper, lower, weight = self.profiles
         return np.isfinite(np.vstack([upper, lower])) & np.tile(weight > 0, (2, 1))
+
+    def points(
+        self,
+        channel: Numeric = (),
+        sample: Numeric = (),
+        corner: Numeric = 0,
+        error: Numeric = -np.inf,
+    ) -> Points:
+        """Samples of the grid; by default, none."""
+        channel, sample = np.asarray(channel, int), np.asarray(sample, int)
+        w, count = self.domain.grid[sample].astype(float), len(sample)
+        return Points(
+            w=w,
+            low=w,
+            high=w,
+            side=self.sides[channel],
+            element=channel % self.size,
+            corner=np.full(count, corner, int),
+            sample=sample,
+            error=np.full(count, error, float),
+            response=np.zeros(count),
+            last_active=np.zeros(count, int),
+        )
 
     def scan(self, z: Any, signs: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
         """By point of the box, element and sample."""
@@ -201,4 +211,4 @@ def _at(violation: Violation, args: Any, z: Any, where: Place, nudges: Array) ->
 
 
 def _climb(violation: Violation, args: Any, z: Any, starts: Place) -> Array:
-    return over(lambda start: violation.climbed(z, start, args).w, starts)
+    return over(lambda start: climbed(violation, z, start, args).w, starts)

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxflopt._design import survey as _survey
-from jaxflopt._design.corner_search import worst_corners
-from jaxflopt._design.job import Job
-from jaxflopt._design.survey import Survey, rank
+from jaxflopt._design.statement.request import Request
+from jaxflopt._design.worst_case import survey as _survey
+from jaxflopt._design.worst_case.corner_search import worst_corners
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.points import Points
+from jaxflopt._design.worst_case.survey import Survey, rank
 
 FEW_CORNERS = 256  # up to which listing them all takes no longer than a search
 _FLOOR = 1e-4  # a value below this fraction of the violation's spread counts as 0
@@ -16,18 +18,23 @@ _SIMULATED_TOL = 1e-6  # since each further round costs many calls
 
 class Aim(NamedTuple):
     """The specifications, by their places, whose worst violation is minimised, and those that must
-    hold. With none of the first, it is the job's objective that is minimised."""
+    hold. With none of the first, it is the objective that is minimised."""
 
     soft: tuple[int, ...]
     hard: tuple[int, ...]
 
     @classmethod
-    def of(cls, job: Job) -> "Aim":
-        every = tuple(range(len(job.specs)))
-        soft = tuple(place for place in every if not job.specs[place].hard)
-        if job.objective:
+    def of(cls, request: Request) -> "Aim":
+        every = tuple(range(len(request.specs)))
+        soft = tuple(place for place in every if not request.specs[place].hard)
+        if request.options.objective is not None or request.options.cost is not None:
             return cls((), every)
         return cls(soft, tuple(p for p in every if p not in soft)) if soft else cls(every, ())
+
+    @classmethod
+    def most_margin(cls, request: Request) -> "Aim":
+        """On every specification, whatever is hard and whatever the objective."""
+        return cls(tuple(range(len(request.specs))), ())
 
 
 class Candidate(NamedTuple):
@@ -50,32 +57,35 @@ class Candidate(NamedTuple):
 
 
 class Judge:
-    def __init__(self, job: Job, aim: Aim) -> None:
-        self.job, self.aim = job, aim
-        self.eps = eps = max(response.eps for response in job.responses)
-        self.tol = max(float(job.options.tol or _SIMULATED_TOL * job.simulated), eps**0.6)
-        self._reserve = max(eps**0.5, _SIMULATED_TOL * job.simulated)  # more than a solve may leave
+    def __init__(self, evaluator: Evaluator, aim: Aim) -> None:
+        self.evaluator, self.aim = evaluator, aim
+        self.eps = eps = max(response.eps for response in evaluator.responses)
+        self.tol = max(
+            float(evaluator.request.options.tol or _SIMULATED_TOL * evaluator.simulated), eps**0.6
+        )
+        self._guard = max(
+            eps**0.5, _SIMULATED_TOL * evaluator.simulated
+        )  # more than a solve may leave
 
     def candidate(
         self,
         z: Any,
-        earlier: list[np.ndarray] | None = None,
+        earlier: list[Points] | None = None,
         quick: bool = False,
         feasible: bool = False,
     ) -> Candidate:
         """A search for corners also starts from the ``earlier`` points of each specification. If it
         is to be ``quick``, many corners are searched though they could be listed."""
-        job, box, surveys = self.job, self.job.box, []
+        evaluator, surveys = self.evaluator, []
+        box, kept = evaluator.box, evaluator.num_peaks
         searches = not box.listed or (quick and box.count > FEW_CORNERS)
-        for place, response in enumerate(job.responses):
-            points = earlier[place][: job.kept] if earlier else _survey.grid_points(response)[0, :0]
+        for place, response in enumerate(evaluator.responses):
+            points = earlier[place][:kept] if earlier else response.points()
             corners = (
-                worst_corners(response, z, box, points, job.kept)
-                if searches
-                else np.arange(box.count)
+                worst_corners(response, z, box, points, kept) if searches else np.arange(box.count)
             )
-            surveys.append(_survey.survey(response, z, corners, box.signs, job.kept))
-        objective, violation = job.own_values(z)
+            surveys.append(_survey.survey(response, z, corners, box.signs, kept))
+        objective, violation = evaluator.objective_and_violation(z)
         complete = not (searches and box.listed)
         return Candidate(z, surveys, objective, violation, feasible or violation <= 0, complete)
 
@@ -83,7 +93,7 @@ class Judge:
         """A search goes on from its own peaks, which have moved off the grid, until they hold."""
         peaks = [survey.peaks for survey in candidate.surveys]
         again = self.candidate(candidate.z, peaks, feasible=candidate.feasible)
-        rose = not self.job.box.listed and np.any(
+        rose = not self.evaluator.box.listed and np.any(
             again.values > candidate.values + self.slacks(again)
         )
         return self.thorough(again) if rose else again
@@ -96,18 +106,16 @@ class Judge:
         """What is minimised."""
         return self.value(candidate) if self.aim.soft else float(candidate.objective or 0)
 
-    def reserves(self, candidate: Candidate) -> np.ndarray:
+    def guard_bands(self, candidate: Candidate) -> np.ndarray:
         """The margin that a hard specification is solved for, so that it holds after rounding."""
-        pairs = zip(self.job.responses, candidate.surveys, strict=True)
-        return self._reserve * np.array(
-            [s.spread + _survey.magnitude(r, s.peaks[0]) for r, s in pairs]
-        )
+        pairs = zip(self.evaluator.responses, candidate.surveys, strict=True)
+        return self._guard * np.array([s.spread + _survey.magnitude(r, s.peaks) for r, s in pairs])
 
     def excess(self, candidate: Candidate) -> float:
-        """By how much the hard specifications are broken, if by more than their reserve."""
+        """By how much the hard specifications are broken, if by more than their guard bands."""
         hard = list(self.aim.hard)
         values = rank(candidate.values[hard])
-        return float(np.max(values[values > self.reserves(candidate)[hard]], initial=0))
+        return float(np.max(values[values > self.guard_bands(candidate)[hard]], initial=0))
 
     def order(self, candidate: Candidate) -> tuple[bool, float, float, float]:
         """The lower, the better."""
@@ -124,9 +132,9 @@ class Judge:
         # A constant in the violation must not loosen the test, nor a value of 0 make it impossible.
         scale = np.clip(size, _FLOOR * spread, spread if spread > _FLOOR * size else size)
         roundings = [
-            _survey.rounding(response, candidate.z, peak, self.job.box.signs(peak["corner"]))
-            for response, survey in zip(self.job.responses, candidate.surveys, strict=True)
+            _survey.rounding(response, candidate.z, peak, self.evaluator.box.signs(peak.corner))
+            for response, survey in zip(self.evaluator.responses, candidate.surveys, strict=True)
             for peak in [survey.peaks[:1]]
         ]
         is_hard = np.isin(np.arange(len(roundings)), self.aim.hard)
-        return np.where(is_hard, self.reserves(candidate), self.tol * scale) + roundings
+        return np.where(is_hard, self.guard_bands(candidate), self.tol * scale) + roundings

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxflopt._design import spec as _spec
-from jaxflopt._design.spec import Spec
+from jaxflopt._design.statement import spec as _spec
+from jaxflopt._design.statement.spec import Spec
 from jaxflopt._solve.solution import format_tree
 
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxflopt._design.curves import Curves
-from jaxflopt._design.job import Round
-from jaxflopt._design.labels import Label, columns, percent
-from jaxflopt._design.plan import Search
+from jaxflopt._design.results.curves import Curves
+from jaxflopt._design.search.effort import Round
+from jaxflopt._design.search.plan import Search
+from jaxflopt._design.statement.labels import Label, columns, percent
 from jaxflopt._problem.status import Status
 from jaxflopt._solve.solution import format_tree
 

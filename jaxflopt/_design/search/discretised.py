@@ -1,7 +1,6 @@
 """What the solver is given in a round: the violations at a working set of places."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._design.box import Toleranced, nominal
-from jaxflopt._design.programs import over
-from jaxflopt._design.violation import Place, Violation
+from jaxflopt._core.types import Numeric
+from jaxflopt._design.statement.violation import Place, Violation
+from jaxflopt._design.worst_case.climb import climbed
+from jaxflopt._design.worst_case.programs import over
 
 _pytree = jax.tree_util.register_dataclass
 
@@ -28,7 +28,7 @@ class Errors:
         # A peak's own movement changes its height only to second order, so it needs no derivative.
         frozen = jax.lax.stop_gradient(z)
         return [
-            (violation, violation.climbed(frozen, place, args) if climbs else place)
+            (violation, climbed(violation, frozen, place, args) if climbs else place)
             for violation, climbs, place in zip(self.violations, self.climbs, places, strict=True)
         ]
 
@@ -41,43 +41,17 @@ class Errors:
 @_pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Limits:
-    """The inequalities: hard specifications, with a little in ``reserve``, and the user's own."""
+    """The inequalities: hard specifications, each with a guard band, and the user's own."""
 
     errors: Errors
     places: tuple[Place, ...]
-    reserves: Array
+    guards: Numeric
     ineq: Callable[..., Any] | None
 
     def __call__(self, z: Any, *args: Any) -> tuple[Array, Any]:
         def margins(places: tuple[Place, ...]) -> Array:
             terms = [v.terms(z, place, args) for v, place in self.errors.placed(z, places, args)]
             rooms = jnp.stack([t.weight * (t.upper - t.lower) / 4 for t in terms])
-            return -jnp.stack([t.violation(jnp) for t in terms]) - jnp.minimum(self.reserves, rooms)
+            return -jnp.stack([t.violation(jnp) for t in terms]) - jnp.minimum(self.guards, rooms)
 
         return over(margins, self.places), self.ineq and self.ineq(z, *args)
-
-
-@_pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class Nominal:
-    """A function of the user's, which knows nothing of tolerances as variables."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, z: Any, *args: Any) -> Any:
-        return self.function(nominal(z), *args)
-
-
-@_pytree
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cost:
-    """Of tolerances, as an objective."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, z: Toleranced, *_: Any) -> Any:
-        return self.function(z.x, z.tolerances)
-
-
-def reciprocal_cost(x: Any, tolerances: Any) -> Array:
-    return functools.reduce(jnp.add, [jnp.sum(1 / leaf) for leaf in jax.tree.leaves(tolerances)])

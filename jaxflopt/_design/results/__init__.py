@@ -1,0 +1,1 @@
+"""What the user gets. ``summary`` makes a ``result``, which has ``curves`` for plots."""

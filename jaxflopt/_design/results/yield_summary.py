@@ -1,0 +1,52 @@
+"""From a tally of builds to the result that the user gets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxflopt._core.types import PyTree
+from jaxflopt._design.results import curves, summary
+from jaxflopt._design.results.curves import Spread
+from jaxflopt._design.results.result import SpecYield, YieldResult
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.response import Response
+from jaxflopt._design.yields import sampling
+from jaxflopt._design.yields.sampling import Builds
+
+_DRAWN_BUILDS = 30
+
+
+def result(
+    evaluator: Evaluator, x: PyTree, builds: Builds, success: bool | None, message: str
+) -> YieldResult:
+    request = evaluator.request
+    tally = sampling.tally(evaluator.responses, x, builds, request.options.progress)
+    shares = [(n / builds.number, sampling.wilson(n, builds.number)) for n in tally.passed]
+    drawn = _curves(evaluator.responses, x, builds.pilot())
+    specs = tuple(
+        SpecYield(str(spec.name), *share, margins, own)
+        for spec, share, margins, own in zip(
+            request.specs, shares, tally.margins, drawn, strict=False
+        )
+    )
+    return YieldResult(
+        x=jax.tree.map(jnp.asarray, x),
+        value=shares[-1][0],
+        interval=shares[-1][1],
+        specs=specs,
+        samples=builds.number,
+        distribution=builds.distribution,
+        failures=tally.failures,
+        success=success,
+        message=message,
+        _parts=summary.parts(request.widths, x),
+    )
+
+
+def _curves(responses: list[Response], x: PyTree, signs: np.ndarray) -> list[curves.Curves]:
+    def spread(response: Response, grid: np.ndarray | None = None) -> Spread:
+        values = sampling.scan_pilot(response, x, signs, grid)
+        centre, drawn = response.scan(x, 0 * signs[:1], grid)[0], values[:_DRAWN_BUILDS].copy()
+        return Spread(centre, np.fmin.reduce(values), np.fmax.reduce(values), drawn)
+
+    return curves.of(responses, [spread(response) for response in responses], spread)

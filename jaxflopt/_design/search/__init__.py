@@ -1,0 +1,1 @@
+"""Improving a design. Start at ``plan``, which runs ``exchange`` and then ``branch``."""

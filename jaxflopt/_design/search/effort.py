@@ -1,0 +1,72 @@
+"""What a run has spent, and the solves that spend it."""
+
+from typing import Any, NamedTuple
+
+from jaxflopt._core.types import Numeric, PyTree, UserFunction
+from jaxflopt._design.statement.request import Bounds
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._problem.status import Status
+from jaxflopt._solve import driver
+from jaxflopt._solve.call import read_call
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.solution import Solution
+
+
+class Round(NamedTuple):
+    """One row of a design's history."""
+
+    value: float  # the worst violation over the bands, at the corners surveyed
+    working_value: float  # the worst over the working set
+    evaluations: int
+    corners: int  # surveyed
+
+
+class Effort:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._budget = evaluator, evaluator.request.options.max_evals
+        self.history: list[Round] = []
+        self.in_solves = 0  # evaluations
+
+    @property
+    def evaluations(self) -> int:
+        """Or a simulator's calls."""
+        return self._evaluator.session.calls if self._evaluator.simulated else self.in_solves
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether not even the passes of one Jacobian are left."""
+        if self._budget is None or not self.evaluations:
+            return False
+        return self._budget - self.evaluations < len(self._evaluator.responses)
+
+    def ran_out(self, status: Numeric) -> bool:
+        """Whether a solve ended on the user's budget, and not on its own."""
+        return self._budget is not None and bool(status == Status.MAX_EVALS)
+
+    def add_round(self, value: float, solution: Solution, corners: int) -> Round:
+        made = int(solution.num_evals)
+        if self._evaluator.simulated:  # whose surveys count too
+            made = self.evaluations - sum(row.evaluations for row in self.history)
+        self.history.append(Round(value, float(solution.value), made, corners))
+        return self.history[-1]
+
+    def solve(
+        self,
+        solver: str,
+        function: UserFunction,
+        z: PyTree,
+        bounds: Bounds | None,
+        memory: Numeric = None,
+        **keywords: Any,
+    ) -> Solution:
+        """With the user's constraints and settings, unless ``keywords`` has others."""
+        evaluator, request = self._evaluator, self._evaluator.request
+        given = {name: getattr(request.options, name) for name in ("method", "tol", "jit")}
+        given |= {"ineq": evaluator.ineq, "eq": evaluator.eq} | keywords
+        left = self._budget and max(self._budget - self.evaluations, 1)
+        call = read_call(solver, function, z, request.args, max_evals=left, **given)
+        call = call._replace(inputs=call.inputs._replace(bounds=bounds, memory=memory))
+        evaluator.session.settle()
+        solution = driver.solve(call, Setup.of(call, evaluator.session))
+        self.in_solves += int(solution.num_evals)
+        return solution

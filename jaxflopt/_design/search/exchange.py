@@ -1,0 +1,256 @@
+"""The exchange method: solve on a working set, survey the whole bands, and exchange points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflopt._core.types import PyTree
+from jaxflopt._design.search.discretised import Limits
+from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.search.working_points import WorkingPoints
+from jaxflopt._design.statement.request import Bounds
+from jaxflopt._design.statement.tolerances import Toleranced, flat
+from jaxflopt._design.worst_case import survey as _survey
+from jaxflopt._design.worst_case.judge import FEW_CORNERS, Candidate, Judge
+from jaxflopt._design.worst_case.response import Response
+from jaxflopt._external.session import Spent
+from jaxflopt._problem.sampled import Sampled
+from jaxflopt._problem.status import Status
+from jaxflopt._solve import progress
+from jaxflopt._solve.solution import Solution
+from jaxflopt._solve.solver import default_tol
+
+_MOST_ROUNDS = 60
+_MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
+# Fixed points settle fast only if the peaks pin the design down, and a solve can slip a resonance
+# between them. So after this many rounds the points follow their peaks, which costs more.
+_PLAIN_ROUNDS = 4
+_ROUGHEST, _FINEST = 1e-2, 1e-7  # tolerances of early solves; the test itself asks for the second
+_MOST_REMEMBERED = 1000  # variables, for a warm start
+
+
+class Outcome(NamedTuple):
+    best: Candidate
+    status: Status
+    message: str
+
+
+class Exchange:
+    """It keeps its working set from one run to the next."""
+
+    def __init__(
+        self, judge: Judge, effort: Effort, on_round: Callable[[Candidate], None] = lambda _: None
+    ) -> None:
+        self.judge, self.effort, self.on_round = judge, effort, on_round
+        self.working = WorkingPoints(judge.evaluator.responses, judge.evaluator.num_peaks)
+        self.guard_bands = np.zeros(len(judge.evaluator.responses))
+
+    def run(self, z0: PyTree, bounds: Bounds | None = None, is_near: bool = False) -> Outcome:
+        """From a start that ``is_near`` the answer, it keeps the points that it has."""
+        self.working.follows_peaks = False
+        if not is_near:
+            self.working.clear()
+        start = self.judge.candidate(z0, self.working.points, quick=True)
+        run = _Run(self, start, bounds or self.judge.evaluator.request.given_bounds)
+        try:
+            return run.finish(is_near)
+        except Spent:
+            return Outcome(run.best, Status.MAX_EVALS, SPENT)
+
+    def relax(self, z: PyTree, bounds: Bounds) -> Solution:
+        """One solve on the working set as it is. Its value is a lower bound on the true one."""
+        self.working.follows_peaks = False
+        return self.solve(z, bounds)
+
+    def take(self, candidate: Candidate, with_peaks: bool = True, finite: bool = True) -> None:
+        self.working.take(candidate, with_peaks, finite)
+        self.guard_bands = self.judge.guard_bands(candidate)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether many rounds are to be expected, as when the worst corners keep changing."""
+        return self.judge.evaluator.box.count > FEW_CORNERS and not self.judge.evaluator.simulated
+
+    def solve(
+        self,
+        z: PyTree,
+        bounds: Bounds | None,
+        previous: Solution | None = None,
+        signs: _survey.Signs | None = None,
+        rough: float = 0,
+    ) -> Solution:
+        evaluator, (soft, hard) = self.judge.evaluator, self.judge.aim
+        options, signs = evaluator.request.options, signs or evaluator.box.signs
+        memory = _memory(flat(z), previous) if options.method is None else None
+        tol, ineq = options.tol, evaluator.ineq
+        if self.is_long:  # always a number, so that one compilation serves
+            tol = max(rough, float(tol or default_tol(self.judge.eps)))
+        if hard:
+            ineq = Limits(
+                *self.working.discretised(hard, signs), self.guard_bands[list(hard)], ineq
+            )
+        solver, function = "minimize", evaluator.objective
+        if soft:
+            solver, function = "minimax", Sampled(*self.working.discretised(soft, signs))
+        assert function is not None
+        solution = self.effort.solve(solver, function, z, bounds, memory, ineq=ineq, tol=tol)
+
+        columns = [*np.asarray(solution.multipliers).T] if soft else []
+        columns += [*np.asarray(solution.ineq_multipliers[0]).T] if hard else []
+        self.working.note_active(dict(zip(soft + hard, columns, strict=True)))
+        return solution
+
+
+class _Run:
+    """The rounds from one start."""
+
+    def __init__(self, exchange: Exchange, start: Candidate, bounds: Bounds | None) -> None:
+        self.exchange, self.judge, self.bounds = exchange, exchange.judge, bounds
+        self.evaluator = self.judge.evaluator
+        self.best, self.latest, self.rounds = start, start, 0
+
+    def finish(self, is_near: bool) -> Outcome:
+        exchange, order, previous, failures = self.exchange, self.judge.order, None, 0
+        if _is_hopeless(self.evaluator.responses, self.latest):
+            return self._failure(Status.NONFINITE, "")
+        has_corners = self.evaluator.box.count > 1 and not isinstance(self.latest.z, Toleranced)
+        if has_corners and not is_near:
+            previous = self._nominal_first()
+        start, rough = self.latest, _ROUGHEST * (exchange.is_long and not is_near)
+        for _ in range(_MOST_ROUNDS):
+            if exchange.effort.is_spent:
+                return self._failure(Status.MAX_EVALS, SPENT)
+            exchange.take(self.latest, is_near or self.rounds > 0, finite=not start.finite)
+            solution = exchange.solve(start.z, self.bounds, previous, rough=rough)
+            latest, closed = self._review(solution)
+            status, closed = Status(int(solution.status)), closed and not rough
+            rough = self._roughness(latest, solution)
+            if closed and solution.success:
+                return Outcome(latest, Status.CONVERGED, _CONVERGED)
+
+            gained = order(latest) < order(start) and not closed
+            failures = 0 if (solution.success and latest.finite) or gained else failures + 1
+            if exchange.effort.ran_out(status):
+                return self._failure(Status.MAX_EVALS, SPENT)
+            stuck = failures >= _MOST_FAILURES or (closed and failures > 1)
+            # More points could only make it harder to meet the constraints.
+            if stuck or status == Status.INFEASIBLE:
+                return self._failure(status, solution._cause._replace(signed=False).message)
+            # After a solve that ran away, go back, now with the points that it exploited.
+            if status == Status.UNBOUNDED or (start.finite and not latest.finite):
+                previous = None
+            else:
+                start, previous = latest, solution
+        return self._failure(Status.STALLED, _UNSETTLED)
+
+    def _roughness(self, latest: Candidate, solution: Solution) -> float:
+        """A solve need be no more accurate than its working set, whose error is the last gap."""
+        value, goal = float(solution.value), self.judge.goal(latest)
+        gap = (goal - value) / (abs(value) or 1) if self.judge.aim.soft else 0
+        return min(gap / 100, _ROUGHEST) if self.exchange.is_long and gap / 100 > _FINEST else 0
+
+    def _nominal_first(self) -> Solution | None:
+        """Go on from the design without tolerances, if that is the better start.
+
+        Far from the optimum the worst corners are not those that will matter, and following them
+        can lead to a poor local minimum.
+        """
+        given, exchange = self.latest, self.exchange
+        exchange.take(given, with_peaks=False)
+        solution = exchange.solve(given.z, self.bounds, None, self.evaluator.box.centre, _ROUGHEST)
+        exchange.working.clear()
+        nominal = self._surveyed(solution)
+        self._record(nominal, solution)
+        better = nominal.finite and not self.judge.value(given) <= self.judge.value(nominal)
+        self.latest = nominal if better else given
+        return solution if better else None
+
+    def _surveyed(self, solution: Solution) -> Candidate:
+        z, points = jax.tree.map(np.asarray, solution.x), self.exchange.working.points
+        return self.judge.candidate(z, points, quick=True, feasible=bool(solution._feasible))
+
+    def _review(self, solution: Solution) -> tuple[Candidate, bool]:
+        """Survey a solution, and say whether the working set held its true worst case."""
+        latest, box = self._surveyed(solution), self.evaluator.box
+        self.exchange.working.evaluate(latest.z, box.signs)
+        closed = self._holds(latest, solution)
+        if closed and not (latest.complete and box.listed):
+            latest = self.judge.thorough(latest)
+            closed = self._holds(latest, solution)
+        self._record(latest, solution)
+        return latest, closed
+
+    def _holds(self, latest: Candidate, solution: Solution) -> bool:
+        if not (latest.finite and np.isfinite(self.judge.value(latest))):
+            return False
+        soft, hard = map(list, self.judge.aim)
+        slacks, values = self.judge.slacks(latest), latest.values
+        noise = 0 if solution.accuracy is None or not solution.success else float(solution.accuracy)
+        seen = np.array([max(self.exchange.working.points[place].error.max(), 0) for place in hard])
+        return bool(
+            np.all(values[soft] <= float(solution.value) + slacks[soft] + noise)
+            and np.all(values[hard] <= seen)
+            # A guard band from a poor start would have held the design back.
+            and np.all(self.exchange.guard_bands[hard] <= 10 * slacks[hard])
+        )
+
+    def _record(self, latest: Candidate, solution: Solution) -> None:
+        effort, corners = self.exchange.effort, max(survey.corners for survey in latest.surveys)
+        row = effort.add_round(self.judge.goal(latest), solution, corners)
+        self.latest, self.rounds = latest, self.rounds + 1
+        self.best = min(self.best, latest, key=self.judge.order)
+        self.exchange.working.follows_peaks = self.rounds >= _PLAIN_ROUNDS
+        if self.evaluator.request.options.progress:
+            name = "worst violation" if self.judge.aim.soft else "objective"
+            progress.say(
+                f"round {len(effort.history)}: {name} {row.value:.9g}, on the working set "
+                f"{row.working_value:.9g}, {row.evaluations} evaluations"
+            )
+        self.exchange.on_round(latest)
+
+    def _failure(self, status: Status, message: str) -> Outcome:
+        best = self.best if self.best.complete else self.judge.thorough(self.best)
+        lost = self.latest if best.finite else best
+        if np.all(lost.values < np.inf) or (best.finite and status == Status.MAX_EVALS):
+            return Outcome(best, status, message)
+        return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator.responses, lost))
+
+
+def _memory(z: np.ndarray, previous: Solution | None) -> np.ndarray | None:
+    """A blank one is a cold start that shares its compilation with the warm ones."""
+    if len(z) > _MOST_REMEMBERED:
+        return None
+    if previous is None or previous._memory is None:
+        return np.zeros((len(z) + 1, len(z)), z.dtype)
+    return np.asarray(previous._memory)
+
+
+def _is_hopeless(responses: list[Response], start: Candidate) -> bool:
+    """Whether a response stays NaN or infinite at some w of the grid however x is changed."""
+    return any(
+        not (survey.value < np.inf or response.simulated)
+        and _survey.never_finite(response, start.z).any()
+        for response, survey in zip(responses, start.surveys, strict=True)
+    )
+
+
+def where_not_finite(responses: list[Response], candidate: Candidate) -> str:
+    place = int(np.argmax(_survey.rank(candidate.values)))
+    response = responses[place]
+    always = response.domain.grid[_survey.never_finite(response, candidate.z)]
+    w = always[0] if len(always) else candidate.surveys[place].peaks.w[0]
+    return _NONFINITE.format(name=response.spec.name, where=response.domain.text(w))
+
+
+SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
+_CONVERGED = "Converged: x is optimal on the working set, and no point of a band is worse."
+_NONFINITE = (
+    "The response of {name!r} is NaN, or infinitely far outside its limit, at {where}; leave "
+    "that frequency out of the band, or keep x where the response is finite."
+)
+_UNSETTLED = (
+    f"After {_MOST_ROUNDS} rounds new peaks still appear between the working points; look for "
+    "poles or noise in a response, give bounds, raise samples or tol, or design again from this x."
+)

@@ -1,0 +1,1 @@
+"""What was asked, read and checked. Nothing here changes during a run. Start at ``request``."""

@@ -1,0 +1,105 @@
+"""A design call, read and checked. None of the user's functions is called here."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxflopt._core.types import Numeric, PyTree, UserFunction
+from jaxflopt._design.statement.spec import Spec, read_specs, refuse_traced
+from jaxflopt._design.statement.tolerances import Toleranced, Widths, flat, read_widths
+from jaxflopt._problem.inputs import check_count
+from jaxflopt._solve.call import read_call
+from jaxflopt._solve.layout import unravel
+
+Bounds = tuple[Numeric, Numeric]  # flat NumPy arrays
+
+_TOLERANCES = (1e-9, 0.01, 0.99)  # that are sought: the least, the first, and the greatest
+
+
+class Options(NamedTuple):
+    """The keywords that the public calls share."""
+
+    tolerances: PyTree = None
+    abs_tolerances: PyTree = None
+    objective: UserFunction | None = None
+    cost: UserFunction | None = None  # of tolerances; with one, those are variables too
+    bounds: Any = None
+    ineq: UserFunction | None = None
+    eq: UserFunction | None = None
+    method: Any = None
+    tol: Numeric = None
+    max_evals: int | None = None
+    progress: bool = False
+    seed: int = 0
+    jit: bool | None = None
+
+
+class Request(NamedTuple):
+    """Its variables ``z`` are the user's x, or with a cost x and its tolerances."""
+
+    specs: tuple[Spec, ...]
+    args: PyTree
+    options: Options
+    x0: PyTree  # within its bounds
+    z0: PyTree
+    bounds: Bounds  # of z; infinite where there are none
+    bounded: bool
+    widths: Widths
+
+    @property
+    def size(self) -> int:
+        """The number of parts."""
+        return len(self.widths.relative)
+
+    @property
+    def given_bounds(self) -> Bounds | None:
+        return self.bounds if self.bounded else None
+
+    def tree(self, z: np.ndarray) -> PyTree:
+        return unravel(self.z0, z, restore_dtypes=True)
+
+
+def read_request(specs: Any, x0: PyTree, args: PyTree, options: Options) -> Request:
+    specs = read_specs(specs)
+    check_count("seed", options.seed, 0)
+    if options.objective is not None and not callable(options.objective):
+        raise TypeError(f"objective must be a function, not {type(options.objective).__name__}")
+    shared = ("bounds", "ineq", "eq", "method", "tol", "max_evals", "jit")
+    solver = "minimax" if options.objective is None else "minimize"
+    x0 = x0.x if getattr(x0, "_is_design", False) else x0
+    keywords = {name: getattr(options, name) for name in shared}
+    inputs = read_call(solver, specs[0].response, x0, args, **keywords).inputs
+    refuse_traced((inputs, options.tolerances, options.abs_tolerances))
+    x0 = _within(inputs.bounds, inputs.x0)
+    if not np.isfinite(flat(x0)).all():
+        raise ValueError("x0 must be finite")
+    everywhere = np.full(len(flat(x0)), np.inf)
+    request = Request(
+        specs=specs,
+        args=args,
+        options=options._replace(max_evals=inputs.max_evals),
+        x0=x0,
+        z0=x0,
+        bounds=inputs.bounds or (-everywhere, everywhere),
+        bounded=inputs.bounds is not None,
+        widths=read_widths(x0, options.tolerances, options.abs_tolerances),
+    )
+    return request if options.cost is None else _with_tolerances_sought(request)
+
+
+def _with_tolerances_sought(request: Request) -> Request:
+    x0, (lower, upper) = request.x0, request.bounds
+    least, first, greatest = (np.full(request.size, t, flat(x0).dtype) for t in _TOLERANCES)
+    return request._replace(
+        z0=Toleranced(x0, unravel(x0, first, True)),
+        bounds=(np.append(lower, least), np.append(upper, greatest)),
+        bounded=True,
+        widths=read_widths(x0, _TOLERANCES[1], request.options.abs_tolerances),
+    )
+
+
+def _within(bounds: Bounds | None, x0: PyTree) -> PyTree:
+    """``x0`` inside its bounds, in the types that a solve returns."""
+    x0 = jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype)), x0)
+    return x0 if bounds is None else unravel(x0, np.clip(flat(x0), *bounds), restore_dtypes=True)

@@ -1,0 +1,1 @@
+"""Judging one design: its worst violation over the bands and corners. Start at ``judge``."""

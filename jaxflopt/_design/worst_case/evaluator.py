@@ -1,0 +1,119 @@
+"""The user's functions in a request, traced and ready to be evaluated at any design."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxflopt._core.types import PyTree, UserFunction
+from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.tolerances import Toleranced, nominal
+from jaxflopt._design.statement.violation import real
+from jaxflopt._design.worst_case.box import Box
+from jaxflopt._design.worst_case.programs import Programs, admit
+from jaxflopt._design.worst_case.response import Response
+from jaxflopt._external.session import Session, Spent
+from jaxflopt._problem.inputs import as_arrays
+
+
+class Evaluator:
+    """A ``Response`` for each specification; the objective and the constraints; and the corners."""
+
+    def __init__(self, request: Request, session: Session | None = None) -> None:
+        self.request, self.session = request, session or Session()
+        options, z0, simulated = request.options, request.z0, []
+        self.responses = [
+            Response(spec, z0, request.args, request.widths, self.session, options.jit)
+            for spec in request.specs
+        ]
+
+        def admitted(name: str, read: Callable[[Any], PyTree]) -> UserFunction | None:
+            if (function := getattr(options, name)) is None:
+                return None
+            inputs, args = (tuple(z0), ()) if name == "cost" else ((request.x0,), request.args)
+            function, _, calls = admit(name, function, read, inputs, args, self.session)
+            simulated.append(calls)
+            return (Cost if name == "cost" else Nominal)(function)
+
+        self.objective = admitted("cost", _one_number) or admitted("objective", _one_number)
+        self.ineq, self.eq = admitted("ineq", as_arrays), admitted("eq", as_arrays)
+        own = _Own(self.objective, self.ineq, self.eq)
+        self._programs = Programs(own, request.args, self.session if any(simulated) else None)
+        swept = any(response.simulated for response in self.responses)
+        self.simulated = swept or any(simulated)
+        self.box = Box(request.widths, sum(len(r.domain.grid) for r in self.responses), swept)
+        # An optimum rests on up to one more peak than there are variables; rivals need room too.
+        self.num_peaks = (2 * request.size + 12) * (2 if self.box.count > 1 else 1)
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Within the budget, if it is one of calls. It begins with a look at the start."""
+        budget = self.request.options.max_evals
+        with self.session.within(math.inf if budget is None else budget):
+            try:
+                for response in self.responses:
+                    response.begin(self.request.z0)
+                yield
+            except Spent:
+                raise ValueError(
+                    f"max_evals is {budget}, which is too few calls even to survey the start"
+                ) from None
+
+    def objective_and_violation(self, z: PyTree) -> tuple[float | None, float]:
+        """The violation is the worst of ``ineq`` and ``eq``."""
+        if not (self.objective or self.ineq or self.eq):
+            return None, 0.0
+        objective, violation = self._programs(_objective_and_violation, z)
+        return None if objective is None else float(objective), float(violation)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Nominal:
+    """A function of the user's, which knows nothing of tolerances as variables."""
+
+    function: UserFunction
+
+    def __call__(self, z: Any, *args: Any) -> Any:
+        return self.function(nominal(z), *args)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cost:
+    """Of tolerances, as an objective."""
+
+    function: UserFunction
+
+    def __call__(self, z: Toleranced, *_: Any) -> Any:
+        return self.function(z.x, z.tolerances)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Own:
+    objective: UserFunction | None
+    ineq: UserFunction | None
+    eq: UserFunction | None
+
+    def __call__(self, z: PyTree, *args: PyTree) -> tuple[PyTree, ...]:
+        return tuple(f and as_arrays(f(z, *args)) for f in (self.objective, self.ineq, self.eq))
+
+
+def _objective_and_violation(own: _Own, args: PyTree, z: PyTree) -> tuple[Array | None, Array]:
+    objective, ineq, eq = own(z, *args)
+    rows = [-jnp.ravel(leaf) for leaf in jax.tree.leaves(ineq)]
+    rows += [jnp.abs(jnp.ravel(leaf)) for leaf in jax.tree.leaves(eq)]
+    worst = jnp.max(jnp.concatenate([jnp.zeros(1), *rows]))
+    return None if objective is None else jnp.reshape(objective, ()), worst
+
+
+def _one_number(output: Any) -> Array:
+    if (value := real("the objective or cost", output)).size != 1:
+        raise ValueError(f"the objective or cost must return one number, not shape {value.shape}")
+    return value
