@@ -111,11 +111,11 @@ def check_gradients(
         columns = [
             _differences(base, place, slopes != 0) for place, slopes in enumerate(analytic.T)
         ]
-        numerical, doubt = (np.stack(parts, axis=1) for parts in zip(*columns, strict=True))
+        numerical, error_bound = (np.stack(parts, axis=1) for parts in zip(*columns, strict=True))
         # Rounding inside the function can hide a derivative that is tiny beside the others.
-        doubt += problem.eps ** (2 / 3) * terms[:, None] / np.maximum(np.abs(point), 1)
+        error_bound += problem.eps ** (2 / 3) * terms[:, None] / np.maximum(np.abs(point), 1)
         gap = np.abs(analytic - numerical)
-        percent = np.where(gap == 0, 0, 100 * gap / (np.abs(numerical) + 2 * doubt / tol))
+        percent = np.where(gap == 0, 0, 100 * gap / (np.abs(numerical) + 2 * error_bound / tol))
     percent = np.where(np.isnan(percent), np.inf, percent)
 
     names = element_names("e", layout.errors, function.size)
@@ -159,10 +159,10 @@ def _differences(base: _Base, place: int, claimed: np.ndarray) -> tuple[np.ndarr
     """
     size, count, accuracy = abs(float(base.x[place])), len(base.values), base.eps ** (1 / 3)
     step = max(accuracy**2 * size, _STEP_FROM_ZERO * (size < _STEP_FROM_ZERO))
-    best, doubt = np.full_like(base.values, np.nan), np.full(count, np.inf)
+    best, error_bound = np.full_like(base.values, np.nan), np.full(count, np.inf)
     moved, idle, previous = np.zeros(count, bool), np.zeros(count, int), best
     while step <= _LONGEST * max(size, 1):
-        unsettled = ~moved | ((idle < _PATIENCE) & ~(doubt <= accuracy * np.abs(best)))
+        unsettled = ~moved | ((idle < _PATIENCE) & ~(error_bound <= accuracy * np.abs(best)))
         if 0 < _LONGEST * size < step and moved.any():
             unsettled &= moved | claimed  # a small unit: do not cross zero without cause
         if not unsettled.any():
@@ -174,10 +174,13 @@ def _differences(base: _Base, place: int, claimed: np.ndarray) -> tuple[np.ndarr
         slope = (ahead + behind) / 2
         uncertainty = np.abs(slope - previous) + np.abs(ahead - behind) + base.rounding / step
         usable = unsettled & np.isfinite(uncertainty)
-        better = usable & (~moved | (uncertainty < doubt / 2))
-        best, doubt = np.where(better, slope, best), np.where(better, uncertainty, doubt)
+        better = usable & (~moved | (uncertainty < error_bound / 2))
+        best, error_bound = (
+            np.where(better, slope, best),
+            np.where(better, uncertainty, error_bound),
+        )
         idle = np.where(better, 0, idle + 1)
         change = step * np.maximum(np.abs(ahead), np.abs(behind))
         moved |= usable & (accuracy * change > base.rounding)
         previous, step = slope, step * _RATIO
-    return best, doubt
+    return best, error_bound

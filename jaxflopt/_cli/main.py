@@ -8,7 +8,7 @@ from typing import TextIO
 
 import jax
 
-from jaxflopt._cli import blame, cache, jobs, output, running
+from jaxflopt._cli import blame, disk_cache, jobs, output, running
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.flags import parser
 
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
     jax.config.update("jax_enable_x64", True)
-    cache.use()
+    disk_cache.use()
     try:
         job, (result, interrupted, sampled) = _solve(flags)
     except KeyboardInterrupt:

@@ -77,13 +77,13 @@ def _direct(
     sound = all_finite(hessian, normals)
     hessian, normals = (jnp.where(sound, a, 0) for a in (hessian, per_row[:, None] * normals))
 
-    blur = problem.eps**0.7 + 100 * residual / variation
+    uncertainty = problem.eps**0.7 + 100 * residual / variation
     left, singular, right = jnp.linalg.svd(normals, full_matrices=False)
-    spanned = singular > problem.eps**0.7 + jnp.minimum(blur, problem.eps**0.5)
+    spanned = singular > problem.eps**0.7 + jnp.minimum(uncertainty, problem.eps**0.5)
     pseudo = (right.T * jnp.where(spanned, 1 / singular, 0)[None]) @ left.T
     null = right.T * ~spanned[None]
     curvatures, axes = jnp.linalg.eigh(null.T @ hessian @ null + jnp.diag(spanned.astype(dtype)))
-    curved, axes = jnp.abs(curvatures) > blur, null @ axes
+    curved, axes = jnp.abs(curvatures) > uncertainty, null @ axes
     reduced = (axes * jnp.where(curved, 1 / curvatures, 0)[None]) @ axes.T
     loose = largest(axes[:n] * ~curved[None], axis=1) > problem.eps**0.3
 

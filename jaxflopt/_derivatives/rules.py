@@ -84,10 +84,13 @@ class _Change:
         """
         failed = self.facts.failed
         harmful = {} if others else _harmful(self.frozen(), releases)
-        doubts = {place: failed | harmful.get(place, False) for place in self.tangents}
+        ambiguities = {place: failed | harmful.get(place, False) for place in self.tangents}
         mute = partial(jax.tree.map, lambda leaf: jnp.where(failed, 0, leaf))
-        alarm = sum(jnp.sum(_alarm(self.tangents[i], doubt)).real for i, doubt in doubts.items())
-        doubted = functools.reduce(jnp.logical_or, map(jnp.any, doubts.values()), failed)
+        alarm = sum(
+            jnp.sum(_alarm(self.tangents[i], ambiguity)).real
+            for i, ambiguity in ambiguities.items()
+        )
+        doubted = functools.reduce(jnp.logical_or, map(jnp.any, ambiguities.values()), failed)
 
         def sounded(leaf: Array) -> Array:
             return leaf + _alarm(jnp.broadcast_to(alarm, leaf.shape).astype(leaf.dtype), doubted)
@@ -113,16 +116,16 @@ def _harmful(change: _Change, releases: bool) -> dict[int, Array]:
     parting = existence.harmed(lambda weights: pull(weights)[0], tied, per_row)
     if not releases:
         return parting
-    alone = facts.weak & (jnp.abs(tied) <= problem.eps**0.5 * per_row)
+    untied = facts.weak & (jnp.abs(tied) <= problem.eps**0.5 * per_row)
 
     def releasing() -> dict[int, Array]:
         solve, right = _system(change)
-        weights = quotient(alone * irregular(len(alone), x.dtype), per_row)
+        weights = quotient(untied * irregular(len(untied), x.dtype), per_row)
         response = solve(Optimum(jnp.zeros_like(x), jnp.zeros((), x.dtype), weights))
         response, pull = jax.tree.map(jnp.nan_to_num, response), jax.linear_transpose(right, still)
         return existence.harmed(lambda weights: pull(weights)[0], response, response)
 
-    released = jax.lax.cond(jnp.any(alone), releasing, lambda: parting)
+    released = jax.lax.cond(jnp.any(untied), releasing, lambda: parting)
     return jax.tree.map(jnp.logical_or, parting, released)
 
 

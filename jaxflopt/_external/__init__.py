@@ -1,9 +1,10 @@
 """Functions that JAX cannot trace.
 
-The user's ``wrapper`` becomes a ``site`` in a trace: a callback with a derivative. On its own, a
-site calls the simulator from that callback. In a solve it only looks results up, and notes those
-that are missing. The solve's ``session`` then has the ``workers`` simulate them all together, from
-the caller's own thread, enters them in the ``ledger``, and runs the compiled code again.
+The user's ``wrapper`` becomes a ``call_site`` in a trace: a callback with a derivative. Outside a
+solve, that callback calls the simulator (``standalone``). In a solve, a ``playback`` only looks
+results up, and notes those that are missing. The solve's ``session`` then has the ``workers``
+simulate them all together, from the caller's own thread, enters them in the ``ledger``, and runs
+the compiled code again.
 
 ``differences`` makes Jacobians, with ``steps`` that suit the ``noise``.
 """

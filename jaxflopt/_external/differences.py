@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.signature import Signature
-from jaxflopt._external.site import Site
 from jaxflopt._external.steps import Formula, Steps
 
 _MOST_TRIES = 6  # to find steps that suit, and at which the simulators have a result
@@ -24,7 +24,7 @@ class Calls(NamedTuple):
     outputs: np.ndarray
 
 
-Log = dict[Site, Calls]
+Log = dict[CallSite, Calls]
 
 
 class Oracle(Protocol):
@@ -47,7 +47,7 @@ class Model(NamedTuple):
     differenced: bool = False
 
 
-Models = dict[Site, list[Model]]
+Models = dict[CallSite, list[Model]]
 
 
 def flat_outputs(log: Log) -> np.ndarray:
@@ -97,7 +97,7 @@ def _alike(inputs: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
 class _Plan(NamedTuple):
     """For one call: the moves of its inputs that it is simulated at."""
 
-    site: Site
+    site: CallSite
     blank: Model
     inputs: np.ndarray  # by formula's row, and by direction
     weights: np.ndarray
@@ -144,7 +144,7 @@ def _differences(
 
 
 def _plan(
-    site: Site, calls: Calls, rows: np.ndarray, moved: np.ndarray, weights: np.ndarray
+    site: CallSite, calls: Calls, rows: np.ndarray, moved: np.ndarray, weights: np.ndarray
 ) -> _Plan:
     """A simulator with fewer inputs than there are variables needs only as many directions."""
     here = calls.inputs[rows[0]]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.differences import Log, Model, Models
-from jaxflopt._external.site import Site
 
 _MOST_ENTRIES = 10**7  # of one call's Hessians; beyond it, every Jacobian is taken afresh
 _SECANTS = 6  # that are fitted again with each new one, since an update disturbs the earlier fits
@@ -29,7 +29,7 @@ class _Quadratic(NamedTuple):
 
 class Secants:
     def __init__(self) -> None:
-        self._known: dict[tuple[Site, bytes], _Quadratic] = {}
+        self._known: dict[tuple[CallSite, bytes], _Quadratic] = {}
         self._whole = False
 
     def learn(self, models: Models, least: float) -> None:

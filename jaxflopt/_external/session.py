@@ -15,10 +15,10 @@ import numpy as np
 
 from jaxflopt._core import executor
 from jaxflopt._external import host
-from jaxflopt._external.desk import Desk
+from jaxflopt._external.call_site import CallSite, sites_in
 from jaxflopt._external.ledger import Key, Ledger
+from jaxflopt._external.playback import Playback
 from jaxflopt._external.signature import Flat, Signature
-from jaxflopt._external.site import Site, sites_in
 from jaxflopt._external.steps import Steps
 
 Output = TypeVar("Output")
@@ -105,18 +105,26 @@ class Session:
             tracing.reset(token)
 
     def serve(
-        self, sites: Sequence[Site], programs: Sequence[Callable[[], Any]], simulate: bool = True
-    ) -> list[Desk]:
+        self,
+        sites: Sequence[CallSite],
+        programs: Sequence[Callable[[], Any]],
+        simulate: bool = True,
+    ) -> list[Playback]:
         """Run programs that take no derivatives, and simulate what they all lack together."""
         self.adopt(sites)
-        desks = [Desk(self.lookup).run(sites, program) for program in programs]
-        while simulate and (missing := [request for desk in desks for request in desk.missing]):
+        playbacks = [Playback(self.lookup).run(sites, program) for program in programs]
+        while simulate and (
+            missing := [request for playback in playbacks for request in playback.missing]
+        ):
             self.results(missing)
-            pairs = zip(desks, programs, strict=True)
-            desks = [Desk(self.lookup).run(sites, p) if desk.missing else desk for desk, p in pairs]
-        return desks
+            pairs = zip(playbacks, programs, strict=True)
+            playbacks = [
+                Playback(self.lookup).run(sites, p) if playback.missing else playback
+                for playback, p in pairs
+            ]
+        return playbacks
 
-    def adopt(self, sites: Sequence[Site]) -> None:
+    def adopt(self, sites: Sequence[CallSite]) -> None:
         for site in sites:
             self.ledger.outputs.setdefault(site.signature, site.outputs)
             self.ledger.key(site.signature, np.zeros(0))

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxflopt._core.arrays import irregular
 from jaxflopt._external import differences
-from jaxflopt._external.desk import Desk, nearest
+from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.differences import Calls, Log, Models, flat_outputs
+from jaxflopt._external.playback import Playback, nearest
 from jaxflopt._external.secants import Secants
 from jaxflopt._external.session import Session
-from jaxflopt._external.site import Site
 from jaxflopt._external.steps import Formula, Steps
 
 _REMEMBERED = 64  # points with their Jacobians: more than one line search tries
@@ -23,7 +23,7 @@ class Simulation:
     def __init__(
         self,
         session: Session,
-        sites: Sequence[Site],
+        sites: Sequence[CallSite],
         program: Callable[[np.ndarray], Any],
         x0: np.ndarray,
         bounds: tuple[np.ndarray, np.ndarray],
@@ -38,7 +38,7 @@ class Simulation:
         self.is_differenced = True  # unless every Jacobian is the user's own
         self._models: dict[bytes, Models] = {}
         self._formulas: dict[bytes, Formula | None] = {}  # that each was taken by
-        self._latest: tuple[bytes, list[Desk]] = (b"", [])
+        self._latest: tuple[bytes, list[Playback]] = (b"", [])
         self._secants, self.jacobians = Secants(), 0
         session.adopt(sites)
 
@@ -47,41 +47,43 @@ class Simulation:
         return self.session.calls - self.session.earlier_calls
 
     def values(self, x: np.ndarray) -> Any:
-        return self._desks(x[None])[0].output
+        return self._playbacks(x[None])[0].output
 
     def logs(self, points: np.ndarray, simulate: bool = True) -> list[Log]:
-        return [desk.log for desk in self._desks(points, simulate)]
+        return [playback.log for playback in self._playbacks(points, simulate)]
 
-    def _desks(self, points: np.ndarray, simulate: bool = True) -> list[Desk]:
+    def _playbacks(self, points: np.ndarray, simulate: bool = True) -> list[Playback]:
         if points.tobytes() == self._latest[0]:
             return self._latest[1]
-        desks = self.session.serve(
+        playbacks = self.session.serve(
             self.sites, [partial(self._program, x) for x in points], simulate
         )
         if simulate and len(points) == 1:
-            self._latest = (points.tobytes(), desks)
-        return desks
+            self._latest = (points.tobytes(), playbacks)
+        return playbacks
 
     def run(self, program: Callable[[], Any]) -> Any:
         """Any program. A Jacobian that it lacks is taken by central differences."""
         while True:
-            desk = Desk(self.session.lookup, reversed(self._models.values())).run(
+            playback = Playback(self.session.lookup, reversed(self._models.values())).run(
                 self.sites, program
             )
-            if desk.missing:
-                self.results(desk.missing)
-            elif desk.unmodelled:
-                self.linearise(self._source(desk), Formula.CENTRAL)
+            if playback.missing:
+                self.results(playback.missing)
+            elif playback.unmodelled:
+                self.linearise(self._source(playback), Formula.CENTRAL)
             else:
-                return desk.output
+                return playback.output
 
-    def _source(self, desk: Desk) -> np.ndarray:
+    def _source(self, playback: Playback) -> np.ndarray:
         """The point whose Jacobian a program has asked for."""
-        site, inputs = desk.unmodelled[0]
-        for x, log in zip(desk.points, self.logs(np.array(desk.points), False), strict=True):
+        site, inputs = playback.unmodelled[0]
+        for x, log in zip(
+            playback.points, self.logs(np.array(playback.points), False), strict=True
+        ):
             if site in log and nearest(log[site].inputs, inputs) is not None:
                 return x
-        return desk.points[-1]
+        return playback.points[-1]
 
     def linearise(self, x: np.ndarray, formula: Formula) -> None:
         models, self.jacobians = (
@@ -107,8 +109,8 @@ class Simulation:
         held = self._formulas.get(x.tobytes())
         return held == formula or (held is not None and not self.is_differenced)
 
-    def blur(self, x: np.ndarray, formula: Formula) -> np.ndarray:
-        return self.steps.blur(x, formula) * self.is_differenced
+    def slope_error(self, x: np.ndarray, formula: Formula) -> np.ndarray:
+        return self.steps.slope_error(x, formula) * self.is_differenced
 
     def _remember(self, x: np.ndarray, models: Models, formula: Formula | None) -> None:
         self._models.pop(x.tobytes(), None)
@@ -145,5 +147,7 @@ class Simulation:
 
             return dict(zip(log, map(moved, log.values(), deviations), strict=True))
 
-        desks = [Desk(self.session.lookup, forced=draw(seed)) for seed in range(_DRAWS)]
-        return [desk.run(self.sites, partial(self._program, x)).output for desk in desks]
+        playbacks = [Playback(self.session.lookup, forced=draw(seed)) for seed in range(_DRAWS)]
+        return [
+            playback.run(self.sites, partial(self._program, x)).output for playback in playbacks
+        ]

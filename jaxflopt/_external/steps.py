@@ -56,7 +56,7 @@ class Steps:
         share = self.level ** (1 / 3) if formula == Formula.CENTRAL else 2 * self.level**0.5
         return np.maximum(min(share, _LONGEST) * self.sizes(x), 16 * self.eps * np.abs(x))
 
-    def blur(self, x: np.ndarray, formula: Formula) -> np.ndarray:
+    def slope_error(self, x: np.ndarray, formula: Formula) -> np.ndarray:
         """The error of a slope, for each unit of noise. As much again is allowed for bending."""
         lengths = self.lengths(x, formula)
         return (3 if formula == Formula.FORWARD else 1.5) / np.where(lengths > 0, lengths, np.inf)

@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxflopt._external import alone, host, session
+from jaxflopt._external import host, session, standalone
+from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.signature import Flat, Signature
-from jaxflopt._external.site import Site
 from jaxflopt._external.workers import Simulator, read_workers
 from jaxflopt._problem.inputs import as_arrays, check_number, is_traced
 
@@ -50,9 +50,9 @@ class External:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         signature, tree = Signature.of(self._simulator, *as_arrays((args, kwargs)))
         if not is_traced(tree) and not host.is_staging():
-            outputs, result = alone.call(signature, signature.inputs.vector(tree))
+            outputs, result = standalone.call(signature, signature.inputs.vector(tree))
             return jax.tree.map(jnp.asarray, outputs.tree(result))
-        return Site(signature, _outputs(signature, tree), alone.answer)(tree)
+        return CallSite(signature, _outputs(signature, tree), standalone.answer)(tree)
 
     def __get__(self, owner: Any, _: Any = None) -> Any:
         return self if owner is None else types.MethodType(self, owner)
@@ -69,7 +69,7 @@ def _outputs(signature: Signature, tree: Any) -> Flat:
     if (known := signature.simulator.outputs.get(signature.inputs)) is not None:
         return known
     inputs = signature.inputs.vector(jax.tree.map(host.example, tree))
-    return session.outside_trace(lambda: alone.call(signature, inputs))[0]
+    return session.outside_trace(lambda: standalone.call(signature, inputs))[0]
 
 
 def external(

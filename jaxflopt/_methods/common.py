@@ -48,10 +48,10 @@ class Best(NamedTuple):
     def finite(self) -> Array:
         return xp.isfinite(self.value) & xp.isfinite(self.violation)
 
-    def offer(self, other: "Best", leaning: Array | float = 0.0) -> "Best":
+    def offer(self, other: "Best", violation_price: Array | float = 0.0) -> "Best":
         """Whichever is better; on a tie, this one. Between feasible points, each unit of violation
-        that the tolerance has let through counts as ``leaning``."""
-        fall = self.value - other.value + leaning * (self.violation - other.violation)
+        that the tolerance has let through counts as ``violation_price``."""
+        fall = self.value - other.value + violation_price * (self.violation - other.violation)
         lower = xp.where(other.feasible, fall > 0, other.violation < self.violation)
         better = xp.where(other.feasible == self.feasible, lower, other.feasible)
         return when(other.finite & (better | ~self.finite), lambda _: other, self)

@@ -12,8 +12,8 @@ from jaxflopt._core.arrays import integer, select
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods.common import UNUSED, Algorithm, Limits, Loop, Result, Snapshot
-from jaxflopt._methods.default.loop import Default
-from jaxflopt._methods.limited_memory.loop import MethodOfMultipliers
+from jaxflopt._methods.default.algorithm import Default
+from jaxflopt._methods.limited_memory.outer import MethodOfMultipliers
 from jaxflopt._methods.settings import LimitedMemory
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason

@@ -30,7 +30,7 @@ class Standard(NamedTuple):
     floor: Array | float  # a value below this fraction of its variation counts as 0
     eps: float
     noise: Array | float = 0.0  # in a simulator's value, as far as it is known beforehand
-    blur: Array | None = None  # the error of each slope, if they are differences
+    slope_error: Array | None = None  # the error of each slope, if they are differences
 
     @classmethod
     def of(cls, problem: Problem, tol: ArrayLike, least_floor: float = 0) -> "Standard":
@@ -41,7 +41,7 @@ class Standard(NamedTuple):
 
     def hidden(self, moves: Array) -> Array | float:
         """The slope along each move that the error of differences could hide."""
-        return 0.0 if self.blur is None else xp.abs(moves) @ self.blur
+        return 0.0 if self.slope_error is None else xp.abs(moves) @ self.slope_error
 
     def sizes(self, x: Array, typical: Array) -> Array:
         """The size of each variable here, which a hundredth of its typical one keeps from 0."""
@@ -49,7 +49,7 @@ class Standard(NamedTuple):
 
     def feasible(self, constraints: Array, variations: Array, at_start: Array) -> Array:
         """To a hundredth of the accuracy, since the multipliers magnify a violation."""
-        units = xp.clip(at_start, self.eps**0.25 * variations, variations)  # see ``Yardstick``
+        units = xp.clip(at_start, self.eps**0.25 * variations, variations)  # see ``ValueScale``
         return xp.all(constraints <= self.accuracy * self.eps**0.125 * units)
 
 
@@ -120,7 +120,7 @@ def reference(rows: Array) -> Array:
     return xp.maximum(xp.abs(xp.max(rows)), scaling.spread(rows))
 
 
-class Yardstick(NamedTuple):
+class ValueScale(NamedTuple):
     """What a promise is measured against."""
 
     value: Array

@@ -12,7 +12,7 @@ from jax import Array
 from jaxflopt._core.arrays import integer, largest, pick, put, quotient
 from jaxflopt._core.control import Field, either, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods.optimality import Balance, Standard, Yardstick, descent, rounding
+from jaxflopt._methods.optimality import Balance, Standard, ValueScale, descent, rounding
 from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Problem
 
@@ -23,7 +23,7 @@ _BRACKETED = 0.1  # a minimum this far along a probe is interpolated; at a kink 
 _ESCAPE = 0.1  # of the variables' sizes, or of the value's: the move that leaves a saddle
 
 
-class Site(NamedTuple):
+class Iterate(NamedTuple):
     """The point under test."""
 
     problem: Problem
@@ -33,7 +33,7 @@ class Site(NamedTuple):
     least_sizes: Array  # for the variation, which sizes inflated by a poor start must not swell
     balance: Balance
     direction: Direction
-    reference: Array  # see ``Yardstick``
+    reference: Array  # see ``ValueScale``
 
     @property
     def residual(self) -> Array:
@@ -99,40 +99,44 @@ class Probes(NamedTuple):
     def point(self, problem: Problem, x: Array) -> Array:
         return problem.clip(x + self.length * pick(self.basis, self.current))
 
-    def yardstick(self, site: Site) -> Yardstick:
-        noise = rounding(site.problem, site.x, site.balance)
-        return Yardstick(
-            site.balance.value,
+    def value_scale(self, iterate: Iterate) -> ValueScale:
+        noise = rounding(iterate.problem, iterate.x, iterate.balance)
+        return ValueScale(
+            iterate.balance.value,
             self.variation,
-            site.balance.slopes @ site.least_sizes
+            iterate.balance.slopes @ iterate.least_sizes
             + xp.where(self.softest < xp.inf, self.softest, 0),
-            site.reference,
+            iterate.reference,
             noise,
         )
 
-    def remainder(self, site: Site) -> Array:
+    def remainder(self, iterate: Iterate) -> Array:
         """The directions that have had no probe are charged their slopes in full."""
-        return xp.sum(xp.where(self.pending, site.slopes(self.basis) * site.reach(self.basis), 0))
+        return xp.sum(
+            xp.where(self.pending, iterate.slopes(self.basis) * iterate.reach(self.basis), 0)
+        )
 
-    def unexplained(self, site: Site) -> Array:
+    def unexplained(self, iterate: Iterate) -> Array:
         """Newton's step must be able to cancel the residual, or else rounding has cost the basis a
         direction. What is beyond it, and beyond the errors of the probes, is charged in full."""
-        error = site.balance.terms / 4 + site.problem.eps ** (2 / 3) * self.curvatures
-        error += 0 if site.standard.blur is None else 2 * site.standard.blur
-        beyond = xp.maximum(xp.abs(site.residual) - 2 * self.cancelling - error, 0)
-        slopes = xp.sign(site.residual) * beyond
-        return xp.sum(descent(site.problem, site.x, site.sizes, slopes))
+        error = iterate.balance.terms / 4 + iterate.problem.eps ** (2 / 3) * self.curvatures
+        error += 0 if iterate.standard.slope_error is None else 2 * iterate.standard.slope_error
+        beyond = xp.maximum(xp.abs(iterate.residual) - 2 * self.cancelling - error, 0)
+        slopes = xp.sign(iterate.residual) * beyond
+        return xp.sum(descent(iterate.problem, iterate.x, iterate.sizes, slopes))
 
-    def hidden(self, site: Site) -> Array:
+    def hidden(self, iterate: Iterate) -> Array:
         """The fall that the error of differences could hide."""
-        slopes = site.standard.hidden(self.basis)
+        slopes = iterate.standard.hidden(self.basis)
         falls = xp.minimum(
-            slopes * site.reach(self.basis), xp.where(self.curved, slopes**2 / 2, xp.inf)
+            slopes * iterate.reach(self.basis), xp.where(self.curved, slopes**2 / 2, xp.inf)
         )
-        return xp.sum(xp.where(site.direction.active.rows < 0, falls, 0))
+        return xp.sum(xp.where(iterate.direction.active.rows < 0, falls, 0))
 
-    def are_wanted(self, site: Site) -> Array:
-        negligible = self.remainder(site) <= self.yardstick(site).allowance(site.standard) / 10
+    def are_wanted(self, iterate: Iterate) -> Array:
+        negligible = (
+            self.remainder(iterate) <= self.value_scale(iterate).allowance(iterate.standard) / 10
+        )
         return xp.any(self.pending) & ~(negligible & (self.measured >= _ENOUGH))
 
 
@@ -145,118 +149,118 @@ class Verdict(NamedTuple):
     saddle: Array
 
 
-def judge(site: Site, probes: Probes, tol: Array, gap: Array | float = 0.0) -> Verdict:
+def judge(iterate: Iterate, probes: Probes, tol: Array, gap: Array | float = 0.0) -> Verdict:
     """``gap`` is any further part of the promise."""
-    yardstick, standard = probes.yardstick(site), site.standard
-    aim = standard._replace(accuracy=10 * tol, floor=standard.floor * site.problem.eps**0.375)
-    promise = probes.promise + probes.remainder(site) + probes.unexplained(site)
+    value_scale, standard = probes.value_scale(iterate), iterate.standard
+    aim = standard._replace(accuracy=10 * tol, floor=standard.floor * iterate.problem.eps**0.375)
+    promise = probes.promise + probes.remainder(iterate) + probes.unexplained(iterate)
     # The value of a saddle may be 0, so that alone is no measure of the fall from it.
-    size = xp.maximum(yardstick.scale, xp.minimum(probes.variation, site.reference))
-    noticeable = _ESCAPE**2 * standard.accuracy * size + yardstick.rounding
+    size = xp.maximum(value_scale.scale, xp.minimum(probes.variation, iterate.reference))
+    noticeable = _ESCAPE**2 * standard.accuracy * size + value_scale.rounding
 
     # No promise exceeds the height above a lower bound, which is worked out only if it may help.
-    doubtful = ~((promise <= yardstick.allowance(standard)) & (probes.escape_fall <= noticeable))
+    doubtful = ~((promise <= value_scale.allowance(standard)) & (probes.escape_fall <= noticeable))
     height = when(
         doubtful,
-        lambda _: site.balance.value - site.problem.least_value(site.x),
+        lambda _: iterate.balance.value - iterate.problem.least_value(iterate.x),
         xp.full_like(promise, xp.inf),
     )
     promise = xp.fmin(promise, height) + gap
-    optimality, passed = yardstick.judge(standard, promise)
+    optimality, passed = value_scale.judge(standard, promise)
     return Verdict(
         promise=promise,
-        allowance=yardstick.allowance(standard),
+        allowance=value_scale.allowance(standard),
         optimality=optimality,
         passed=passed,
-        precise=passed & (xp.fmin(probes.promise, height) <= yardstick.allowance(aim)),
+        precise=passed & (xp.fmin(probes.promise, height) <= value_scale.allowance(aim)),
         saddle=xp.minimum(probes.escape_fall, height) > noticeable,
     )
 
 
-def begin(site: Site, basis: Array) -> Probes:
+def begin(iterate: Iterate, basis: Array) -> Probes:
     """``basis`` is the responses of the direction's active set, as moves in x.
 
     Those of the free slots keep the active rows tied. An active row is released too if its
     multiplier is too small to matter, or would be negative but for the estimate of curvature.
     """
-    problem, direction, active = site.problem, site.direction, site.direction.active
+    problem, direction, active = iterate.problem, iterate.direction, iterate.direction.active
     by_slot, free = active.responses @ direction.z, active.rows < 0
-    room = problem.room(site.x)
-    gap = site.balance.gap + direction.bound_multipliers @ xp.where(room < xp.inf, room, 0)
-    probes = Probes.blank(site.x)._replace(
-        promise=gap, variation=site.balance.slopes @ site.least_sizes
+    room = problem.room(iterate.x)
+    gap = iterate.balance.gap + direction.bound_multipliers @ xp.where(room < xp.inf, room, 0)
+    probes = Probes.blank(iterate.x)._replace(
+        promise=gap, variation=iterate.balance.slopes @ iterate.least_sizes
     )
-    weak = (active.multipliers + by_slot) * site.reach(basis) <= probes.yardstick(site).allowance(
-        site.standard
-    )
+    weak = (active.multipliers + by_slot) * iterate.reach(basis) <= probes.value_scale(
+        iterate
+    ).allowance(iterate.standard)
     if problem.bounded:  # a variable that a bound holds firmly must not move, even by rounding
         firm = xp.where(
             free | weak, -1, active.rows - problem.num_objectives - problem.num_constraints
         )
         held = xp.any(firm[:, None] == xp.arange(len(room)), axis=0).reshape(2, -1).any(axis=0)
         basis = xp.where(held, 0, basis)
-    pending = (free | weak) & (site.reach(basis) > 0)
+    pending = (free | weak) & (iterate.reach(basis) > 0)
     if problem.absolute:  # which cannot fall below 0
-        pending &= site.balance.value > probes.yardstick(site).allowance(site.standard)
+        pending &= iterate.balance.value > probes.value_scale(iterate).allowance(iterate.standard)
     return probes._replace(basis=basis, pending=pending)
 
 
-def aim(site: Site, probes: Probes) -> Probes:
+def aim(iterate: Iterate, probes: Probes) -> Probes:
     """Choose the next probe: downhill, in the direction that promises most."""
 
     def choose(probes: Probes) -> Probes:
-        falls = site.slopes(probes.basis) * site.reach(probes.basis)
+        falls = iterate.slopes(probes.basis) * iterate.reach(probes.basis)
         current = integer(xp.argmax(xp.where(probes.pending, falls, -1)))
-        downhill = xp.where(pick(probes.basis, current) @ site.residual > 0, -1, 1)
-        return probes._replace(current=current, length=downhill * xp.sqrt(_rise(site)), fall=0)
+        downhill = xp.where(pick(probes.basis, current) @ iterate.residual > 0, -1, 1)
+        return probes._replace(current=current, length=downhill * xp.sqrt(_rise(iterate)), fall=0)
 
     probes = when(probes.retries == 0, choose, probes)
     move = xp.where(probes.length < 0, -1, 1) * pick(probes.basis, probes.current)
-    longest = _LONGEST * site.reach(move)
-    resolved = site.problem.eps**0.8 * xp.min(quotient(xp.abs(site.x), xp.abs(move), xp.inf))
+    longest = _LONGEST * iterate.reach(move)
+    resolved = iterate.problem.eps**0.8 * xp.min(quotient(xp.abs(iterate.x), xp.abs(move), xp.inf))
     length = xp.where(probes.length != 0, xp.abs(probes.length), _LONGEST * longest)
     length = xp.minimum(xp.maximum(length, resolved), longest)
     # Up to half way to a bound, beyond which a function may be quite different.
-    ahead, behind = (xp.minimum(length, site.room(side * move) / 2) for side in (1, -1))
+    ahead, behind = (xp.minimum(length, iterate.room(side * move) / 2) for side in (1, -1))
     length = xp.where(behind > 100 * ahead, -behind, ahead)
     return probes._replace(length=xp.where(probes.length < 0, -length, length))
 
 
-def _rise(site: Site) -> Array:
+def _rise(iterate: Iterate) -> Array:
     """That a probe should meet: half the digits of the value, and well above its rounding. A value
     that has vanished may lie before an inflection, so then the probe goes well beyond its 0."""
-    eps, size = site.problem.eps, xp.abs(site.balance.value)
-    beyond = xp.minimum(eps * site.reference, 100 * size)
-    noise = rounding(site.problem, site.x, site.balance)
-    return eps**0.5 * xp.minimum(size, site.reference) + beyond + 100 * noise
+    eps, size = iterate.problem.eps, xp.abs(iterate.balance.value)
+    beyond = xp.minimum(eps * iterate.reference, 100 * size)
+    noise = rounding(iterate.problem, iterate.x, iterate.balance)
+    return eps**0.5 * xp.minimum(size, iterate.reference) + beyond + 100 * noise
 
 
-def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
-    """Use the ``change`` of the Lagrangian's gradient from the site to the probe at ``x``."""
-    eps, step = site.problem.eps, x - site.x
+def record(iterate: Iterate, probes: Probes, x: Array, change: Array) -> Probes:
+    """Use the ``change`` of the Lagrangian's gradient from the iterate to the probe at ``x``."""
+    eps, step = iterate.problem.eps, x - iterate.x
     finite = xp.isfinite(xp.sum(change))
     change = xp.where(finite, change, 0)
-    rise, reach = step @ change, site.reach(step)
-    span = quotient(1, largest(step / site.least_sizes))
+    rise, reach = step @ change, iterate.reach(step)
+    span = quotient(1, largest(step / iterate.least_sizes))
     # A step along a valley still shows the steepness of its walls, in the change of gradient.
-    steepest = quotient((xp.abs(change) @ site.least_sizes) ** 2, xp.abs(rise) + _rise(site))
-    error = 16 * eps * (site.balance.terms @ xp.abs(step)) + site.standard.hidden(step)
+    steepest = quotient((xp.abs(change) @ iterate.least_sizes) ** 2, xp.abs(rise) + _rise(iterate))
+    error = 16 * eps * (iterate.balance.terms @ xp.abs(step)) + iterate.standard.hidden(step)
     rise = xp.where(xp.abs(rise) > error, rise, 0)
     move = pick(probes.basis, probes.current)
-    linear = site.slopes(move) * site.reach(move)
-    slope = xp.maximum(site.slopes(step) - 4 * eps * (xp.abs(change) @ xp.abs(site.x)), 0)
+    linear = iterate.slopes(move) * iterate.reach(move)
+    slope = xp.maximum(iterate.slopes(step) - 4 * eps * (xp.abs(change) @ xp.abs(iterate.x)), 0)
     fall = xp.maximum(probes.fall, xp.minimum(linear, quotient(slope**2, 2 * rise, xp.inf)))
 
     probes = probes._replace(
         curvatures=xp.maximum(probes.curvatures, xp.abs(change) * reach),
         variation=xp.maximum(probes.variation, xp.maximum(xp.abs(rise) * span**2, steepest)),
     )
-    allowance = probes.yardstick(site).allowance(site.standard)
-    can_shrink = xp.any(xp.abs(step) > eps**0.7 * xp.abs(site.x)) & (_rise(site) > 0)
-    too_long = ~finite | ((xp.abs(rise) > 1e3 * _rise(site)) & can_shrink)
+    allowance = probes.value_scale(iterate).allowance(iterate.standard)
+    can_shrink = xp.any(xp.abs(step) > eps**0.7 * xp.abs(iterate.x)) & (_rise(iterate) > 0)
+    too_long = ~finite | ((xp.abs(rise) > 1e3 * _rise(iterate)) & can_shrink)
     # Only a longer probe tells a kink, whose promise grows with it, from a near miss.
     too_short = (slope > _BRACKETED * rise) & (fall <= allowance) & (linear > allowance)
-    unresolved = finite & (rise == 0) & (reach > 10 / _LONGEST) & (site.room(step) > 4)
+    unresolved = finite & (rise == 0) & (reach > 10 / _LONGEST) & (iterate.room(step) > 4)
     # The errors of earlier probes leave a trace of their directions in this one. If they are far
     # steeper, that trace is all that it has measured.
     traces = xp.where(probes.curved, probes.basis @ change, 0)
@@ -266,7 +270,7 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
     retry = (too_long | too_short | unresolved | impure) & (probes.retries < _MOST_RETRIES)
 
     def again(probes: Probes) -> Probes:
-        factor = xp.where(finite, xp.sqrt(quotient(_rise(site), xp.abs(rise))), 0.01)
+        factor = xp.where(finite, xp.sqrt(quotient(_rise(iterate), xp.abs(rise))), 0.01)
         purer = xp.where(impure, (step - traces @ probes.basis) / probes.length, move)
         return probes._replace(
             basis=put(probes.basis, probes.current, purer),
@@ -278,12 +282,12 @@ def record(site: Site, probes: Probes, x: Array, change: Array) -> Probes:
     def accept(probes: Probes) -> Probes:
         shares = xp.where(probes.pending & (rise != 0), probes.basis @ change / rise, 0)
         # Where nothing curves, take it that the slope lasts for the variables' sizes.
-        curvature = xp.maximum(xp.abs(rise), quotient(site.slopes(step), reach))
+        curvature = xp.maximum(xp.abs(rise), quotient(iterate.slopes(step), reach))
         unit = xp.where(curvature > 0, xp.sign(probes.length) * step / xp.sqrt(curvature), move)
-        far = _ESCAPE * xp.minimum(reach, xp.sqrt(quotient(site.reference, -rise, xp.inf)))
+        far = _ESCAPE * xp.minimum(reach, xp.sqrt(quotient(iterate.reference, -rise, xp.inf)))
         far = xp.where(far > 0, far, _ESCAPE * reach)
         escape_fall = -rise * far**2 / 2
-        cancelled = xp.where(rise != 0, -(step @ site.residual) / rise, 0) * change
+        cancelled = xp.where(rise != 0, -(step @ iterate.residual) / rise, 0) * change
         return probes._replace(
             basis=put(probes.basis - xp.outer(shares, step), probes.current, unit),
             pending=put(probes.pending, probes.current, False),

@@ -23,7 +23,7 @@ class Direction(NamedTuple):
     active: quadratic.ActiveSet
 
     @property
-    def leaning(self) -> Array:
+    def violation_price(self) -> Array:
         """More than a unit of violation could take off the value."""
         total = 2 * xp.sum(self.multipliers[1])
         return xp.where(xp.isfinite(total), total, 0)

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxflopt._methods.common import UNUSED
 from jaxflopt._problem.jaxprs import widest
 from jaxflopt._problem.problem import Problem
-from jaxflopt._solve import driver, hosted
+from jaxflopt._solve import driver, in_callback
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.simulated import SimulatedDriver
@@ -96,7 +96,7 @@ class Batch:
         if self.setup.session:
             lanes = [jax.tree.map(operator.itemgetter(first), self.starts) for first in firsts]
             inputs = [self.setup.inputs._replace(x0=x0) for x0 in lanes]
-            yield from hosted.side_by_side(self.setup, _simulated_chunk, inputs)
+            yield from in_callback.side_by_side(self.setup, _simulated_chunk, inputs)
             return
         if self.sharded:
             yield from map(self._solve_sharded, firsts)

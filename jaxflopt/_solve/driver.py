@@ -16,11 +16,11 @@ from jaxflopt._core import control
 from jaxflopt._core.executor import to_numpy
 from jaxflopt._methods.common import Result, Snapshot, Stepping
 from jaxflopt._methods.default import working_set
-from jaxflopt._methods.default.loop import Default
+from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
-from jaxflopt._solve import hosted, kernel, progress
+from jaxflopt._solve import in_callback, kernel, progress
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.simulated import SimulatedDriver
@@ -80,7 +80,7 @@ def _compiled(setup: Setup, shows: bool) -> Solution:
 def _solve_simulated(setup: Setup, shows: bool) -> Solution:
     known = None if shows else setup.known()
     if known is None:
-        return setup.run(_differentiable, hosted.result(setup, shows))
+        return setup.run(_differentiable, in_callback.result(setup, shows))
     driver = SimulatedDriver(known)
     return driver.solve() if known is setup else setup.run(_differentiable, driver.finished())
 

@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
-from jaxflopt._external.desk import Desk
 from jaxflopt._external.ledger import Halted
+from jaxflopt._external.playback import Playback
 from jaxflopt._external.session import Spent
 from jaxflopt._external.simulation import Simulation
 from jaxflopt._methods import optimality
 from jaxflopt._methods.common import Best, Limits, Result, Snapshot, Stepping
-from jaxflopt._methods.default import frugal
-from jaxflopt._methods.default.loop import Default
+from jaxflopt._methods.default import differenced
+from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.flopt2 import certificate
-from jaxflopt._methods.flopt2.loop import Cycles
+from jaxflopt._methods.flopt2.procedure import Cycles
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve.layout import unravel
@@ -61,8 +61,8 @@ class SimulatedDriver:
         return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(0)))
 
     def _unsimulated(self, *part: Any) -> Any:
-        desk = Desk(lambda *_: None)
-        return desk.run(self.setup.traced.sites, lambda: self.setup.run_part(*part)).output
+        playback = Playback(lambda *_: None)
+        return playback.run(self.setup.traced.sites, lambda: self.setup.run_part(*part)).output
 
     def _begin(self) -> None:
         setup, problem = self.setup, self.solver.problem
@@ -84,9 +84,9 @@ class SimulatedDriver:
                 simulation.measure_noise(x0)
             self.solver = self._solver(setup)
             if isinstance(self.solver.algorithm, Default):
-                tol = setup.inputs.tol or max(frugal.TOL, tolerance(problem, None))
+                tol = setup.inputs.tol or max(differenced.TOL, tolerance(problem, None))
                 limits = Limits(tolerance(problem, tol), np.int32(UNLIMITED))  # type: ignore[arg-type]
-                self.solver.algorithm = frugal.Frugal(
+                self.solver.algorithm = differenced.Differenced(
                     problem, limits, simulation, self._budget < math.inf
                 )
             else:  # which takes the noise for a coarser precision

@@ -16,9 +16,9 @@ from jaxflopt._core.executor import xp
 from jaxflopt._methods import hybrid
 from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot, Stepping, stop_if
 from jaxflopt._methods.default import working_set
-from jaxflopt._methods.default.loop import Default
-from jaxflopt._methods.flopt2.loop import Cycles
-from jaxflopt._methods.limited_memory.loop import MethodOfMultipliers
+from jaxflopt._methods.default.algorithm import Default
+from jaxflopt._methods.flopt2.procedure import Cycles
+from jaxflopt._methods.limited_memory.outer import MethodOfMultipliers
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory, Method
 from jaxflopt._problem.inputs import are_sound
 from jaxflopt._problem.problem import Problem

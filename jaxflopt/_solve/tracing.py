@@ -14,8 +14,8 @@ from jaxflopt._core import control, executor
 from jaxflopt._core.arrays import irregular
 from jaxflopt._core.executor import xp
 from jaxflopt._external import host, wrapper
+from jaxflopt._external.call_site import CallSite, has_other_callbacks, sites_in
 from jaxflopt._external.session import Session
-from jaxflopt._external.site import Site, has_other_callbacks, sites_in
 from jaxflopt._problem.function import Function
 from jaxflopt._problem.inputs import as_arrays, is_traced
 from jaxflopt._problem.jaxprs import are_alike
@@ -46,7 +46,7 @@ class Traced(NamedTuple):
         return [function.constants if function else [] for function in self.functions]
 
     @property
-    def sites(self) -> tuple[Site, ...]:
+    def sites(self) -> tuple[CallSite, ...]:
         return tuple(dict.fromkeys(site for f in self.functions if f for site in f.sites))
 
     def is_like(self, other: "Traced") -> bool:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from staged import BEST, LIMITS, METHODS, STARTS, X0, as_bytes, errors, rewrite
 
 import jaxflopt as jf
-from jaxflopt._methods.default.loop import Default
+from jaxflopt._methods.default.algorithm import Default
 
 VERSIONS = (1, 2)
 # What dd1306b returned when it wrote its samples.

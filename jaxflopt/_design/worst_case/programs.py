@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxflopt._design.statement.spec import refuse_traced
 from jaxflopt._external import wrapper
+from jaxflopt._external.call_site import sites_in
 from jaxflopt._external.session import Session
-from jaxflopt._external.site import sites_in
 from jaxflopt._solve import cache
 from jaxflopt._solve.call import Task, read_call
 
@@ -71,8 +71,8 @@ class Programs:
         if key not in self._compiled:
             self._compiled[key] = self._simulating(partial(_Opened(body), self._task), inputs)
         sites, program = self._compiled[key]
-        (desk,) = self._session.serve(sites, [partial(program, self._arrays, *inputs)])
-        return jax.tree.map(np.asarray, desk.output)
+        (playback,) = self._session.serve(sites, [partial(program, self._arrays, *inputs)])
+        return jax.tree.map(np.asarray, playback.output)
 
     def _simulating(self, function: Any, inputs: Any) -> tuple[Any, Any]:
         """The program is made from the very trace in which its sites were found."""

@@ -37,6 +37,16 @@ class Cycle(NamedTuple):
     damping: Field  # in a valley, of the Gauss-Newton curvature; 0 where BFGS is used
     follows_valley: Field  # if this cycle is slow too, the test must decide
 
+    def next(self, smoothing: Smoothing, reset: Array, damping: Array, evals: Array) -> "Cycle":
+        return self._replace(
+            number=self.number + 1,
+            first_evals=xp.where(self.number < 0, 0, evals),
+            resets_curvature=reset,
+            smoothing=smoothing,
+            damping=damping,
+            follows_valley=self.damping > 0,
+        )
+
     def after_test(self, value: Array) -> "Cycle":
         """The value is worth another test when it has lost six more digits."""
         return self._replace(negligible=xp.minimum(self.negligible, 1e-6 * xp.abs(value)))

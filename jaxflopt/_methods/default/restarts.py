@@ -13,7 +13,7 @@ from jaxflopt._methods.common import Best
 from jaxflopt._methods.default import cycles
 from jaxflopt._methods.default.model import Goal, Point, Scales
 from jaxflopt._methods.default.penalty import Penalty
-from jaxflopt._methods.probes import Probes, Site, Verdict
+from jaxflopt._methods.probes import Iterate, Probes, Verdict
 from jaxflopt._problem.status import Reason
 
 _MOST_UNIMPROVED = 5  # so that refining, a valley and two values of p are each tried
@@ -71,7 +71,7 @@ class Findings(NamedTuple):
 
 
 def examine(
-    site: Site,
+    iterate: Iterate,
     probes: Probes,
     verdict: Verdict,
     point: Point,
@@ -80,8 +80,8 @@ def examine(
     slow: Array,
 ) -> Findings:
     """A start with no slope at all may be a point of inflection, of which a probe sees one side."""
-    unmoved = xp.all(point.x == scales.start) & xp.all(site.balance.terms == 0)
-    slopes = site.balance.terms + probes.curvatures
+    unmoved = xp.all(point.x == scales.start) & xp.all(iterate.balance.terms == 0)
+    slopes = iterate.balance.terms + probes.curvatures
     faded, gone = (
         runaway.has_faded(factor, point.x, point.value, scales.first_typical, slopes)
         for factor in (runaway.FAR, runaway.GONE)
@@ -93,7 +93,7 @@ def examine(
         saddle=verdict.saddle | (unmoved & (probes.variation > 0)),
         beaten=beaten | ~point.feasible,
         slow=slow,
-        blind=probes.unexplained(site) > verdict.allowance,
+        blind=probes.unexplained(iterate) > verdict.allowance,
         faded=(faded | lost) & point.feasible,
         gone=gone,
     )
@@ -154,20 +154,20 @@ def margin(goal: Goal, point: Point, rounding: Array) -> Array:
     return goal.problem.reported_rise(point.value, margin)
 
 
-def off_saddle(site: Site, probes: Probes, point: Point, penalty: Penalty) -> Array:
+def off_saddle(iterate: Iterate, probes: Probes, point: Point, penalty: Penalty) -> Array:
     """Down the curvature, to whichever side the bounds and the linear model favour. At a point of
     inflection it is the side that the last probe did not see."""
     last = pick(probes.basis, probes.current)
-    move = xp.where(probes.escape_fall > 0, probes.escape, -last * site.reach(last) / 10)
+    move = xp.where(probes.escape_fall > 0, probes.escape, -last * iterate.reach(last) / 10)
 
     def merit(move: Array) -> Array:
-        step = site.problem.clip(point.x + move) - point.x
+        step = iterate.problem.clip(point.x + move) - point.x
         objective, constraints = (rows.values + rows.jacobian @ step for rows in point[2:4])
         violation = largest(xp.maximum(constraints / penalty.units, 0))
         blocked = quotient(largest(move - step), largest(move)) > 0.5
         return xp.where(blocked, xp.inf, xp.max(objective) + penalty.elastic * violation)
 
-    return site.problem.clip(point.x + xp.where(merit(-move) < merit(move), -move, move))
+    return iterate.problem.clip(point.x + xp.where(merit(-move) < merit(move), -move, move))
 
 
 def shrunk(goal: Goal, point: Point, scales: Scales, factor: Array, rise: Array) -> Array:

@@ -18,21 +18,26 @@ from functools import partial
 
 from jax import Array
 
-from jaxflopt._core.arrays import integer, product, select
+from jaxflopt._core.arrays import integer, product
 from jaxflopt._core.control import either, switch, when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, probes, runaway, scaling, subproblem
-from jaxflopt._methods.common import Best, stop_if
-from jaxflopt._methods.default import curvature, cycles, line_search, model, restarts, valley
+from jaxflopt._methods.common import stop_if
+from jaxflopt._methods.default import (
+    curvature,
+    cycles,
+    direction,
+    line_search,
+    model,
+    valley,
+    verdict,
+)
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Smoothing
-from jaxflopt._methods.default.restarts import Remedy
 from jaxflopt._methods.default.state import Stage, State
-from jaxflopt._methods.probes import Site
 from jaxflopt._problem.status import Reason
 
 _MOST_TRIES = 6  # near a start: three on each side, and enough to change a size by 1e24
-_LEAST_VARIATION = 1e-3  # of the first, so that the penalty outlasts an objective that flattens
 
 
 def next_x(goal: Goal, state: State) -> Array:
@@ -89,12 +94,6 @@ def retake(point: Point, state: State) -> State:
     cycle = state.cycle._replace(idle=integer(0), least_residual=xp.full_like(point.value, xp.inf))
     stage, reason = integer(Stage.DIRECTION), integer(Reason.RUNNING)
     return state._replace(stage=stage, reason=reason, point=point, cycle=cycle)
-
-
-def doubt(goal: Goal, state: State) -> tuple[Array, Array]:
-    """The fall that the last test allowed, and that which the error of differences could hide."""
-    site = _site(goal, state)
-    return state.probes.yardstick(site).allowance(goal.standard), state.probes.hidden(site)
 
 
 def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State:
@@ -183,32 +182,21 @@ def _end_cycle(goal: Goal, state: State) -> State:
         # Curvature learnt from rounding errors is worse than none.
         reset = first | restoring | ((cycle.idle > 0) & ~narrowing & ~in_valley)
         damping = xp.where(to_valley, search.decrease + search.rounding, 0)
-        return _next_cycle(smoothing, reset, damping, state)
+        following = cycle.next(smoothing, reset, damping, state.evals)
+        return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=following)
 
     def begin_test(state: State) -> State:
-        direction = subproblem.sharpened(goal.problem, state.direction, state.penalty.units)
-        direction, balance = model.balanced(goal, point, direction, state.noise)
-        state = state._replace(direction=direction, balance=balance)
+        sharper = subproblem.sharpened(goal.problem, state.direction, state.penalty.units)
+        sharper, balance = model.balanced(goal, point, sharper, state.noise)
+        state = state._replace(direction=sharper, balance=balance)
         moves = product(state.direction.active.responses, state.factor.T)
-        found = probes.begin(_site(goal, state), moves)
+        found = probes.begin(verdict.iterate(goal, state), moves)
         return state._replace(
             stage=Stage.TEST, probes=found._replace(pending=found.pending & point.feasible)
         )
 
     unfinished = ~last | narrowing | to_valley | in_valley | (restoring & point.feasible)
     return either(unfinished, go_on, begin_test, state)
-
-
-def _next_cycle(smoothing: Smoothing, reset: Array, damping: Array, state: State) -> State:
-    cycle = state.cycle._replace(
-        number=state.cycle.number + 1,
-        first_evals=xp.where(state.cycle.number < 0, 0, state.evals),
-        resets_curvature=reset,
-        smoothing=smoothing,
-        damping=damping,
-        follows_valley=state.cycle.damping > 0,
-    )
-    return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=cycle)
 
 
 def _begin_cycle(goal: Goal, trial: Point, state: State) -> State:
@@ -231,55 +219,16 @@ def _begin_cycle(goal: Goal, trial: Point, state: State) -> State:
 
 
 def _direction(goal: Goal, state: State) -> State:
-    problem, point, scales, sizes = goal.problem, state.point, state.scales, state.sizes
-    penalty, factor = state.penalty.rescaled(point, sizes), state.factor
-    if cycles.has_valleys(goal):
-        shaped = partial(valley.factor, point, penalty, goal.movable(sizes), state.cycle.damping)
-        factor = when(state.cycle.damping > 0, lambda _: shaped(), factor)
-    rows = (point.objective, point.constraints)
-    found = subproblem.solve(
-        problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
-    )
-    found, balance = model.balanced(goal, point, found, state.noise)
-    decrease, rounding = found.decrease, optimality.rounding(problem, point.x, balance)
-    if problem.num_constraints:
-        variation = xp.maximum(point.variation(sizes), _LEAST_VARIATION * scales.variation)
-        penalty = penalty.steered(
-            point, found.multipliers[1], found.violation, variation, problem.eps
-        )
-        decrease = decrease + penalty.weight * (penalty.violation(point) - found.violation)
-        rounding = rounding + penalty.rounding(point, problem.eps)
-    move = factor @ found.z
-    most = xp.where(
-        state.restarts.returned, line_search.keeping_signs(point.x, move, scales.start), 1
-    )
-    search = LineSearch.along(move / sizes, state.search.radius, decrease, rounding, most)
-
-    accuracy = cycles.accuracy(goal, point, scales, balance, search, state.cycle)
-    cycle = state.cycle.seeing(accuracy.residual)
-    # A higher elastic weight may yet find a way towards the constraints.
-    hopeful = ~point.feasible & (found.violation != 0) & (penalty.elastic > state.penalty.elastic)
-    stalled = cycles.has_stalled(goal, cycle, point.x, scales.typical, move) & ~hopeful
-    near = ~cycles.is_last(goal, cycle) & cycles.is_near_enough(
-        cycle, point.value, search.decrease, state.iterations, state.restarts.number > 0
-    )
-    away, reason = cycles.departure(cycle, point, scales, balance, state.best.value)
-    over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
-    return state._replace(
-        stage=xp.where(over, Stage.END_CYCLE, Stage.LINE_SEARCH),
-        reason=stop_if(away & point.feasible, reason, state.reason),
-        factor=factor,
-        direction=found,
-        balance=balance,
-        penalty=penalty,
-        search=search,
-        cycle=cycle,
-        optimality=accuracy.relative,
-    )
+    elastic = state.penalty.elastic
+    state = direction.solve_programme(goal, state)
+    state = direction.steer_penalty(goal, state)
+    state = direction.plan_search(goal, state)
+    state, over = direction.review_cycle(goal, state, state.penalty.elastic > elastic)
+    return state._replace(stage=xp.where(over, Stage.END_CYCLE, Stage.LINE_SEARCH))
 
 
 def _line_search(goal: Goal, trial: Point, state: State) -> State:
-    point, cycle, direction, penalty = state.point, state.cycle, state.direction, state.penalty
+    point, cycle, along, penalty = state.point, state.cycle, state.direction, state.penalty
     search = state.search._replace(trials=state.search.trials + 1)
     gain = penalty.merit(point) - penalty.merit(trial)
 
@@ -288,12 +237,12 @@ def _line_search(goal: Goal, trial: Point, state: State) -> State:
             state.balance.slopes @ xp.abs(point.x), state.scales.reference
         )
         return xp.maximum(
-            noise, model.noise_between(goal, point, trial, direction.multipliers[0], size)
+            noise, model.noise_between(goal, point, trial, along.multipliers[0], size)
         )
 
     def accept(state: State) -> State:
         first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
-        step, change = search.step(direction), _gradient_change(state, trial)
+        step, change = search.step(along), _gradient_change(state, trial)
         return state._replace(
             stage=Stage.DIRECTION,
             iterations=state.iterations + 1,
@@ -311,14 +260,14 @@ def _line_search(goal: Goal, trial: Point, state: State) -> State:
         )
 
     def in_valley(search: LineSearch) -> LineSearch:
-        move, sizes = state.factor @ search.step(direction), goal.movable(state.sizes)
+        move, sizes = state.factor @ search.step(along), goal.movable(state.sizes)
         correction = partial(
             valley.correction, point, trial, move, penalty, sizes, search.predicted
         )
         return line_search.corrected_in_valley(search, gain, correction)
 
     def elsewhere(search: LineSearch) -> LineSearch:
-        return line_search.corrected(search, direction, penalty, point, trial)
+        return line_search.corrected(search, along, penalty, point, trial)
 
     def reject(state: State) -> State:
         stage = xp.where(search.has_failed(gain), Stage.END_CYCLE, Stage.LINE_SEARCH)
@@ -340,83 +289,28 @@ def _gradient_change(state: State, other: Point) -> Array:
     return there - state.balance.gradient
 
 
-def _site(goal: Goal, state: State) -> Site:
-    x, scales, start = state.point.x, state.scales, xp.abs(state.scales.start)
-    shown = xp.where(start > 0, start, xp.where(xp.max(start) > 0, xp.max(start), xp.inf))
-    return Site(
-        problem=goal.problem,
-        standard=goal.standard,
-        x=x,
-        sizes=goal.standard.sizes(x, scales.typical),
-        least_sizes=goal.standard.sizes(x, xp.minimum(scales.typical, shown)),
-        balance=state.balance,
-        direction=state.direction,
-        reference=scales.reference,
+def _test(goal: Goal, probe: Point, state: State) -> State:
+    change = xp.where(xp.isfinite(probe.value), _gradient_change(state, probe), xp.nan)
+    return state._replace(
+        probes=probes.record(verdict.iterate(goal, state), state.probes, probe.x, change)
     )
 
 
-def _test(goal: Goal, probe: Point, state: State) -> State:
-    change = xp.where(xp.isfinite(probe.value), _gradient_change(state, probe), xp.nan)
-    return state._replace(probes=probes.record(_site(goal, state), state.probes, probe.x, change))
-
-
 def _next_probe(goal: Goal, state: State) -> State:
-    site = _site(goal, state)
+    iterate = verdict.iterate(goal, state)
     return either(
-        state.probes.are_wanted(site),
-        lambda state: state._replace(probes=probes.aim(site, state.probes)),
+        state.probes.are_wanted(iterate),
+        lambda state: state._replace(probes=probes.aim(iterate, state.probes)),
         lambda state: state._replace(stage=Stage.VERDICT),
         state,
     )
 
 
 def _verdict(goal: Goal, state: State) -> State:
-    problem, point, best, scales = goal.problem, state.point, state.best, state.scales
-    site, evidence = _site(goal, state), state.probes
-    verdict = probes.judge(site, evidence, goal.tol, cycles.rounding_gap(goal, point))
-    here = Best.at(problem, point.x, point.errors, point.constraints.values, point.feasible)
-    margin = restarts.margin(goal, point, state.search.rounding)
-    lead = here.value - best.value - state.direction.leaning * best.violation
-    beaten = best.feasible & (lead > margin)
-    slow = cycles.is_slow(goal, state.cycle, state.evals)
-    found = restarts.examine(site, evidence, verdict, point, scales, beaten, slow)
-    # Between points that pass, a gain that the test would allow is no improvement.
-    margin += xp.where(found.passed, problem.reported_rise(point.value, verdict.allowance), 0)
-    count = state.restarts.counting(goal, best, margin, found.passed)
-    remedy = restarts.remedy(goal, found, count, point, best, scales.first_typical)
-    returns, escapes, restores = (
-        remedy == kind for kind in (Remedy.RETURN, Remedy.ESCAPE, Remedy.RESTORE)
-    )
-
-    def end(state: State) -> State:
-        answer = select(remedy == Remedy.ACCEPT, here, best)
-        return state._replace(
-            best=answer, reason=restarts.ending(remedy, found, answer, scales.first_typical)
-        )
+    ruling = verdict.weigh(goal, state)
 
     def restart(state: State) -> State:
-        x = xp.where(escapes, restarts.off_saddle(site, evidence, point, state.penalty), point.x)
-        x = xp.where(returns, scales.start, xp.where(found.beaten & ~restores, best.x, x))
-        factor = curvature.measured(state.factor, state.direction.active, evidence)
-        rise = xp.maximum(evidence.yardstick(site).scale, verdict.allowance)
-        typical = xp.where(
-            found.passed, scales.typical, restarts.shrunk(goal, point, scales, factor, rise)
-        )
-        p = restarts.next_p(goal, remedy, count, point.feasible)
-        smoothing = Smoothing.near(problem, point.errors, p, state.cycle.smoothing.width)
-        reset = returns | restores | (remedy == Remedy.SMOOTH) | (escapes & (count.unimproved > 1))
-        damping = xp.where(remedy == Remedy.VALLEY, verdict.promise + state.search.rounding, 0)
-        state = _next_cycle(smoothing._replace(restoring=restores), reset, damping, state)
-        return state._replace(
-            point=point._replace(x=x),
-            moved=xp.any(x != point.x),
-            factor=factor,
-            scales=scales._replace(typical=xp.where(returns, scales.first_typical, typical)),
-            cycle=when(
-                ~(escapes | returns), lambda cycle: cycle.after_test(point.value), state.cycle
-            ),
-            restarts=count._replace(last=remedy, returned=count.returned | returns),
-        )
+        return verdict.restart(goal, ruling, state)._replace(stage=Stage.BEGIN_CYCLE, tries=0)
 
-    over = (remedy == Remedy.ACCEPT) | (remedy == Remedy.GIVE_UP)
-    return either(over, end, restart, state._replace(optimality=verdict.optimality))
+    state = state._replace(optimality=ruling.test.optimality)
+    return either(ruling.ends, partial(verdict.end, ruling), restart, state)

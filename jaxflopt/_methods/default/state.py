@@ -50,10 +50,15 @@ class State(NamedTuple):
     probes: Probes
     restarts: Restarts
     best: Best
-    leaning: Array  # as it was when the best point was found; see ``Direction``
+    violation_price: Array  # as it was when the best point was found; see ``Direction``
     optimality: Array
     history: Array
 
     @property
     def sizes(self) -> Array:
         return xp.maximum(xp.abs(self.point.x), self.scales.typical)
+
+    @property
+    def move(self) -> Array:
+        """The direction, in x."""
+        return self.factor @ self.direction.z

@@ -22,7 +22,7 @@ from jaxflopt._core.executor import always_compiled, varying_axes, xp
 from jaxflopt._methods import common, hybrid
 from jaxflopt._methods.common import Limits, Result, Snapshot
 from jaxflopt._methods.default import model, stages
-from jaxflopt._methods.default.loop import Default
+from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.state import Stage
 from jaxflopt._methods.default.state import State as Inner
 from jaxflopt._problem.problem import Problem

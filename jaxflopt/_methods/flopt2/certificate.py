@@ -8,7 +8,7 @@ from jaxflopt._core.executor import xp
 from jaxflopt._methods import activity, optimality, probes, subproblem
 from jaxflopt._methods.common import Limits, Result
 from jaxflopt._methods.optimality import Standard
-from jaxflopt._methods.probes import Probes, Site
+from jaxflopt._methods.probes import Iterate, Probes
 from jaxflopt._problem.problem import Linear, Problem
 from jaxflopt._problem.status import Reason
 
@@ -35,20 +35,20 @@ def tested(
     direction, scales = _direction(problem, x, sizes, units, (objective, constraints))
     multipliers = direction.multipliers
     balance = optimality.balance(problem, x, objective, constraints, multipliers)
-    site = Site(problem, standard, x, sizes, sizes, balance, direction, reference)
+    iterate = Iterate(problem, standard, x, sizes, sizes, balance, direction, reference)
 
     def goes_on(state: tuple[Probes, Array]) -> Array:
-        return state[0].are_wanted(site) & (state[1] + each <= limits.max_evals)
+        return state[0].are_wanted(iterate) & (state[1] + each <= limits.max_evals)
 
     def probe(state: tuple[Probes, Array]) -> tuple[Probes, Array]:
-        aimed = probes.aim(site, state[0])
+        aimed = probes.aim(iterate, state[0])
         near = aimed.point(problem, x).astype(x.dtype)
         there = optimality.lagrangian_gradient(*problem.linearise(near, problem.p)[1:], multipliers)
-        return probes.record(site, aimed, near, there - balance.gradient), state[1] + each
+        return probes.record(iterate, aimed, near, there - balance.gradient), state[1] + each
 
-    start = probes.begin(site, direction.active.responses * scales[None])
+    start = probes.begin(iterate, direction.active.responses * scales[None])
     found, evals = while_loop(goes_on, probe, (start, integer(result.evals + each)))
-    verdict = probes.judge(site, found, limits.tol)
+    verdict = probes.judge(iterate, found, limits.tol)
     passed = verdict.passed & ~verdict.saddle & standard.feasible(constraints.values, units, units)
     result = result._replace(
         sizes=xp.maximum(xp.abs(x), typical),

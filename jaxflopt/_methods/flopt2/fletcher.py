@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxflopt._core import hessian, line_search
+from jaxflopt._core import cubic_search, hessian
 from jaxflopt._core.arrays import all_finite, integer
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
@@ -16,7 +16,7 @@ class Descent(NamedTuple):
     direction: Array
     whitened: Array  # the direction, which is also minus the gradient at the search's origin
     first_value: Array  # at that origin
-    search: line_search.Search
+    search: cubic_search.Search
     iterations: Array
     finished: Array
 
@@ -28,7 +28,7 @@ class Descent(NamedTuple):
 def idle(x: Array, factor: Array) -> Descent:
     """A descent whose trial is ``x`` itself."""
     zero, zeros = xp.zeros((), x.dtype), xp.zeros_like(x)
-    search = line_search.begin(zero, zero, zero)
+    search = cubic_search.begin(zero, zero, zero)
     return Descent(
         x=x,
         factor=factor,
@@ -56,7 +56,7 @@ def _aim(descent: Descent, value: Array, gradient: Array, decrease: Array) -> De
         direction=descent.factor @ whitened,
         whitened=whitened,
         first_value=value,
-        search=line_search.begin(value, slope, step),
+        search=cubic_search.begin(value, slope, step),
         finished=descent.finished | ~((slope < 0) & (step > 0)),
     )
 
@@ -64,7 +64,9 @@ def _aim(descent: Descent, value: Array, gradient: Array, decrease: Array) -> De
 def advance(descent: Descent, value: Array, gradient: Array, eps: Array) -> Descent:
     """Go on from the value and gradient at ``descent.trial``."""
     small = ~xp.any(xp.abs(descent.search.step * descent.direction) >= eps)
-    search, moved, accepted = line_search.judge(descent.search, value, gradient @ descent.direction)
+    search, moved, accepted = cubic_search.judge(
+        descent.search, value, gradient @ descent.direction
+    )
     descent = descent._replace(
         x=xp.where(moved, descent.trial, descent.x),
         search=search,

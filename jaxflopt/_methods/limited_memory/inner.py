@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jax import Array
 
-from jaxflopt._core import line_search
+from jaxflopt._core import cubic_search
 from jaxflopt._core.arrays import all_finite, largest, quotient, select
 from jaxflopt._core.control import Field, when
 from jaxflopt._core.executor import always_compiled, xp
@@ -120,7 +120,7 @@ class Inner(Protocol):
 class _Descent(NamedTuple):
     u: Array
     direction: Array
-    search: line_search.Search
+    search: cubic_search.Search
     trials: Field  # in this search; -1 before the first
     memory: Any
 
@@ -133,7 +133,7 @@ class ProjectedLbfgs:
 
     def start(self, u: Array) -> _Descent:
         zero = xp.zeros((), u.dtype)
-        search = line_search.begin(zero, zero, zero)
+        search = cubic_search.begin(zero, zero, zero)
         return _Descent(
             u=u,
             direction=xp.zeros_like(u),
@@ -156,7 +156,7 @@ class ProjectedLbfgs:
         change = xp.where(
             hidden, before.step * (before.slope + slope) / 2, sample.value - before.value
         )
-        search, moved, accepted = line_search.judge(
+        search, moved, accepted = cubic_search.judge(
             before._replace(value=0 * change), change, slope
         )
         first = state.trials < 0
@@ -188,7 +188,7 @@ class ProjectedLbfgs:
         step = xp.where(
             informed, xp.minimum(1, _LONGEST_STEP / reach), quotient(_FIRST_STEP, reach)
         )
-        search = line_search.begin(sample.value, -direction @ steepest, step)
+        search = cubic_search.begin(sample.value, -direction @ steepest, step)
         return state._replace(direction=direction, search=search, trials=0)
 
 

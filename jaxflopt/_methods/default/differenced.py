@@ -21,8 +21,8 @@ from jaxflopt._external.simulation import Simulation
 from jaxflopt._external.steps import Formula
 from jaxflopt._methods import optimality, subproblem
 from jaxflopt._methods.common import Limits, Result, stop_if
-from jaxflopt._methods.default import curvature, cycles, model, stages
-from jaxflopt._methods.default.loop import Default
+from jaxflopt._methods.default import curvature, cycles, model, stages, verdict
+from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.model import Linearisation, Point
 from jaxflopt._methods.default.state import Stage, State
 from jaxflopt._problem.problem import Linear, Problem, Values
@@ -48,7 +48,7 @@ class _Noise(NamedTuple):
     constraints: np.ndarray
 
 
-class Frugal(Default):
+class Differenced(Default):
     def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, capped: bool):
         """Unless its calls are ``capped`` already, it keeps to a budget of Jacobians."""
         super().__init__(problem, limits)
@@ -93,8 +93,8 @@ class Frugal(Default):
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
     def result(self, state: State) -> Result:
-        doubt = sum(stages.doubt(self.goal, state))
-        accuracy = self.problem.reported_rise(state.point.value, doubt)  # type: ignore[arg-type]
+        uncertainty = sum(verdict.uncertainty(self.goal, state))
+        accuracy = self.problem.reported_rise(state.point.value, uncertainty)  # type: ignore[arg-type]
         return super().result(state)._replace(accuracy=accuracy)
 
     # Which Jacobian a point gets.
@@ -136,8 +136,8 @@ class Frugal(Default):
             return False
         x, before = state.point.x, self.formula
         steps = self.simulation.steps
-        in_doubt = steps.is_noisy or steps.is_suspect or state.restarts.number > 0
-        if in_doubt and not np.all(np.abs(x - self.measured_at) <= _SAME_NOISE * state.sizes):
+        suspect = steps.is_noisy or steps.is_suspect or state.restarts.number > 0
+        if suspect and not np.all(np.abs(x - self.measured_at) <= _SAME_NOISE * state.sizes):
             self.simulation.measure_noise(x)  # type: ignore[arg-type]
             self.measured_at, self.formula = np.asarray(x), Formula.CENTRAL
             return True
@@ -147,7 +147,7 @@ class Frugal(Default):
     def _trusted(self, state: State) -> State:
         """The test gives differences the benefit of the doubt. If that has counted, it is made
         again with central ones. If those, or the noise, could hide a large fall, it has failed."""
-        allowance, hidden = stages.doubt(self.goal, state)
+        allowance, hidden = verdict.uncertainty(self.goal, state)
         if hidden > allowance and self.formula != Formula.CENTRAL:
             self.formula = Formula.CENTRAL
             return self._counted(stages.conclude(self.goal, self._aimed(self._retaken(state))))
@@ -255,8 +255,10 @@ class Frugal(Default):
         noise, (of_errors, of_constraints) = self.noise, state.direction.multipliers
         worst = noise.objective[np.argmax(self.held[1].values)]
         deviation = max(worst, of_errors @ noise.objective) + of_constraints @ noise.constraints
-        blur = deviation * self.simulation.blur(state.point.x, self.formula)  # type: ignore[arg-type]
-        standard = self.goal.standard._replace(noise=_DEVIATIONS * deviation, blur=blur)
+        slope_error = deviation * self.simulation.slope_error(state.point.x, self.formula)  # type: ignore[arg-type]
+        standard = self.goal.standard._replace(
+            noise=_DEVIATIONS * deviation, slope_error=slope_error
+        )
         goal = self.goal = self.goal._replace(standard=standard)
         # The test costs a Jacobian for each free direction, so the more there are, the more a
         # further step is worth that keeps it from failing.

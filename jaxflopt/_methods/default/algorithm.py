@@ -53,9 +53,13 @@ class Default(common.Stepping):
         seen = Best.at(
             self.problem, trial.x, trial.errors, trial.constraints.values, trial.feasible
         )
-        best = state.best.offer(seen, xp.maximum(state.leaning, state.direction.leaning))
-        leaning = xp.where(best.value == state.best.value, state.leaning, state.direction.leaning)
-        return state._replace(best=best, leaning=leaning)
+        best = state.best.offer(
+            seen, xp.maximum(state.violation_price, state.direction.violation_price)
+        )
+        violation_price = xp.where(
+            best.value == state.best.value, state.violation_price, state.direction.violation_price
+        )
+        return state._replace(best=best, violation_price=violation_price)
 
     def recorded(self, state: State) -> Array:
         return common.record(
@@ -85,7 +89,7 @@ class Default(common.Stepping):
             tries=count,
             moved=xp.ones((), bool),
             noise=zero,
-            leaning=zero,
+            violation_price=zero,
             probes=Probes.blank(x),
             point=point,
             scales=Scales(

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxflopt._external.call_site import CallSite, Orders
 from jaxflopt._external.ledger import Ledger
 from jaxflopt._external.session import Session
 from jaxflopt._external.signature import Flat, Signature
 from jaxflopt._external.simulation import Simulation
-from jaxflopt._external.site import Orders, Site
 from jaxflopt._external.steps import Formula
 
 
@@ -21,7 +21,7 @@ def call(signature: Signature, inputs: np.ndarray) -> tuple[Flat, np.ndarray]:
     return outputs, result if len(result) else np.full(sum(outputs.sizes), np.nan)
 
 
-def answer(site: Site, orders: Orders, rows: np.ndarray) -> np.ndarray:
+def answer(site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
     """The outputs or a derivative, for each row of inputs."""
     session, known = Session(), ~np.isnan(rows).any(axis=1)
     session.adopt([site])
@@ -32,9 +32,9 @@ def answer(site: Site, orders: Orders, rows: np.ndarray) -> np.ndarray:
     return found
 
 
-def _derivative(session: Session, site: Site, orders: Orders, inputs: np.ndarray) -> np.ndarray:
+def _derivative(session: Session, site: CallSite, orders: Orders, inputs: np.ndarray) -> np.ndarray:
     """Central differences. Those of a derivative need longer steps, since it has more noise."""
-    places, twin = orders[-1], Site(site.signature, site.outputs, answer)
+    places, twin = orders[-1], CallSite(site.signature, site.outputs, answer)
     if not len(places):
         return np.zeros(site.shape(orders))
 

@@ -10,8 +10,8 @@ from jaxflopt._core.executor import xp
 from jaxflopt._methods import activity, common, optimality, runaway, scaling
 from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
 from jaxflopt._methods.limited_memory import inner, scales
+from jaxflopt._methods.limited_memory.carry import Cycle, Point, Progress, Stage, State
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
-from jaxflopt._methods.limited_memory.state import Cycle, Point, Progress, Stage, State
 from jaxflopt._methods.limited_memory.trial import Request, evaluate
 from jaxflopt._methods.optimality import Balance
 from jaxflopt._methods.settings import LimitedMemory
@@ -231,13 +231,13 @@ class MethodOfMultipliers(common.Stepping):
         vanished = xp.abs(balance.value) <= problem.eps**1.5 * curvature
         rounding += xp.where(vanished, 16 * problem.eps * curvature, 0)
         variation = balance.slopes @ sizes + curvature
-        yardstick = optimality.Yardstick(
+        value_scale = optimality.ValueScale(
             balance.value, variation, variation, state.reference, rounding
         )
         excess = standard.accuracy ** (optimality.RESIDUAL_POWER - 1)
         promise = balance.gap + self._descent(state, state.point) / excess
         promise = xp.minimum(promise, balance.value - problem.least_value(seen.x))
-        return *yardstick.judge(standard, promise), variation
+        return *value_scale.judge(standard, promise), variation
 
     def _verify(self, probe: Point, state: State) -> State:
         point, cycle = state.point, state.cycle

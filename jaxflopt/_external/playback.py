@@ -8,32 +8,32 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._external.call_site import CallSite, Orders
 from jaxflopt._external.differences import Calls, Log, Model, Models
 from jaxflopt._external.signature import Signature
-from jaxflopt._external.site import Orders, Site
 
 Lookup = Callable[[Signature, np.ndarray], np.ndarray | None]
 
 _ROUNDINGS = 64  # by which two programs may differ in the inputs that they work out for one point
 
 
-class Desk:
+class Playback:
     def __init__(self, lookup: Lookup, models: Iterable[Models] = (), forced: Log | None = None):
         """The outputs that are ``forced`` are given in their order, whatever the inputs."""
         self._lookup, self._models, self._forced = lookup, list(models), forced or {}
-        self._calls: dict[Site, list[Calls]] = {}
+        self._calls: dict[CallSite, list[Calls]] = {}
         self._first_lacking: int | None = None
         self.points: list[np.ndarray] = []
         self.missing: list[tuple[Signature, np.ndarray, bool]] = []
-        self.unmodelled: list[tuple[Site, np.ndarray]] = []
+        self.unmodelled: list[tuple[CallSite, np.ndarray]] = []
         self.output: Any = None
 
-    def run(self, sites: Sequence[Site], program: Callable[[], Any]) -> "Desk":
+    def run(self, sites: Sequence[CallSite], program: Callable[[], Any]) -> "Playback":
         with contextlib.ExitStack() as stack:
             for site in sorted(sites, key=lambda site: site.number):
                 stack.enter_context(site.lock)
-                stack.callback(setattr, site, "desk", site.desk)
-                site.desk = self
+                stack.callback(setattr, site, "playback", site.playback)
+                site.playback = self
             with jax.debug_nans(False):
                 self.output = jax.block_until_ready(program())
         return self
@@ -47,7 +47,7 @@ class Desk:
         if not self.points or not np.array_equal(x, self.points[-1]):
             self.points.append(x)
 
-    def answer(self, site: Site, orders: Orders, rows: np.ndarray) -> np.ndarray:
+    def answer(self, site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
         found = np.full((len(rows), *site.shape(orders)), np.nan)
         firsts: dict[bytes, int] = {}
         for row, inputs in enumerate(rows):
@@ -65,7 +65,7 @@ class Desk:
             calls.append(Calls(rows, found))
         return found
 
-    def _at(self, site: Site, inputs: np.ndarray) -> np.ndarray | float:
+    def _at(self, site: CallSite, inputs: np.ndarray) -> np.ndarray | float:
         if (outputs := self._lookup(site.signature, inputs)) is not None:
             return outputs
         if model := self._model(site, inputs):
@@ -74,7 +74,7 @@ class Desk:
             self.missing.append((site.signature, inputs, False))
         return np.nan
 
-    def _slopes(self, site: Site, orders: Orders, inputs: np.ndarray) -> np.ndarray | float:
+    def _slopes(self, site: CallSite, orders: Orders, inputs: np.ndarray) -> np.ndarray | float:
         if len(orders) == 1 and (model := self._model(site, inputs)):
             whole = np.zeros((len(model.outputs), len(inputs)))
             whole[:, model.varying] = model.jacobian
@@ -89,7 +89,7 @@ class Desk:
             self._first_lacking = len(self.points)
         return self._first_lacking == len(self.points)
 
-    def _model(self, site: Site, inputs: np.ndarray) -> Model | None:
+    def _model(self, site: CallSite, inputs: np.ndarray) -> Model | None:
         for models in self._models:
             if candidates := models.get(site):
                 place = nearest(np.array([model.inputs for model in candidates]), inputs)

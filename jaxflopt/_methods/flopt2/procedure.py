@@ -14,8 +14,8 @@ from jaxflopt._core.executor import xp
 from jaxflopt._methods import common, runaway
 from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
 from jaxflopt._methods.flopt2 import certificate, fletcher
+from jaxflopt._methods.flopt2.objective import FEASIBLE, Request, Trial, evaluate
 from jaxflopt._methods.flopt2.transforms import transform_for
-from jaxflopt._methods.flopt2.trial import FEASIBLE, Request, Trial, evaluate
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
@@ -207,7 +207,7 @@ class Cycles(common.Stepping):
     def _finish(self, state: State, trial: Trial) -> State:
         """The estimate is the answer, unless a point on the way was better.
 
-        A point that is lower only by leaning on the tolerance for feasibility is not better.
+        A point that is lower only by using the tolerance for feasibility is not better.
         """
         estimate, best = trial.seen, state.best
         margin = (

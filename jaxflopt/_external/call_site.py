@@ -19,20 +19,20 @@ from jaxflopt._external.signature import Flat, Signature
 from jaxflopt._problem.jaxprs import equations
 
 Orders = tuple[np.ndarray, ...]  # for each derivative taken, the places of the inputs that it is by
-Answer = Callable[["Site", Orders, np.ndarray], np.ndarray]
+Answer = Callable[["CallSite", Orders, np.ndarray], np.ndarray]
 
 _DERIVATIVE = "'"
 _numbers = itertools.count()
-_sites: weakref.WeakValueDictionary[str, "Site"] = weakref.WeakValueDictionary()
+_sites: weakref.WeakValueDictionary[str, "CallSite"] = weakref.WeakValueDictionary()
 
 
-class Site:
-    """While a solve runs the code that holds a site, its ``desk`` answers for it."""
+class CallSite:
+    """While a solve runs the code that holds a site, its ``playback`` answers for it."""
 
-    def __init__(self, signature: Signature, outputs: Flat, alone: Answer) -> None:
-        self.signature, self.outputs, self._alone = signature, outputs, alone
+    def __init__(self, signature: Signature, outputs: Flat, standalone: Answer) -> None:
+        self.signature, self.outputs, self._standalone = signature, outputs, standalone
         self.number, self.lock = next(_numbers), threading.RLock()
-        self.desk: Any = None
+        self.playback: Any = None
         self._name = f"jaxflopt.external {self.number}"
         _sites[self._name] = self
 
@@ -41,11 +41,11 @@ class Site:
         return self.outputs.tree(self._derivative(())(*parts))
 
     def announce(self, x: Array) -> Array:
-        """``x``, once the desk has been told that the calls which follow belong to it."""
+        """``x``, once the playback has been told that the calls which follow belong to it."""
 
         def tell(x: np.ndarray) -> np.ndarray:
-            if self.desk:
-                self.desk.announce(x)
+            if self.playback:
+                self.playback.announce(x)
             return np.zeros(x.shape[:-1])
 
         return x + host.callback(tell, jax.ShapeDtypeStruct((), x.dtype), jax.lax.stop_gradient(x))
@@ -53,7 +53,7 @@ class Site:
     def answer(self, orders: Orders, inputs: np.ndarray) -> np.ndarray:
         """The outputs, or a derivative of them, for inputs that may have any leading axes."""
         rows = inputs.reshape(int(np.prod(inputs.shape[:-1])), inputs.shape[-1]).astype(float)
-        found = (self.desk.answer if self.desk else self._alone)(self, orders, rows)
+        found = (self.playback.answer if self.playback else self._standalone)(self, orders, rows)
         return found.reshape(*inputs.shape[:-1], *found.shape[1:])
 
     def shape(self, orders: Orders) -> tuple[int, ...]:
@@ -78,7 +78,7 @@ class Site:
         return tensor
 
 
-def sites_in(jaxpr: Any) -> tuple[Site, ...]:
+def sites_in(jaxpr: Any) -> tuple[CallSite, ...]:
     """They are found by name, since the user's own ``jit`` may have traced them long before. One
     that the user's function differentiates for itself is left to work alone."""
     names = {eqn.params["name"] for eqn in equations(jaxpr) if eqn.primitive.name == "name"}

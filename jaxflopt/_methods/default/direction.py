@@ -1,0 +1,75 @@
+"""The steps of the stage DIRECTION, in their order: from an accepted point to the next search."""
+
+from jax import Array
+
+from jaxflopt._core.control import when
+from jaxflopt._core.executor import xp
+from jaxflopt._methods import optimality, subproblem
+from jaxflopt._methods.common import stop_if
+from jaxflopt._methods.default import cycles, line_search, model, valley
+from jaxflopt._methods.default.line_search import LineSearch
+from jaxflopt._methods.default.model import Goal
+from jaxflopt._methods.default.state import State
+
+_LEAST_VARIATION = 1e-3  # of the first, so that the penalty outlasts an objective that flattens
+
+
+def solve_programme(goal: Goal, state: State) -> State:
+    """The quadratic programme gives the direction and the multipliers. Its curvature is the BFGS
+    estimate, or in a valley the Jacobian's."""
+    point, sizes, damping = state.point, state.sizes, state.cycle.damping
+    penalty, factor = state.penalty.rescaled(point, sizes), state.factor
+    if cycles.has_valleys(goal):
+        movable = goal.movable(sizes)
+        factor = when(
+            damping > 0, lambda _: valley.factor(point, penalty, movable, damping), factor
+        )
+    rows = (point.objective, point.constraints)
+    found = subproblem.solve(
+        goal.problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
+    )
+    found, balance = model.balanced(goal, point, found, state.noise)
+    return state._replace(factor=factor, penalty=penalty, direction=found, balance=balance)
+
+
+def steer_penalty(goal: Goal, state: State) -> State:
+    """So that the direction lowers the merit, and the next meets the constraints if it can."""
+    if not goal.problem.num_constraints:
+        return state
+    point, found = state.point, state.direction
+    variation = xp.maximum(point.variation(state.sizes), _LEAST_VARIATION * state.scales.variation)
+    penalty = state.penalty.steered(
+        point, found.multipliers[1], found.violation, variation, goal.problem.eps
+    )
+    return state._replace(penalty=penalty)
+
+
+def plan_search(goal: Goal, state: State) -> State:
+    """The fall of the merit that the direction promises, and the length to try first."""
+    problem, point, found, penalty = goal.problem, state.point, state.direction, state.penalty
+    decrease, rounding = found.decrease, optimality.rounding(problem, point.x, state.balance)
+    if problem.num_constraints:
+        decrease = decrease + penalty.weight * (penalty.violation(point) - found.violation)
+        rounding = rounding + penalty.rounding(point, problem.eps)
+    careful = line_search.keeping_signs(point.x, state.move, state.scales.start)
+    most = xp.where(state.restarts.returned, careful, 1)
+    relative_move, radius = state.move / state.sizes, state.search.radius
+    return state._replace(search=LineSearch.along(relative_move, radius, decrease, rounding, most))
+
+
+def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, Array]:
+    """Whether the cycle is over, so that no search is made. Variables that have run away from a
+    feasible point end the whole run."""
+    point, scales, search = state.point, state.scales, state.search
+    accuracy = cycles.accuracy(goal, point, scales, state.balance, search, state.cycle)
+    cycle = state.cycle.seeing(accuracy.residual)
+    # A higher elastic weight may yet find a way towards the constraints.
+    hopeful = ~point.feasible & (state.direction.violation != 0) & elastic_rose
+    stalled = cycles.has_stalled(goal, cycle, point.x, scales.typical, state.move) & ~hopeful
+    near = ~cycles.is_last(goal, cycle) & cycles.is_near_enough(
+        cycle, point.value, search.decrease, state.iterations, state.restarts.number > 0
+    )
+    away, reason = cycles.departure(cycle, point, scales, state.balance, state.best.value)
+    over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
+    reason = stop_if(away & point.feasible, reason, state.reason)
+    return state._replace(reason=reason, cycle=cycle, optimality=accuracy.relative), over
