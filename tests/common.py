@@ -38,15 +38,15 @@ def allowance(best, tol):
     return tol * max(abs(best), 0.01)
 
 
-class Counted:
-    """A function that counts how often it is traced."""
+def counted(function):
+    """A plain function that counts how often it is traced."""
 
-    def __init__(self, function):
-        self.function, self.traces = function, 0
+    def counting(*args):
+        counting.traces += 1
+        return function(*args)
 
-    def __call__(self, *args):
-        self.traces += 1
-        return self.function(*args)
+    counting.traces = 0
+    return counting
 
 
 def status(solution):

@@ -1,10 +1,20 @@
 """Questions about a traced function."""
 
+import contextlib
+import hashlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.errors import UnexpectedTracerError
+
+from jaxflopt._core.executor import is_key
+from jaxflopt._core.types import Jaxpr, Numeric, Variable
+
+# Where ``custom_jvp`` and ``custom_vjp`` hold Python functions, which are new for each trace.
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -52,50 +62,67 @@ def widest_from(jaxpr: Any, variable: Any) -> int:
     return most
 
 
-def are_alike(first: Any, second: Any) -> bool:
-    """Whether two jaxprs are sure to give the same results from the same constants and inputs."""
-    twins: dict[Any, Any] = {}
+def form(jaxpr: Jaxpr) -> list[Any]:
+    """A value that is equal for two jaxprs only if they give the same results from the same
+    constants and inputs. Rules for derivatives are left out."""
+    numbers: dict[Variable, int] = {}
 
-    def define(ones: Any, others: Any) -> bool:
-        twins.update(zip(ones, others, strict=False))
-        return [one.aval for one in ones] == [other.aval for other in others]
+    def define(variables: list[Variable]) -> list[Any]:
+        for variable in variables:
+            numbers[variable] = len(numbers)
+        return [variable.aval for variable in variables]
 
-    def use(ones: Any, others: Any) -> bool:
-        return len(ones) == len(others) and all(
-            _are_equal_numbers(one, other) if hasattr(one, "val") else twins.get(one) is other
-            for one, other in zip(ones, others, strict=True)
+    def use(variables: list[Variable]) -> list[Any]:
+        return [(v.aval, frozen(v.val)) if hasattr(v, "val") else numbers[v] for v in variables]
+
+    found: list[Any] = [define([*jaxpr.constvars, *jaxpr.invars])]
+    for equation in jaxpr.eqns:
+        names = sorted(equation.params.keys() - _RULES)
+        parameters = [(name, _parameter(equation.params[name])) for name in names]
+        found.append(
+            (equation.primitive, parameters, use(equation.invars), define(equation.outvars))
         )
-
-    return (
-        define([*first.constvars, *first.invars], [*second.constvars, *second.invars])
-        and len(first.eqns) == len(second.eqns)
-        and all(
-            one.primitive is other.primitive
-            and use(one.invars, other.invars)
-            and one.params.keys() == other.params.keys()
-            and all(_are_equal(value, other.params[name]) for name, value in one.params.items())
-            and define(one.outvars, other.outvars)
-            for one, other in zip(first.eqns, second.eqns, strict=True)
-        )
-        and use(first.outvars, second.outvars)
-    )
+    return [*found, use(jaxpr.outvars)]
 
 
-def _are_equal_numbers(one: Any, other: Any) -> bool:
-    """A longer literal may be the user's own array, and so have changed in both."""
-    if not hasattr(other, "val") or one.aval != other.aval or one.aval.shape:
-        return False
-    return np.asarray(one.val).tobytes() == np.asarray(other.val).tobytes()
+def rules_form(jaxpr: Jaxpr, variables: int = 1) -> list[Any] | None:
+    """What ``form`` leaves out, as the derivative by the first few inputs shows it."""
+    if not any(_RULES & equation.params.keys() for equation in equations(jaxpr)):
+        return None
+    count, kinds = len(jaxpr.constvars), [v.aval for v in (*jaxpr.constvars, *jaxpr.invars)]
+
+    def derivative(forward: bool, *inputs: Numeric) -> Any:
+        def outputs(x: list[Numeric]) -> list[Numeric]:
+            return jax.core.eval_jaxpr(jaxpr, inputs[:count], *x, *inputs[count + variables :])
+
+        x = list(inputs[count : count + variables])
+        if forward:
+            return jax.jvp(outputs, (x,), (x,))
+        values, pull = jax.vjp(outputs, x)
+        return pull(values)
+
+    for forward in (False, True):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError, UnexpectedTracerError):
+            return closed_form(jax.make_jaxpr(partial(derivative, forward))(*kinds))
+    return [object()]  # which equals nothing
 
 
-def _are_equal(one: Any, other: Any) -> bool:
-    if one is other:
-        return True
-    if type(one) is not type(other) or isinstance(one, np.ndarray | jax.Array):
-        return False
-    if hasattr(one, "eqns"):
-        held = getattr(one, "consts", ())
-        return not held and are_alike(getattr(one, "jaxpr", one), getattr(other, "jaxpr", other))
-    if isinstance(one, tuple):
-        return len(one) == len(other) and all(map(_are_equal, one, other))
-    return bool(one == other)
+def closed_form(closed: Jaxpr) -> list[Any]:
+    """With its constants."""
+    return [form(getattr(closed, "jaxpr", closed)), *map(frozen, getattr(closed, "consts", ()))]
+
+
+def frozen(array: Numeric) -> Any:
+    """As it is now, since the user may write to it. A tracer equals nothing."""
+    if isinstance(array, jax.core.Tracer):
+        return object()
+    array = np.asarray(jax.random.key_data(array) if is_key(array) else array)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _parameter(value: Any) -> Any:
+    if hasattr(value, "eqns"):
+        return closed_form(value)
+    if isinstance(value, tuple):
+        return [*map(_parameter, value)]
+    return frozen(value) if isinstance(value, np.ndarray | jax.Array) else value

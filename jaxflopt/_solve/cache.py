@@ -1,7 +1,9 @@
 """What has been traced and compiled for the user's functions, kept for as long as they live.
 
 JAX's own cache would keep each function for ever, and would take an object that has changed for
-the one that it traced.
+the one that it traced. Here a trace is kept only while ``reach`` shows that nothing has changed.
+Otherwise it becomes *stale*: the function is traced again, and what was compiled serves on only if
+the new trace is the same.
 """
 
 import contextlib
@@ -14,8 +16,8 @@ from typing import Any
 
 import jax
 
+from jaxflopt._solve import reach
 from jaxflopt._solve.call import Task
-from jaxflopt._solve.watch import Watch
 
 # Some objects cannot be held weakly, and a trace may hold its own function through a callback.
 _MOST_ENTRIES = 256
@@ -31,7 +33,8 @@ class Entry:
         self.items: dict[Any, Any] = {}
         self.stale: dict[Any, Any] = {}  # from before a change, in case it made no difference
         self.last_used = 0
-        self._structure, self._watch = task.structure, Watch()
+        self._structure = task.structure
+        self._state: object = None  # that ``items`` are true of; None if it is not known
         self._references = [_reference(leaf, forget) for leaf in task.statics]
         self._node_data = list(_node_data(task.structure))
 
@@ -39,14 +42,21 @@ class Entry:
         """Only for a caller who holds the functions."""
         return Task(self._structure, tuple(reference() for reference in self._references))
 
-    def tracing(self, task: Task) -> contextlib.AbstractContextManager[None]:
-        """To be entered whenever the user's functions are called."""
-        return self._watch.tracing([*task.statics, *self._node_data])
+    @contextlib.contextmanager
+    def tracing(self, task: Task) -> Iterator[None]:
+        """To be entered whenever the user's functions are called. What they do to themselves, such
+        as counting their calls, is no change."""
+        yield
+        self._state = self._state_of(task)
 
     def refresh(self, task: Task) -> None:
         self.last_used = next(_clock)
-        if self._watch.has_changed([*task.statics, *self._node_data]):
+        earlier, self._state = self._state, self._state_of(task)
+        if self._state is None or self._state != earlier:
             self.items, self.stale = {}, self.stale | self.items
+
+    def _state_of(self, task: Task) -> object:
+        return task.version or reach.contents([*task.statics, *self._node_data])
 
 
 def entry(task: Task) -> Entry:
@@ -61,13 +71,11 @@ def entry(task: Task) -> Entry:
 
 
 def jitted(task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function(task, ...)``, compiled. Its caller must keep ``task``."""
+    """``function(task, ...)``, compiled. Its caller must keep ``task``, which has a ``version``."""
     found = entry(task)
 
     def trace(*args: Any) -> Any:
-        task = found.task()
-        with found.tracing(task):
-            return function(task, *args)
+        return function(found.task(), *args)
 
     return found.items.setdefault(function, jax.jit(trace))
 

@@ -21,6 +21,7 @@ class Task(NamedTuple):
 
     structure: Any  # of (errors, ineq, eq, args)
     statics: tuple[Any, ...]  # its leaves that are not arrays, with None for those that are
+    version: object = None  # if given, the functions are the same for as long as this is
 
     def functions(self, arrays: list[Any]) -> tuple[Any, Any, Any, tuple[Any, ...]]:
         """``(errors, ineq, eq, args)`` again."""

@@ -33,6 +33,7 @@ class _Kept(NamedTuple):
     traced: Traced
     work: Work
     constants: Constants | None  # once they have changed, programs take them as inputs
+    form: Any = None  # of the trace, taken before anything that it refers to could change
     is_simulated: bool = False
 
 
@@ -190,8 +191,9 @@ def _reusing(earlier: _Kept | None, traced: Traced) -> _Kept:
     if is_traced(constants):
         functions = [f and dataclasses.replace(f, constants=[]) for f in traced.functions]
         return _Kept(traced._replace(functions=tuple(functions)), Work(), constants)
-    if earlier is None or not earlier.traced.is_like(traced):
-        return _Kept(traced, Work(), None)
+    form = None if traced.sites else traced.form()
+    if earlier is None or earlier.form != form:
+        return _Kept(traced, Work(), None, form)
     pairs = zip(*map(jax.tree.leaves, (earlier.traced.constants, constants)), strict=True)
     if earlier.constants is None and all(_are_equal(*pair) for pair in pairs):
         return earlier

@@ -16,9 +16,9 @@ from jaxflopt._core.executor import xp
 from jaxflopt._external import host, wrapper
 from jaxflopt._external.call_site import CallSite, has_other_callbacks, sites_in
 from jaxflopt._external.session import Session
+from jaxflopt._problem import jaxprs
 from jaxflopt._problem.function import Function
 from jaxflopt._problem.inputs import as_arrays, is_traced
-from jaxflopt._problem.jaxprs import are_alike
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.sampled import Sampled
 from jaxflopt._solve import kernel
@@ -49,12 +49,16 @@ class Traced(NamedTuple):
     def sites(self) -> tuple[CallSite, ...]:
         return tuple(dict.fromkeys(site for f in self.functions if f for site in f.sites))
 
-    def is_like(self, other: "Traced") -> bool:
-        """Whether the two differ in their constants at most."""
-        return self[1:] == other[1:] and all(
-            one is None if twin is None else one is not None and _are_twins(one, twin)
-            for one, twin in zip(self.functions, other.functions, strict=True)
-        )
+    def form(self) -> list[Any]:
+        """Equal for two traces only if they differ in their constants at most."""
+
+        def of(function: Function) -> Any:
+            if function.source is not None:  # which runs in place of the trace
+                return object()
+            return function.modes, jaxprs.form(function.jaxpr), jaxprs.rules_form(function.jaxpr)
+
+        with executor.compiled():
+            return [self[1:], *(function and of(function) for function in self.functions)]
 
     def flatten(self, inputs: Inputs) -> tuple[Problem, Array]:
         """The flat problem, and its start."""
@@ -81,11 +85,6 @@ class Traced(NamedTuple):
             eps=self.eps,
         )
         return problem, control.varying(x0)
-
-
-def _are_twins(one: Function, other: Function) -> bool:
-    plain = one.source is None and other.source is None
-    return plain and one.modes == other.modes and are_alike(one.jaxpr, other.jaxpr)
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:

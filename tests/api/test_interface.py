@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from common import THREE_FUNCTIONS_VALUE, THREE_FUNCTIONS_X, Counted, status, three_functions
+from common import THREE_FUNCTIONS_VALUE, THREE_FUNCTIONS_X, counted, status, three_functions
 from numpy.testing import assert_allclose
 from simulators import by_while_loop, outside_distances
 
@@ -47,7 +47,7 @@ def test_pytrees_in_and_out():
 
 
 def test_new_numbers_do_not_trace_again():
-    errors = Counted(lambda x, shift: three_functions(x) + shift)
+    errors = counted(lambda x, shift: three_functions(x) + shift)
     for shift in (0.0, 1.0, 2.0):
         solution = jf.minimax(errors, X0 + shift, (shift,), bounds=(-shift, 10 + shift))
         assert solution.value == pytest.approx(THREE_FUNCTIONS_VALUE + shift)

@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import gc
+import sys
 import types
 import weakref
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +14,9 @@ import numpy as np
 import pandas
 import pytest
 import scipy.sparse
-from common import Counted
 
 import jaxflopt as jf
-from jaxflopt._solve import cache, setup, watch
+from jaxflopt._solve import cache, reach, setup
 
 TARGETS = np.array([1.0, 3.0])
 
@@ -82,7 +83,7 @@ def class_case():
 
 
 def long_case():
-    y = np.resize(TARGETS, watch._MOST_BYTES // 8 + 2)
+    y = np.resize(TARGETS, reach._MOST_BYTES // 8 + 2)
     return (lambda c: c - y[:2],), lambda: in_place(y)
 
 
@@ -104,7 +105,7 @@ CASES = {
     "pytree": case(Model, lambda model: (jax.tree_util.Partial(model.errors),), rebound),
     "sparse": sparse_case,
     "class attribute": class_case,
-    "too long to watch": long_case,
+    "too long to compare": long_case,
 }
 
 
@@ -146,18 +147,165 @@ def test_data_that_keep_changing_are_compiled_for_once_more(monkeypatch):
     assert len(programs) == 2
 
 
-def test_what_has_not_changed_is_not_traced_again():
-    calls, y = [], pandas.Series(TARGETS)
+class Counted:
+    """An object that counts how often it is traced."""
 
-    def errors(c, y, mode):
-        calls.append(None)
-        return c - jnp.asarray(y)
+    def __init__(self, function):
+        self.function, self.traces = function, 0
 
-    counted = Counted(errors)
+    def __call__(self, *args):
+        self.traces += 1
+        return self.function(*args)
+
+
+class Built:
+    def __init__(self):
+        self.y = TARGETS
+
+
+class Operator:
+    def __rsub__(self, c):
+        return c - TARGETS
+
+
+class Decorator:
+    def __init__(self, function):
+        functools.update_wrapper(self, function)
+        self.y = TARGETS.copy()
+
+    def __call__(self, c):
+        return self.__wrapped__(c) - self.y
+
+
+class WithProperty(NamedTuple):
+    zero: float
+
+    @property
+    def y(self):
+        return TARGETS
+
+
+def importing(c):
+    import sys as system
+
+    return c - system.modules[__name__].TARGETS
+
+
+def through_a_rule(c):
+    @jax.custom_jvp
+    def miss(c):
+        return c - TARGETS
+
+    miss.defjvp(lambda primals, tangents: (miss(*primals), tangents[0] * jnp.ones(2)))
+    return miss(c)
+
+
+WAYS = {
+    "__init__": (lambda c: c - Built().y,),
+    "operator": (lambda c, other=Operator(): c - other,),  # noqa: B008
+    "getattr": (lambda c: c - getattr(sys.modules[__name__], "TARGETS"),),  # noqa: B009
+    "globals": (lambda c: c - globals()["TARGETS"],),
+    "eval": (lambda c: c - eval("TARGETS"),),
+    "__globals__": (lambda c: c - of_array.__globals__["TARGETS"],),
+    "import": (importing,),
+    "property": (of_attribute, WithProperty(0.0)),
+    "comprehension": (lambda c: [c - TARGETS[i] for i in range(2)],),
+    "vmap": (lambda c, f=jax.vmap(of_global): f(c[None]),),  # noqa: B008
+    "custom_jvp": (through_a_rule,),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_global_is_seen_however_it_is_reached(way, monkeypatch):
+    monkeypatch.setitem(sys.modules, __name__, types.SimpleNamespace(TARGETS=TARGETS))
+    assert centre(*WAYS[way]) == 2
+    monkeypatch.setitem(globals(), "TARGETS", 10 * TARGETS)
+    sys.modules[__name__].TARGETS = TARGETS
+    assert centre(*WAYS[way]) == 20
+
+
+def test_a_decorator_that_is_a_class():
+    errors = Decorator(lambda c: c)
+    assert centre(errors) == 2
+    rebound(errors)
+    errors.y = np.array(errors.y)
+    assert centre(errors) == 20
+
+
+def test_a_file_that_changed(tmp_path):
+    name = str(tmp_path / "targets.txt")
+
+    def errors(c):
+        return c - np.loadtxt(name)
+
+    for scale in (1, 10):
+        np.savetxt(name, scale * TARGETS)
+        assert centre(errors) == 2 * scale
+
+
+def test_a_rule_that_changed_while_its_values_did_not():
+    model = Model(1.0)
+
+    @jax.custom_jvp
+    def miss(c):
+        return c - TARGETS
+
+    miss.defjvp(lambda primals, tangents: (miss(*primals), model.y * tangents[0] * jnp.ones(2)))
+    assert centre(miss) == 2
+    model.y = -1.0
+    assert not jf.minimax(miss, 0.0, absolute=True).success
+
+
+def test_objects_that_many_paths_lead_to_are_visited_once():
+    section = [TARGETS]
+    for _ in range(100):
+        section = [section, section]
+    assert len(reach.contents([section])) == 202
+
+
+class Record(NamedTuple):
+    y: np.ndarray
+
+
+def test_a_plain_function_is_not_traced_again():
+    traces, settings = [], {"gain": [1.0], "wave": jnp.cos}
+
+    def errors(c, record, mode):
+        traces.append(mode)
+        return settings["gain"][0] * settings["wave"](0.0) * of_array(c, record.y) + 0 * TARGETS
+
     for _ in range(3):
-        assert centre(counted, y, "plain") == 2
-        calls.clear()
-    assert counted.traces == 1
+        assert centre(errors, Record(TARGETS), "plain") == 2
+    assert traces == ["plain"]
+
+
+@pytest.mark.parametrize("form", [jax.nn.relu, through_a_rule, jax.jit(jnp.abs)])
+def test_what_is_traced_again_is_not_compiled_again(form):
+    errors, compiled = Counted(lambda c: c - TARGETS + 0 * form(c)), []
+    spec = jf.Spec(
+        Counted(lambda c, w: c - w + 0 * form(c)), (1, 3), upper=Counted(jnp.zeros_like), lower=0
+    )
+
+    def listen(event, *_, **__):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for first in (True, False):
+            compiled.clear()
+            assert centre(errors) == 2 and jf.design(spec, 0.0).x == pytest.approx(2)
+            assert bool(compiled) == first
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert errors.traces == 2
+
+
+def test_a_design_sees_a_change_of_its_limit():
+    model = Model(1.0)
+    spec = jf.Spec(lambda c, w: c, (0, 1), upper=lambda w: model.y * w, lower=lambda w: model.y * w)
+    assert jf.design(spec, 0.0).x == pytest.approx(0.5)
+    model.y = 10.0
+    assert jf.design(spec, 0.0).x == pytest.approx(5)
 
 
 @pytest.mark.slow

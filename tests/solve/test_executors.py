@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import THREE_FUNCTIONS_VALUE, Counted, slow, three_functions
+from common import THREE_FUNCTIONS_VALUE, counted, slow, three_functions
 from numpy.testing import assert_allclose
 from staged import X0, as_bytes
 
@@ -85,7 +85,7 @@ def loops(monkeypatch):
 
 
 def test_repeated_calls_compile_once_and_trace_the_function_once(loops):
-    errors, compiled_by = Counted(three_functions), []
+    errors, compiled_by = counted(three_functions), []
     for _ in range(6):
         assert jf.minimax(errors, X0).value == pytest.approx(THREE_FUNCTIONS_VALUE, rel=1e-10)
         compiled_by.append(len(loops))
@@ -101,7 +101,7 @@ def test_jit_false_never_compiles_the_loop(loops):
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_long_solve_compiles_on_the_way_and_resumes_bit_for_bit(dtype, loops, path):
-    fun, x0 = Counted(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), dtype([-3, -4])
+    fun, x0 = counted(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), dtype([-3, -4])
     whole = jf.minimize(fun, x0)
     assert whole.success and len(loops) == 1
     assert_allclose(whole.x, 1, atol=1e-3)

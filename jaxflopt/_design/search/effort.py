@@ -65,7 +65,8 @@ class Effort:
         given |= {"ineq": evaluator.ineq, "eq": evaluator.eq} | keywords
         left = self._budget and max(self._budget - self.evaluations, 1)
         call = read_call(solver, function, z, request.args, max_evals=left, **given)
-        call = call._replace(inputs=call.inputs._replace(bounds=bounds, memory=memory))
+        inputs = call.inputs._replace(bounds=bounds, memory=memory)
+        call = call._replace(task=call.task._replace(version=evaluator.version), inputs=inputs)
         evaluator.session.settle()
         solution = driver.solve(call, Setup.of(call, evaluator.session))
         self.in_solves += int(solution.num_evals)

@@ -4,9 +4,10 @@ The classes here are pytrees, not closures, so that equal calls share a compilat
 weight that is a number can change without a new one.
 """
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -67,13 +68,7 @@ class Violation:
                 table is not None and np.shape(profile)[:1] == jax.tree.leaves(table)[0].shape[:1]
             )
             return jnp.asarray(profile)[w[0].astype(int)] if by_point else jnp.asarray(profile)
-        try:
-            return real(name, profile(self.coordinates(w)))
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                f"{name} must be a JAX function: use jax.numpy in place of numpy or math, "
-                "and jnp.where in place of if"
-            ) from error
+        return real(name, profile(self.coordinates(w)))
 
     def terms(self, z: Any, place: Place, args: tuple[Any, ...]) -> "Terms":
         response = self.respond(z, place.w, place.signs, args)
@@ -102,6 +97,18 @@ class Terms(NamedTuple):
     def weighted_limit(self, numpy: Any) -> Any:
         limit = numpy.where(self.side > 0, self.upper, self.lower)
         return numpy.where(self.weight == 0, 0, self.weight * limit)
+
+
+@contextlib.contextmanager
+def traceable(name: str) -> Iterator[None]:
+    """Unlike a response, a limit or weight is never taken for a simulator."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} must be a JAX function: use jax.numpy in place of numpy or math, "
+            "and jnp.where in place of if"
+        ) from error
 
 
 def real(name: str, output: Any) -> Array:

@@ -32,18 +32,23 @@ class Evaluator:
             for spec in request.specs
         ]
 
+        self.version: list[object] = [response.version for response in self.responses]
+
         def admitted(name: str, read: Callable[[Any], PyTree]) -> UserFunction | None:
             if (function := getattr(options, name)) is None:
                 return None
             inputs, args = (tuple(z0), ()) if name == "cost" else ((request.x0,), request.args)
-            function, _, calls = admit(name, function, read, inputs, args, self.session)
+            function, _, calls, version = admit(name, function, read, inputs, args, self.session)
             simulated.append(calls)
+            self.version.append(version)
             return (Cost if name == "cost" else Nominal)(function)
 
         self.objective = admitted("cost", _one_number) or admitted("objective", _one_number)
         self.ineq, self.eq = admitted("ineq", as_arrays), admitted("eq", as_arrays)
         own = _Own(self.objective, self.ineq, self.eq)
-        self._programs = Programs(own, request.args, self.session if any(simulated) else None)
+        self._programs = Programs(
+            own, request.args, self.session if any(simulated) else None, self.version
+        )
         swept = any(response.simulated for response in self.responses)
         self.simulated = swept or any(simulated)
         self.box = Box(request.widths, sum(len(r.domain.grid) for r in self.responses), swept)

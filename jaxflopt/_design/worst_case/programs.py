@@ -8,32 +8,50 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxflopt._core.types import Jaxpr, Leaf, PyTree, UserFunction
 from jaxflopt._design.statement.spec import refuse_traced
 from jaxflopt._external import wrapper
 from jaxflopt._external.call_site import sites_in
 from jaxflopt._external.session import Session
+from jaxflopt._problem import jaxprs
 from jaxflopt._solve import cache
 from jaxflopt._solve.call import Task, read_call
 
 
 class Admitted(NamedTuple):
-    function: Callable[..., Any]  # which JAX can trace
-    shapes: Any  # of its result
+    function: UserFunction  # which JAX can trace
+    shapes: PyTree  # of its result
     simulated: bool
+    version: object  # the same object for as long as its trace is the same
+
+
+class _Known(NamedTuple):
+    shapes: PyTree
+    form: Any
+    version: object
 
 
 def admit(
-    name: str, function: Any, read: Callable[[Any], Any], inputs: Any, args: Any, session: Session
+    name: str,
+    function: UserFunction,
+    read: Callable[[Any], PyTree],
+    inputs: PyTree,
+    args: PyTree,
+    session: Session,
+    may_simulate: bool = True,
 ) -> Admitted:
-    """Trace ``read(function(*inputs, *args))``. If JAX cannot, it is treated as external."""
-    call = read_call("minimax", function, inputs[0], args)
+    """Trace ``read(function(*inputs, *args))``. If JAX cannot, it is treated as external.
+
+    This is the one look that a design takes at whether a function has changed since the last.
+    """
+    call = read_call("minimax", function, 0.0, args)
     entry, arrays = cache.entry(call.task), call.inputs.arrays
     key = (name, str(jax.tree.map(jax.typeof, (inputs, arrays))))
-    if key in entry.items:
-        return Admitted(function, entry.items[key], False)
+    if known := entry.items.get(key):
+        return Admitted(function, known.shapes, False, known.version)
 
-    def attempt(wrapped: Any) -> tuple[Any, Any]:
-        def evaluate(inputs: Any, arrays: list[Any]) -> Any:
+    def attempt(wrapped: UserFunction | None) -> tuple[Jaxpr, PyTree]:
+        def evaluate(inputs: PyTree, arrays: list[Leaf]) -> PyTree:
             own, _, _, args = call.task.functions(arrays)
             return read((wrapped or own)(*inputs, *args))
 
@@ -41,21 +59,31 @@ def admit(
         return session.traced(trace, evaluate, lambda: [(inputs, arrays)])
 
     with entry.tracing(call.task):
-        wrapped, (closed, shapes) = wrapper.with_fallback(attempt, session, function, name)
+        wrapped, (closed, shapes) = (
+            wrapper.with_fallback(attempt, session, function, name)
+            if may_simulate
+            else (None, attempt(None))
+        )
     refuse_traced(closed.consts)
-    if simulated := bool(sites_in(closed.jaxpr)):
-        return Admitted(wrapped or function, shapes, simulated)
-    entry.items[key] = shapes
-    return Admitted(function, shapes, simulated)
+    if sites_in(closed.jaxpr):
+        return Admitted(wrapped or function, shapes, True, object())
+    variables = len(jax.tree.leaves(inputs[0]))
+    form = jaxprs.closed_form(closed), jaxprs.rules_form(closed.jaxpr, variables)
+    known = entry.stale.get(key)
+    known = entry.items[key] = (
+        known if known and known.form == form else _Known(shapes, form, object())
+    )
+    return Admitted(function, shapes, False, known.version)
 
 
 class Programs:
     """``programs(body, *inputs)`` is ``body(holder, args, *inputs)``, compiled, as NumPy arrays.
-    The ``holder`` is a pytree with the user's functions in it."""
+    The ``holder`` is a pytree with the user's functions in it, in that ``version``."""
 
-    def __init__(self, holder: Any, args: Any, session: Session | None) -> None:
+    def __init__(self, holder: Any, args: Any, session: Session | None, version: object) -> None:
         call = read_call("minimax", holder, 0.0, args)
-        self._task, self._arrays, self._session = call.task, call.inputs.arrays, session
+        self._task = call.task._replace(version=version)
+        self._arrays, self._session = call.inputs.arrays, session
         self._compiled: dict[Any, Any] = {}
 
     def kept(self, name: str, default: Any) -> Any:

@@ -20,7 +20,7 @@ from jaxflopt._core.types import Numeric
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.domain import Domain
 from jaxflopt._design.statement.tolerances import Widths, nominal, nudged
-from jaxflopt._design.statement.violation import Place, Terms, Violation, real
+from jaxflopt._design.statement.violation import PROFILES, Place, Terms, Violation, real, traceable
 from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
 from jaxflopt._design.worst_case.points import Points
 from jaxflopt._design.worst_case.programs import Programs, admit, over
@@ -47,13 +47,20 @@ class Response:
         self.spec, self.domain, self._jit = spec, Domain(spec), jit
         first = (nominal(z), self.domain.coordinates(self.domain.grid[0]))
         read = partial(real, "response")
-        function, like, self.simulated = admit(
+        function, like, self.simulated, version = admit(
             "response", spec.response, read, first, args, session
         )
-        self.violation = dataclasses.replace(
-            Violation.of(spec, self.domain.coordinates, widths), response=function
+        violation = Violation.of(spec, self.domain.coordinates, widths)
+        self.violation = dataclasses.replace(violation, response=function)
+        self.version = [version]
+        for name in PROFILES:
+            if callable(profile := getattr(spec, name)):
+                with traceable(name):
+                    read, w = partial(real, name), (jax.tree.map(np.asarray, first[1]),)
+                    self.version.append(admit(name, profile, read, w, (), session, False).version)
+        self.programs = Programs(
+            self.violation, args, session if self.simulated else None, self.version
         )
-        self.programs = Programs(self.violation, args, session if self.simulated else None)
         self.shape, self.size = like.shape, like.size
         self.eps = max(float(np.finfo(a.dtype).eps) for a in jax.tree.leaves((z, like)))
         self.sides = np.repeat([1.0, -1.0], self.size)
