@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxflopt._api.tables import table
+from jaxflopt._core.types import PyTree
 from jaxflopt._problem.inputs import check_number
 from jaxflopt._problem.names import element_names
 from jaxflopt._solve.call import Inputs, read_call
@@ -26,8 +27,8 @@ class Row(NamedTuple):
 
     variable: str
     error: str
-    analytic: Any
-    numerical: Any
+    analytic: PyTree
+    numerical: PyTree
     percent: float
 
 
@@ -74,7 +75,7 @@ class GradientCheck:
 
 
 def check_gradients(
-    errors: Callable[..., Any], x: Any, args: Any = (), *, tol: float = 0.1
+    errors: Callable[..., Any], x: PyTree, args: PyTree = (), *, tol: float = 0.1
 ) -> GradientCheck:
     """Compare the derivatives of ``errors(x, *args)`` with central differences.
 

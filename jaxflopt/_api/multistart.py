@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxflopt._api.solvers import Function
 from jaxflopt._core import executor
+from jaxflopt._core.types import ArrayModule, Numeric, PyTree, UserFunction
 from jaxflopt._problem.inputs import is_traced, read_start, read_table
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.batch import Batch, join, simulated_lanes, solve_lanes
@@ -30,7 +30,7 @@ _SHOWN = 10
 class Optimum(NamedTuple):
     """A local optimum that a multi-start found."""
 
-    x: Any
+    x: PyTree
     value: float
     count: int  # type: ignore[assignment]  # of the starts that reached it
     starts: np.ndarray  # their places, the lowest value first
@@ -87,14 +87,14 @@ class MultistartResult:
 
 
 def multistart(
-    errors: Function,
-    starts: Any,
-    args: Any = (),
+    errors: UserFunction,
+    starts: PyTree,
+    args: PyTree = (),
     *,
     absolute: bool = False,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     method: Any = None,
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
@@ -140,7 +140,7 @@ def multistart(
     return summarise(join(list(batch.chunks())), batch.starts)
 
 
-def read_starts(starts: Any) -> Any:
+def read_starts(starts: PyTree) -> PyTree:
     starts = read_start(read_table(starts), "starts")
     shapes = [leaf.shape for leaf in jax.tree.leaves(starts)]
     if len({shape[:1] for shape in shapes}) != 1 or () in shapes:
@@ -150,9 +150,9 @@ def read_starts(starts: Any) -> Any:
     return starts
 
 
-def summarise(solutions: Solution, starts: Any) -> MultistartResult:
+def summarise(solutions: Solution, starts: PyTree) -> MultistartResult:
     """Pick the best. A converged solution wins a tie with one that is lower only by rounding."""
-    numpy: Any = jnp if is_traced(solutions) else np
+    numpy: ArrayModule = jnp if is_traced(solutions) else np
     value, violation = solutions.value, solutions.violation
     if numpy is jnp:
         value, violation = jax.lax.stop_gradient((value, violation))
@@ -167,11 +167,11 @@ def summarise(solutions: Solution, starts: Any) -> MultistartResult:
     return jax.device_put(MultistartResult(best, solutions, sizes))
 
 
-def _lane(tree: Any, place: Any) -> Any:
+def _lane(tree: PyTree, place: Numeric) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[place], tree)
 
 
-def _flat(tree: Any, numpy: Any) -> Any:
+def _flat(tree: PyTree, numpy: ArrayModule) -> Numeric:
     leaves = jax.tree.leaves(tree)
     return numpy.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 

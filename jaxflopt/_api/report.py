@@ -13,8 +13,10 @@ from jax import Array
 
 from jaxflopt._api.tables import cell_text, table
 from jaxflopt._core import extrapolation, least_pth
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._methods.flopt2.transforms import BandlerCharalambous
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
+from jaxflopt._problem.function import Function
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._problem.names import element_names
 from jaxflopt._problem.problem import Values
@@ -164,7 +166,7 @@ class _Pages:
         yield ""
         yield _listing("variable", self.variables, {"start": self.x0, **limits})
 
-    def heading(self, index: int, p: Any) -> str:
+    def heading(self, index: int, p: Numeric) -> str:
         return f"Cycle {index + 1}, {_parameter_name(self.method)} = {cell_text(p)}"
 
     def cycle(self, history: History, index: int, last: bool, headed: bool) -> Iterator[str]:
@@ -179,7 +181,7 @@ class _Pages:
             yield _listing("variable", self.variables, columns)
             return
         first = self.earlier if index >= self.earlier else 0
-        estimates: Any = np.zeros((self.method.order + 1, self.problem.size), self.x0.dtype)
+        estimates: Numeric = np.zeros((self.method.order + 1, self.problem.size), self.x0.dtype)
         with self.setup.stepped():
             for cycle, minimiser in enumerate(history.minimiser[first : index + 1]):
                 estimates = extrapolation.extend(estimates, minimiser, cycle, self.method.factor)
@@ -233,16 +235,16 @@ class _Pages:
             yield _listing("constraint", names, columns, rank=np.abs(multipliers))
 
     @staticmethod
-    def _flat(tree: Any, function: Any) -> np.ndarray:
+    def _flat(tree: PyTree, function: Function | None) -> np.ndarray:
         """In the order of the flat problem, which for a sampled function is point by point."""
         if function is None:
             return np.zeros(0)
-        points = len(function.points[0]) if function.points else 1
+        points = len(function.points[0]) if function and function.points else 1
         parts = [np.reshape(leaf, (points, -1)) for leaf in jax.tree.leaves(tree)]
         return np.concatenate(parts, axis=1).ravel()
 
 
-def _normalised(values: Any) -> np.ndarray:
+def _normalised(values: Numeric) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.asarray(values) / np.max(np.asarray(values))
 

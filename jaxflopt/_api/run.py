@@ -4,7 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxflopt._api.solvers import Function, least_pth, minimax, minimize
+from jaxflopt._api.solvers import least_pth, minimax, minimize
+from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._runs.checkpoint import transformed_error
 from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.staged import Staged
@@ -34,9 +35,9 @@ class Run(Staged):
     def __init__(
         self,
         solver: Callable[..., Solution],
-        fn: Function,
-        x0: Any,
-        args: Any = (),
+        fn: UserFunction,
+        x0: PyTree,
+        args: PyTree = (),
         **keywords: Any,
     ) -> None:
         if solver not in (minimax, least_pth, minimize):

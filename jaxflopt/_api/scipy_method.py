@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflopt._core.types import Numeric, PyTree, UserFunction
 from jaxflopt._external.wrapper import External, external
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._runs.staged import Staged
@@ -30,14 +31,14 @@ _MESSAGES = {
 
 class _Constraint(NamedTuple):
     function: Callable[[Any], Any]
-    lower: Any
-    upper: Any
+    lower: Numeric
+    upper: Numeric
 
 
 def scipy_method(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
     jac: Any = None,
     hess: Any = None,
@@ -113,7 +114,7 @@ def scipy_method(
 class _Bound:
     """A function with its arguments. Unlike a closure, it can be sent to another process."""
 
-    def __init__(self, function: Callable[..., Any], args: Any, scalar: bool = False) -> None:
+    def __init__(self, function: Callable[..., Any], args: PyTree, scalar: bool = False) -> None:
         self.function, self.scalar, self.calls = function, scalar, 0
         self.args = tuple(args) if isinstance(args, tuple | list) else (args,)
         self.__name__ = getattr(function, "__name__", "fun")
@@ -175,7 +176,7 @@ def _bounds(bounds: Any, size: int) -> Any:
 
 
 def _constraints(given: Any, size: int, settings: dict[str, Any]) -> Iterator[_Constraint]:
-    def wrapped(function: Any, jac: Any, args: Any = ()) -> External:
+    def wrapped(function: UserFunction, jac: Any, args: PyTree = ()) -> External:
         jacobian = _Bound(jac, args) if callable(jac) else None
         return external(_Bound(function, args), jacobian=jacobian, **settings)
 
@@ -202,7 +203,7 @@ def _constraints(given: Any, size: int, settings: dict[str, Any]) -> Iterator[_C
             yield _Constraint(function, 0.0, 0.0 if kind == "eq" else np.inf)
 
 
-def _rows(constraints: list[_Constraint], x: Any, equal: bool) -> Any:
+def _rows(constraints: list[_Constraint], x: PyTree, equal: bool) -> Any:
     """The equalities, or else the inequalities."""
     rows = [jnp.zeros(0)]
     for function, lower, upper in constraints:

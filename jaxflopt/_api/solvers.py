@@ -1,6 +1,5 @@
 """The solvers."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxflopt._core import executor
 from jaxflopt._core import least_pth as _least_pth
+from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._problem.inputs import as_arrays, check_p
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.checkpoint import transformed_error
@@ -21,18 +21,16 @@ from jaxflopt._solve.layout import ravel
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution
 
-Function = Callable[..., Any]
-
 
 def minimax(
-    errors: Function,
-    x0: Any,
-    args: Any = (),
+    errors: UserFunction,
+    x0: PyTree,
+    args: PyTree = (),
     *,
     absolute: bool = False,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     method: Any = None,
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
@@ -89,15 +87,15 @@ def minimax(
 
 
 def least_pth(
-    errors: Function,
-    x0: Any,
-    args: Any = (),
+    errors: UserFunction,
+    x0: PyTree,
+    args: PyTree = (),
     *,
     p: ArrayLike,
     absolute: bool = False,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     method: Any = None,
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
@@ -133,13 +131,13 @@ def least_pth(
 
 
 def minimize(
-    fun: Function,
-    x0: Any,
-    args: Any = (),
+    fun: UserFunction,
+    x0: PyTree,
+    args: PyTree = (),
     *,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     method: Any = None,
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
@@ -181,7 +179,7 @@ def _solution(call: Call, checkpoint: Path | None) -> Solution:
     return driver.solve(call, setup)
 
 
-def least_pth_objective(e: Any, p: ArrayLike) -> Array:
+def least_pth_objective(e: PyTree, p: ArrayLike) -> Array:
     """The least pth objective U of some errors, which tends to their maximum M as p grows.
 
     If M > 0, U = (sum of e^p over the positive errors)^(1/p). If M < 0, U = -(sum (-e)^-p)^(-1/p).

@@ -5,14 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree, TreeDef
 from jaxflopt._problem.inputs import check_count, read_bounds, read_start, spread_over
 
 _DEFAULT_SPREAD = 0.5
 
 
 def sample_starts(
-    x0: Any, count: int, *, bounds: Any = None, spread: Any = None, seed: int = 0
-) -> Any:
+    x0: PyTree, count: int, *, bounds: Any = None, spread: Any = None, seed: int = 0
+) -> PyTree:
     """``count`` starts for ``multistart``: a pytree like ``x0`` with a new leading axis.
 
     They are a scrambled Sobol sequence, so the first of them do not depend on ``count``.
@@ -34,7 +35,7 @@ def sample_starts(
     check_count("count", count, 1)
     check_count("seed", seed, 0)
     x0 = read_start(x0)
-    structure: Any
+    structure: TreeDef
     leaves, structure = jax.tree.flatten(x0)
     low, high = _region(x0, (None, None) if bounds is None else bounds, spread)
     if len(low) <= qmc.Sobol.MAXDIM:
@@ -49,7 +50,7 @@ def sample_starts(
     )
 
 
-def _region(x0: Any, bounds: Any, spread: Any) -> tuple[np.ndarray, np.ndarray]:
+def _region(x0: PyTree, bounds: Any, spread: Any) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = read_bounds(bounds, x0)
     centre = np.clip(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x0)]), lower, upper)
     if not np.isfinite(centre).all():

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxflopt._cli.deck import Deck, read_deck
 from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.inputs import read_start
 from jaxflopt._solve.layout import unravel
@@ -53,7 +54,7 @@ class Job(NamedTuple):
 
     solver: str
     function: Any
-    x0: Any
+    x0: PyTree
     keywords: dict[str, Any]
     title: str
     value_name: str | None = None  # what the value means to an engineer
@@ -135,12 +136,12 @@ def with_deck(job: Job, path: str) -> tuple[Job, Deck]:
     constrained = any(job.keywords.get(name) is not None for name in ("bounds", "ineq", "eq"))
     uses_p = constrained or job.solver not in ("minimize", "least_pth")
     deck = read_deck(path, sum(map(np.size, jax.tree.leaves(x0))), base, uses_p)
-    flat: Any = deck.x
+    flat: Numeric = deck.x
     x0 = unravel(x0, flat, restore_dtypes=True)
     return job._replace(x0=x0, keywords=job.keywords | {"method": deck.method}), deck
 
 
-def start_of(job: Job) -> Any:
+def start_of(job: Job) -> PyTree:
     return read_start(job.x0.x if hasattr(job.x0, "message") else job.x0)
 
 

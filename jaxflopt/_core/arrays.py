@@ -1,7 +1,6 @@
 """Small array helpers that every loop body needs, for both executors."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,16 +8,17 @@ from jax import Array
 
 from jaxflopt._core.control import Tree
 from jaxflopt._core.executor import is_stepped, xp
+from jaxflopt._core.types import DType, Numeric
 
 _SMALL_PRODUCT = 2**18  # multiplications, below which XLA's call to a library is most of the cost
 
 
-def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Numeric, if_true: Tree, if_false: Tree) -> Tree:
     """``xp.where`` on pytrees. Leaves that both sides share cost nothing."""
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), if_true, if_false)
 
 
-def integer(value: Any) -> Array:
+def integer(value: Numeric) -> Array:
     """A counter or a code."""
     return xp.asarray(value, xp.int32)
 
@@ -28,7 +28,7 @@ def largest(values: Array, axis: int | None = None) -> Array:
     return xp.max(xp.abs(values), axis=axis, initial=0)
 
 
-def quotient(numerator: Any, denominator: Any, otherwise: Any = 0.0) -> Array:
+def quotient(numerator: Numeric, denominator: Numeric, otherwise: Numeric = 0.0) -> Array:
     """``numerator / denominator`` where the denominator is positive, else ``otherwise``."""
     positive = denominator > 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), otherwise)
@@ -48,10 +48,10 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def put(array: Array, index: Array, row: Any) -> Array:
+def put(array: Array, index: Array, row: Numeric) -> Array:
     """``array.at[index].set(row)`` without a scatter, which cannot be part of one kernel."""
     if is_stepped():
-        copy: Any = array.copy()
+        copy: Numeric = array.copy()
         copy[min(index, len(array) - 1)] = row
         return copy
     row = xp.asarray(row, array.dtype)
@@ -66,7 +66,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def irregular(size: int, dtype: Any, seed: int = 0) -> np.ndarray:
+def irregular(size: int, dtype: DType, seed: int = 0) -> np.ndarray:
     """Fixed numbers of either sign and magnitude 0.5 to 1, which share no problem's symmetry."""
     draws = np.random.RandomState(seed).uniform(-0.5, 0.5, size)  # its stream never changes
     numbers = (draws + np.copysign(0.5, draws)).astype(dtype)

@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core.executor import is_key, is_stepped, varying_axes
+from jaxflopt._core.types import Jaxpr, Leaf, Numeric, PyTree, TreeDef
 
 Tree = TypeVar("Tree")
-Field: TypeAlias = Any  # of a state: an array, which an update may set to a number
+Field: TypeAlias = Numeric  # of a state: an array, which an update may set to a number
 
 
-def switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], state: Tree) -> Tree:
+def switch(index: Numeric, branches: Sequence[Callable[[Tree], Tree]], state: Tree) -> Tree:
     """``branches[index](state)``."""
     if is_stepped():
         return conformed(branches[int(index)](state), state)
@@ -28,13 +29,16 @@ def switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], state: Tree) 
 
 
 def either(
-    condition: Any, if_true: Callable[[Tree], Tree], if_false: Callable[[Tree], Tree], state: Tree
+    condition: Numeric,
+    if_true: Callable[[Tree], Tree],
+    if_false: Callable[[Tree], Tree],
+    state: Tree,
 ) -> Tree:
     """``switch`` between two updates."""
     return switch(condition, [if_false, if_true], state)
 
 
-def when(condition: Any, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+def when(condition: Numeric, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """``update(state)`` if the condition holds, else ``state``."""
     return either(condition, update, lambda state: state, state)
 
@@ -47,7 +51,7 @@ def while_loop(goes_on: Callable[[Tree], Any], update: Callable[[Tree], Tree], s
     return state
 
 
-def for_loop(count: Any, update: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
+def for_loop(count: Numeric, update: Callable[[Any, Tree], Tree], state: Tree) -> Tree:
     """``update(index, state)`` for each index below ``count``."""
     if not is_stepped():
         return jax.lax.fori_loop(0, count, lambda *both: varying(update(*both)), varying(state))
@@ -67,7 +71,7 @@ def stop_gradient(tree: Tree) -> Tree:
     return tree if is_stepped() else jax.lax.stop_gradient(tree)
 
 
-def axes_of(leaf: Any) -> frozenset[Any]:
+def axes_of(leaf: Leaf) -> frozenset[Any]:
     """The axes of the user's ``shard_map`` along which an array differs from device to device."""
     kind = jax.typeof(leaf)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
@@ -78,16 +82,18 @@ def varying(tree: Tree) -> Tree:
     if not (axes := varying_axes()):
         return tree
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: Leaf) -> Leaf:
         missing = tuple(sorted(axes - axes_of(leaf), key=str))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree)
 
 
-def _compiled_switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], state: Tree) -> Tree:
+def _compiled_switch(
+    index: Numeric, branches: Sequence[Callable[[Tree], Tree]], state: Tree
+) -> Tree:
     """Only the leaves that some branch changes pass through, which keeps the program small."""
-    structure: Any
+    structure: TreeDef
     leaves, structure = jax.tree.flatten(state)
 
     def changes(branch: Callable[[Tree], Tree]) -> dict[int, Array]:
@@ -97,7 +103,7 @@ def _compiled_switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], sta
     traced = [jax.make_jaxpr(partial(changes, b), return_shape=True)() for b in branches]
     changed = sorted({i for _, shapes in traced for i in shapes})
 
-    def run(jaxpr: Any, shapes: dict[int, Any]) -> list[Array]:
+    def run(jaxpr: Jaxpr, shapes: dict[int, Any]) -> list[Array]:
         new = dict(zip(sorted(shapes), jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts), strict=True))
         return varying([new.get(i, leaves[i]) for i in changed])
 
@@ -107,12 +113,12 @@ def _compiled_switch(index: Any, branches: Sequence[Callable[[Tree], Tree]], sta
     return structure.unflatten(updated.get(i, leaf) for i, leaf in enumerate(leaves))
 
 
-def _typed(new: Any, old: Array) -> Array:
+def _typed(new: Numeric, old: Array) -> Array:
     new = int(new) if isinstance(new, enum.IntEnum) else new
     return jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)
 
 
-def conformed(new: Any, old: Any) -> Any:
+def conformed(new: PyTree, old: PyTree) -> PyTree:
     """``new`` in the types of ``old``, and in C order as from a file, since order affects the
     rounding of a product."""
     if new is old:

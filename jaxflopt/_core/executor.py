@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxflopt._core import reductions
+from jaxflopt._core.types import ArrayModule, Leaf, PyTree
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
 Run = Callable[..., Any]
 
 
 class _Executor(NamedTuple):
-    numpy: Any
+    numpy: ArrayModule
     run: Run | None = None  # when stepped: ``run(function, *args)`` compiles a part, and calls it
     varying: frozenset[Any] = frozenset()  # when compiled: the axes of a ``shard_map`` that matter
 
@@ -88,7 +89,7 @@ def always_compiled(function: Callee) -> Callee:
     """
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         if (run := _current.get().run) is None:
             return function(*args)
         with outside():
@@ -97,10 +98,10 @@ def always_compiled(function: Callee) -> Callee:
     return cast(Callee, call)
 
 
-def to_numpy(leaf: Any) -> Any:
+def to_numpy(leaf: Leaf) -> Leaf:
     """A random key, which an Optax state may hold, stays as it is."""
     return leaf if is_key(leaf) else np.asarray(leaf)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: Leaf) -> bool:
     return not isinstance(getattr(leaf, "dtype", np.dtype(int)), np.dtype)

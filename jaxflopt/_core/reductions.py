@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxflopt._core.types import Numeric
+
 _SHORT = 12  # elements
 
 
@@ -20,7 +22,7 @@ def _written_out(combine: Callable[..., Any], array: jax.Array, axis: int) -> ja
 
 
 def _reduction(name: str, combine: Callable[..., Any], kinds: str) -> Callable[..., Any]:
-    def reduce(array: Any, axis: int | None = None, **options: Any) -> Any:
+    def reduce(array: Numeric, axis: int | None = None, **options: Any) -> Any:
         array, initial = jnp.asarray(array), options.get("initial")
         length = array.size if axis is None else array.shape[axis]
         if not 0 < length <= _SHORT or array.dtype.kind not in kinds or "dtype" in options:

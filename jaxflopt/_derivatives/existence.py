@@ -13,16 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core.arrays import irregular, largest, quotient
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._derivatives.conditions import Facts
 from jaxflopt._problem.problem import Problem
 
 _NOTICEABLE = 1e-4  # of the terms that cancel: above the error of any method's answer
 
 
-def harmed(pull: Callable[[Any], Any], weights: Any, terms: Any) -> Any:
+def harmed(pull: Callable[[Any], Any], weights: Numeric, terms: Numeric) -> PyTree:
     """For each parameter, whether ``weights`` pull back to more than a remnant of ``terms``."""
 
-    def scrambled(seed: int) -> Any:
+    def scrambled(seed: int) -> PyTree:
         return pull(
             jax.tree.map(lambda a: a * irregular(a.size, a.dtype, seed).reshape(a.shape), terms)
         )

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxflopt._core import executor
 from jaxflopt._core.arrays import irregular, largest, quotient
+from jaxflopt._core.types import PyTree, TreeDef
 from jaxflopt._derivatives import conditions, existence, linear, tangents
 from jaxflopt._derivatives.conditions import Optimum
 from jaxflopt._methods.common import Multipliers, Result
@@ -52,11 +53,11 @@ def _value(problem: Problem, result: Result) -> Array:
 class _Change:
     """The parameters that are being differentiated, apart from those that are not."""
 
-    def __init__(self, primals: tuple[Any, ...], changes: tuple[Any, ...]) -> None:
+    def __init__(self, primals: tuple[PyTree, ...], changes: tuple[PyTree, ...]) -> None:
         self.problem, result = primals[:2]
         self.x, self.multipliers = _solution(self.problem, result)
         self.facts = conditions.read(self.problem, result)
-        self._structure: Any
+        self._structure: TreeDef
         self._leaves, self._structure = jax.tree.flatten(self.problem)
         leaves = self._structure.flatten_up_to(changes[0])
         self.tangents = {
@@ -132,7 +133,7 @@ def _harmful(change: _Change, releases: bool) -> dict[int, Array]:
 def _alarm(tangent: Array, failed: Array) -> Array:
     """NaN where ``failed`` and ``tangent`` is not 0, else 0; and the same when transposed."""
 
-    def sound(_: Any, tangent: Array) -> Array:
+    def sound(_: PyTree, tangent: Array) -> Array:
         return jnp.where(failed & (tangent != 0), jnp.nan, jnp.zeros_like(tangent))
 
     return jax.lax.custom_linear_solve(lambda a: a, tangent, sound, symmetric=True)
@@ -158,7 +159,7 @@ def _system(change: _Change) -> tuple[linear.Operator, Callable[[Any], Optimum]]
         gradient = curve((move.x, zero_parameters)) + pull(move.multipliers)[0]
         return conditions.assemble(problem, facts, move, gradient, push((move.x, zero_parameters)))
 
-    def right(parameters: Any) -> Optimum:
+    def right(parameters: PyTree) -> Optimum:
         moved = (jnp.zeros_like(x), parameters)
         return Optimum(-curve(moved), jnp.zeros((), x.dtype), -push(moved))
 
@@ -182,7 +183,7 @@ def _balancing(change: _Change) -> Array | float:
 
 @partial(_solution.defjvp, symbolic_zeros=True)
 @executor.compiled()
-def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
+def _solution_jvp(primals: PyTree, changes: PyTree) -> tuple[PyTree, PyTree]:
     change = _Change(primals, changes)
     move = change.through(partial(_move, change), releases=True)
     ends = np.cumsum([len(part) for part in change.multipliers[:-1]])
@@ -191,7 +192,7 @@ def _solution_jvp(primals: Any, changes: Any) -> tuple[Any, Any]:
 
 @partial(_errors.defjvp, symbolic_zeros=True)
 @executor.compiled()
-def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
+def _errors_jvp(primals: PyTree, changes: PyTree) -> tuple[Array, Array]:
     change = _Change(primals, changes)
     push = tangents.linearised(
         change.problem,
@@ -205,7 +206,7 @@ def _errors_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
 
 @partial(_value.defjvp, symbolic_zeros=True)
 @executor.compiled()
-def _value_jvp(primals: Any, changes: Any) -> tuple[Array, Array]:
+def _value_jvp(primals: PyTree, changes: PyTree) -> tuple[Array, Array]:
     change, value = _Change(primals, changes), _value(*primals)
     multipliers = jnp.concatenate(change.multipliers) + _balancing(change.frozen())
     push = tangents.linearised(

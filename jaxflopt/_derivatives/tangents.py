@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._problem.function import traces
 from jaxflopt._problem.problem import Problem
 
@@ -31,13 +32,13 @@ def _jacobian(problem: Problem, function: Function, flat: Array) -> Array:
     return jacobian
 
 
-def _flatten(function: Function, point: Any) -> tuple[Function, Array, Callable[[Any], Array]]:
+def _flatten(function: Function, point: PyTree) -> tuple[Function, Array, Callable[[Any], Array]]:
     """``function`` of one real vector, that vector for ``point``, and the way to flatten others."""
 
-    def parts(tree: Any) -> Any:
+    def parts(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda a: (a.real, a.imag) if jnp.iscomplexobj(a) else a, tree)
 
-    def whole(like: Array, part: Any) -> Array:
+    def whole(like: Array, part: PyTree) -> Array:
         return jax.lax.complex(*part) if jnp.iscomplexobj(like) else part
 
     flat, unravel = ravel_pytree(parts(point))
@@ -48,7 +49,7 @@ def _flatten(function: Function, point: Any) -> tuple[Function, Array, Callable[
     )
 
 
-def linearised(problem: Problem, function: Function, point: Any) -> Function:
+def linearised(problem: Problem, function: Function, point: PyTree) -> Function:
     """The derivative of ``function`` at ``point``, as a linear map that JAX can also transpose.
 
     A function with one mode could not be transposed, or not applied, so its matrix is written out.
@@ -61,13 +62,13 @@ def linearised(problem: Problem, function: Function, point: Any) -> Function:
 
 
 def linearised_gradient(
-    problem: Problem, function: Function, point: tuple[Array, Any], sizes: Array
+    problem: Problem, function: Function, point: tuple[Array, PyTree], sizes: Array
 ) -> Function:
     """As ``linearised``, for the gradient by ``point[0]`` of a scalar function."""
     x, rest = point
     if _has_both_modes(problem):
 
-        def gradient(point: tuple[Array, Any]) -> Array:
+        def gradient(point: tuple[Array, PyTree]) -> Array:
             return jax.grad(lambda x: function((x, point[1])))(point[0])
 
         return jax.linearize(gradient, point)[1]

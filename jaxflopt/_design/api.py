@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxflopt._api.multistart import read_starts
-from jaxflopt._api.solvers import Function
 from jaxflopt._api.starts import sample_starts
+from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._design.results import summary
 from jaxflopt._design.results.result import DesignResult
 from jaxflopt._design.search.effort import Effort
@@ -31,17 +31,17 @@ from jaxflopt._runs.journal import session_for
 
 def design(
     specs: Spec | Sequence[Spec],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    objective: Function | None = None,
-    tolerances: Any = None,
-    abs_tolerances: Any = None,
+    objective: UserFunction | None = None,
+    tolerances: PyTree = None,
+    abs_tolerances: PyTree = None,
     values: Any = None,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
-    starts: Any = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
+    starts: PyTree = None,
     method: Any = None,
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
@@ -121,11 +121,11 @@ def design(
 
 def check_design(
     specs: Spec | Sequence[Spec],
-    x: Any,
-    args: Any = (),
+    x: PyTree,
+    args: PyTree = (),
     *,
-    tolerances: Any = None,
-    abs_tolerances: Any = None,
+    tolerances: PyTree = None,
+    abs_tolerances: PyTree = None,
     seed: int = 0,
 ) -> DesignResult:
     """How ``x`` stands against ``specs``, with nothing optimised. The arguments are ``design``'s.
@@ -148,7 +148,7 @@ def check_design(
         return summary.result(judge, Effort(evaluator), found, None, message)
 
 
-def _starts(request: Request, starts: Any) -> list[Any]:
+def _starts(request: Request, starts: PyTree) -> list[PyTree]:
     if starts is None:
         return [request.x0]
     first = []

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflopt._api.solvers import Function
+from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._design.results import summary, yield_summary
 from jaxflopt._design.results.result import ToleranceResult, YieldResult
 from jaxflopt._design.search import loosest
@@ -26,11 +26,11 @@ from jaxflopt._problem.inputs import check_count
 
 def estimate_yield(
     specs: Spec | Sequence[Spec],
-    x: Any,
-    args: Any = (),
+    x: PyTree,
+    args: PyTree = (),
     *,
-    tolerances: Any = None,
-    abs_tolerances: Any = None,
+    tolerances: PyTree = None,
+    abs_tolerances: PyTree = None,
     distribution: str = "uniform",
     samples: int | None = None,
     seed: int = 0,
@@ -65,17 +65,17 @@ def estimate_yield(
 
 def maximize_yield(
     specs: Spec | Sequence[Spec],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    tolerances: Any = None,
-    abs_tolerances: Any = None,
+    tolerances: PyTree = None,
+    abs_tolerances: PyTree = None,
     distribution: str = "uniform",
     samples: int | None = None,
     seed: int = 0,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     progress: bool = False,
     jit: bool | None = None,
 ) -> YieldResult:
@@ -110,16 +110,16 @@ def maximize_yield(
 
 def assign_tolerances(
     specs: Spec | Sequence[Spec],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    cost: Function | None = None,
+    cost: UserFunction | None = None,
     choices: Any = None,
     values: Any = None,
-    abs_tolerances: Any = None,
+    abs_tolerances: PyTree = None,
     bounds: Any = None,
-    ineq: Function | None = None,
-    eq: Function | None = None,
+    ineq: UserFunction | None = None,
+    eq: UserFunction | None = None,
     max_evals: int | None = None,
     max_nodes: int | None = None,
     progress: bool = False,
@@ -187,7 +187,7 @@ def _allowed(request: Request, values: Any, choices: Any) -> Allowed:
     return of_x + of_tolerances
 
 
-def _reciprocal_cost(x: Any, tolerances: Any) -> jax.Array:
+def _reciprocal_cost(x: PyTree, tolerances: PyTree) -> jax.Array:
     return functools.reduce(jnp.add, [jnp.sum(1 / leaf) for leaf in jax.tree.leaves(tolerances)])
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
+from jaxflopt._core.types import Jaxpr, PyTree
 from jaxflopt._external import host
 from jaxflopt._external.signature import Flat, Signature
 from jaxflopt._problem.jaxprs import equations
@@ -36,7 +37,7 @@ class CallSite:
         self._name = f"jaxflopt.external {self.number}"
         _sites[self._name] = self
 
-    def __call__(self, tree: Any) -> Any:
+    def __call__(self, tree: PyTree) -> PyTree:
         parts = self.signature.inputs.parts(tree, jnp, float)
         return self.outputs.tree(self._derivative(())(*parts))
 
@@ -68,7 +69,7 @@ class CallSite:
             return checkpoint_name(found, self._name + _DERIVATIVE * bool(orders))
 
         @partial(tensor.defjvp, symbolic_zeros=True)
-        def rule(parts: Any, tangents: Any) -> tuple[Array, Array]:
+        def rule(parts: PyTree, tangents: PyTree) -> tuple[Array, Array]:
             moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
             places = np.flatnonzero(np.repeat(moving, self.signature.inputs.sizes))
             jacobian = self._derivative((*orders, places))(*parts)
@@ -78,7 +79,7 @@ class CallSite:
         return tensor
 
 
-def sites_in(jaxpr: Any) -> tuple[CallSite, ...]:
+def sites_in(jaxpr: Jaxpr) -> tuple[CallSite, ...]:
     """They are found by name, since the user's own ``jit`` may have traced them long before. One
     that the user's function differentiates for itself is left to work alone."""
     names = {eqn.params["name"] for eqn in equations(jaxpr) if eqn.primitive.name == "name"}
@@ -86,7 +87,7 @@ def sites_in(jaxpr: Any) -> tuple[CallSite, ...]:
     return tuple(sorted(own, key=lambda site: site.number))
 
 
-def has_other_callbacks(jaxpr: Any) -> bool:
+def has_other_callbacks(jaxpr: Jaxpr) -> bool:
     names = [(eqn.primitive.name, eqn.params.get("name")) for eqn in equations(jaxpr)]
     callbacks = sum("callback" in kind or "ffi" in kind for kind, _ in names)
     return callbacks > sum(kind == "name" and name in _sites for kind, name in names)

@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflopt._core.types import DType, Leaf, Numeric, PyTree, TreeDef
+
 Output = TypeVar("Output")
 
 
-def callback(function: Callable[..., Any], shapes: Any, *inputs: Any) -> Any:
+def callback(function: Callable[..., Any], shapes: PyTree, *inputs: PyTree) -> PyTree:
     """``jax.pure_callback`` on NumPy arrays. Under ``vmap`` there is one call for all lanes, and an
     input that they share has an axis of length 1.
 
     Numbers cross as 32-bit words. The callback may run in a thread where 64-bit mode is off, and
     JAX would then round them.
     """
-    structure: Any
+    structure: TreeDef
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
     dtypes = [leaf.dtype for leaf in leaves]
 
-    def on_words(*crossed: Any) -> Any:
+    def on_words(*crossed: Numeric) -> PyTree:
         arrays = list(map(from_words, crossed, dtypes))
         return jax.tree.map(_numpy_words, function(*structure.unflatten(arrays)), shapes)
 
@@ -38,7 +40,7 @@ def with_settings(function: Callable[..., Output]) -> Callable[..., Output]:
     """For another thread, which would not have this one's precision."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def call(*args: Any, **kwargs: Any) -> Output:
+    def call(*args: PyTree, **kwargs: Any) -> Output:
         with jax.enable_x64(x64):
             return function(*args, **kwargs)
 
@@ -50,30 +52,30 @@ def is_staging() -> bool:
     return isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)
 
 
-def example(leaf: Any) -> Any:
+def example(leaf: Leaf) -> Leaf:
     """The value of an array, or of its first lane. Under ``jit`` it has none, and ones stand in."""
     if not isinstance(leaf, jax.core.Tracer):
         return leaf
     if (value := leaf.to_concrete_value()) is not None:
         return value
-    seen: list[Any] = []
+    seen: list[Numeric] = []
     if not is_staging():
         jax.debug.callback(seen.append, leaf)
         jax.effects_barrier()
     return seen[0] if seen else np.ones(leaf.shape, leaf.dtype)
 
 
-def _is_wide(dtype: Any) -> bool:
+def _is_wide(dtype: DType) -> bool:
     return dtype.itemsize > 4 and dtype != np.complex64
 
 
-def _word_shape(like: Any) -> jax.ShapeDtypeStruct:
+def _word_shape(like: Leaf) -> jax.ShapeDtypeStruct:
     if not _is_wide(like.dtype):
         return jax.ShapeDtypeStruct(like.shape, like.dtype)
     return jax.ShapeDtypeStruct((*like.shape, like.dtype.itemsize // 4), np.uint32)
 
 
-def words(leaf: Any) -> Any:
+def words(leaf: Leaf) -> Numeric:
     if not _is_wide(leaf.dtype):
         return leaf
     if jnp.iscomplexobj(leaf):
@@ -81,18 +83,18 @@ def words(leaf: Any) -> Any:
     return jax.lax.bitcast_convert_type(leaf, np.uint32)
 
 
-def from_words(words: Any, dtype: Any) -> np.ndarray:
+def from_words(words: Numeric, dtype: DType) -> np.ndarray:
     array = np.array(words, order="C")
     return array.view(dtype)[..., 0] if _is_wide(dtype) else array
 
 
-def _numpy_words(value: Any, like: Any) -> np.ndarray:
+def _numpy_words(value: Numeric, like: Leaf) -> np.ndarray:
     with np.errstate(over="ignore"):
         array = np.array(value, like.dtype, order="C")
     return array[..., None].view(np.uint32) if _is_wide(like.dtype) else array
 
 
-def _traced_from_words(words: Any, like: Any) -> Any:
+def _traced_from_words(words: Numeric, like: Leaf) -> Numeric:
     if not _is_wide(like.dtype):
         return words
     if like.dtype.kind == "c":

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._external.signature import Flat, Signature, read_jacobian, read_result
 
 _POLL = 0.1  # seconds, since on some systems Ctrl-C does not end a wait
@@ -154,5 +155,5 @@ class Ledger:
                 self._under_way.pop(key, None)
 
 
-def _is_nan(result: Any) -> bool:
+def _is_nan(result: PyTree) -> bool:
     return isinstance(result, np.ndarray) and result.ndim == 0 and bool(np.isnan(result))

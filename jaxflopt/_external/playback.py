@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._external.call_site import CallSite, Orders
 from jaxflopt._external.differences import Calls, Log, Model, Models
 from jaxflopt._external.signature import Signature
@@ -26,7 +27,7 @@ class Playback:
         self.points: list[np.ndarray] = []
         self.missing: list[tuple[Signature, np.ndarray, bool]] = []
         self.unmodelled: list[tuple[CallSite, np.ndarray]] = []
-        self.output: Any = None
+        self.output: PyTree = None
 
     def run(self, sites: Sequence[CallSite], program: Callable[[], Any]) -> "Playback":
         with contextlib.ExitStack() as stack:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core import executor
+from jaxflopt._core.types import PyTree
 from jaxflopt._external import host
 from jaxflopt._external.call_site import CallSite, sites_in
 from jaxflopt._external.ledger import Key, Ledger
@@ -184,12 +185,12 @@ class Session:
         return bool(remembered)
 
     def _first_inputs(
-        self, function: Callable[..., Any], args: Any
+        self, function: Callable[..., Any], args: PyTree
     ) -> tuple[Signature, np.ndarray] | None:
         """Run the function as far as the unknown simulator. With ``jit`` off, what has been traced
         up to there is one program."""
 
-        def prefix(*args: Any) -> None:
+        def prefix(*args: PyTree) -> None:
             with contextlib.suppress(_UnknownResult):
                 function(*args)
 

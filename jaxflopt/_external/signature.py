@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxflopt._core.types import ArrayModule, DType, Leaf, Numeric, PyTree, TreeDef
 from jaxflopt._external.workers import Simulator
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
@@ -16,12 +17,12 @@ _ARRAYS = (np.ndarray, np.generic, jax.Array)
 class Flat(NamedTuple):
     """The layout of some arrays in one real vector. Imaginary parts follow their real parts."""
 
-    structure: Any
+    structure: TreeDef
     shapes: tuple[tuple[int, ...], ...]
     kinds: tuple[str, ...]  # as NumPy names them: "f", "c", "i" or "b"
 
     @classmethod
-    def of(cls, tree: Any) -> "Flat":
+    def of(cls, tree: PyTree) -> "Flat":
         leaves, structure = jax.tree.flatten(tree)
         kinds: list[str] = [np.dtype(getattr(leaf, "dtype", type(leaf))).kind for leaf in leaves]
         kinds = [{"u": "i", "V": "f"}.get(kind, kind) for kind in kinds]
@@ -31,7 +32,7 @@ class Flat(NamedTuple):
     def sizes(self) -> list[int]:
         return [math.prod(s) * (1 + (k == "c")) for s, k in zip(*self[1:], strict=True)]
 
-    def parts(self, tree: Any, numpy: Any, dtype: Any) -> list[Any]:
+    def parts(self, tree: PyTree, numpy: ArrayModule, dtype: DType) -> list[PyTree]:
         """A vector for each leaf."""
         leaves = [numpy.ravel(numpy.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
         return [
@@ -39,10 +40,10 @@ class Flat(NamedTuple):
             for leaf, kind in zip(leaves, self.kinds, strict=True)
         ]
 
-    def vector(self, tree: Any) -> np.ndarray:
+    def vector(self, tree: PyTree) -> np.ndarray:
         return np.concatenate([np.zeros(0), *self.parts(tree, np, float)])
 
-    def tree(self, vector: Any) -> Any:
+    def tree(self, vector: Numeric) -> PyTree:
         leaves, end = [], 0
         for shape, kind, size in zip(self.shapes, self.kinds, self.sizes, strict=True):
             start, end = end, end + size
@@ -67,7 +68,7 @@ class Flat(NamedTuple):
     def as_text(self) -> str:
         """For a checkpoint. It is empty if the results hold a class of the user's own."""
 
-        def encoded(node: Any) -> Any:
+        def encoded(node: PyTree) -> Any:
             if isinstance(node, np.ndarray):
                 return [node.dtype.kind, node.shape]
             if type(node) is dict:
@@ -123,7 +124,7 @@ class Signature:
     inputs: Flat
 
     @classmethod
-    def of(cls, simulator: Simulator, args: Any, kwargs: Any) -> tuple["Signature", Any]:
+    def of(cls, simulator: Simulator, args: PyTree, kwargs: Any) -> tuple["Signature", Any]:
         """The signature of a call, and the tree whose leaves are its numbers."""
         tree = jax.tree.map(lambda a: a if _is_number(a) else _Static(a), (args, kwargs))
         return cls(simulator, Flat.of(tree)), tree
@@ -143,17 +144,17 @@ class Signature:
         return sum(Flat.of(args[:1]).sizes)
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: Leaf) -> bool:
     """A Python integer is more likely a count or an index, and stays as it is."""
     if isinstance(leaf, _ARRAYS):
         return getattr(leaf.dtype, "kind", "O") in "biufcV"
     return isinstance(leaf, float | complex)
 
 
-def read_result(name: str, result: Any) -> Any:
+def read_result(name: str, result: Any) -> PyTree:
     """What a simulator returned, as a pytree of floating-point arrays."""
 
-    def numbers(node: Any) -> np.ndarray | None:
+    def numbers(node: PyTree) -> np.ndarray | None:
         try:
             array = np.asarray(node)
         except (ValueError, TypeError):
@@ -162,7 +163,7 @@ def read_result(name: str, result: Any) -> Any:
             return np.where(np.ma.getmaskarray(node), np.nan, array)
         return array + 0.0 if array.dtype.kind in "iufc" else None
 
-    def read(node: Any) -> np.ndarray:
+    def read(node: PyTree) -> np.ndarray:
         if (array := numbers(node)) is None:
             raise TypeError(
                 f"{name} must return numbers, as an array or a pytree of arrays, but it returned "
@@ -170,7 +171,7 @@ def read_result(name: str, result: Any) -> Any:
             )
         return array
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: PyTree) -> bool:
         if type(node) is list:  # which may be a table
             return numbers(node) is not None or any(item is None for item in node)
         return node is None and result is None
@@ -203,5 +204,5 @@ def read_jacobian(signature: Signature, outputs: Flat, given: Any) -> np.ndarray
     return np.vstack([np.vstack([p.real, p.imag]) if k == "c" else p.real for p, k in parts])
 
 
-def _is_sparse(matrix: Any) -> bool:
+def _is_sparse(matrix: Numeric) -> bool:
     return hasattr(matrix, "toarray")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxflopt._core.arrays import irregular
+from jaxflopt._core.types import PyTree
 from jaxflopt._external import differences
 from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.differences import Calls, Log, Models, flat_outputs
@@ -46,7 +47,7 @@ class Simulation:
     def calls(self) -> int:
         return self.session.calls - self.session.earlier_calls
 
-    def values(self, x: np.ndarray) -> Any:
+    def values(self, x: np.ndarray) -> PyTree:
         return self._playbacks(x[None])[0].output
 
     def logs(self, points: np.ndarray, simulate: bool = True) -> list[Log]:
@@ -133,7 +134,7 @@ class Simulation:
         self.steps.measure(x, outputs, np.concatenate([np.zeros(0), *given]))
         self._formulas = dict.fromkeys(self._formulas)  # since the steps may no longer suit
 
-    def disturbed(self, x: np.ndarray) -> list[Any]:
+    def disturbed(self, x: np.ndarray) -> list[PyTree]:
         """The values at ``x`` with other draws of the noise, which cost no calls."""
         (log,) = self.logs(x[None])
         ends = np.cumsum([calls.outputs.size for calls in log.values()])

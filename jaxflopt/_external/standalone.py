@@ -1,9 +1,8 @@
 """A simulator outside any solve, as under the user's own ``jit`` or ``grad``."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxflopt._core.types import Numeric
 from jaxflopt._external.call_site import CallSite, Orders
 from jaxflopt._external.ledger import Ledger
 from jaxflopt._external.session import Session
@@ -43,7 +42,7 @@ def _derivative(session: Session, site: CallSite, orders: Orders, inputs: np.nda
         moved[places] = x
         return moved
 
-    def program(x: np.ndarray) -> Any:
+    def program(x: np.ndarray) -> Numeric:
         return twin.answer((), at(x))
 
     x, session.steps = inputs[places], None

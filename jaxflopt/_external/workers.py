@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._external import host
 
 _LANES_ON_EXECUTOR = 32  # which does not say how many workers it has
@@ -83,7 +84,7 @@ def _picklable(function: Callable[..., Any]) -> Callable[..., Any]:
     """Pickle finds a function by its name, which a decorator has given to its wrapper."""
     if not isinstance(function, types.FunctionType):
         return function
-    holder: Any = sys.modules.get(function.__module__)
+    holder: PyTree = sys.modules.get(function.__module__)
     for name in function.__qualname__.split("."):
         holder = getattr(holder, name, None)
     if getattr(holder, "__wrapped__", None) is function:

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._external import host, session, standalone
 from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.signature import Flat, Signature
@@ -47,7 +48,7 @@ class External:
     def calls(self, count: int) -> None:
         self._simulator.calls = count
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> PyTree:
         signature, tree = Signature.of(self._simulator, *as_arrays((args, kwargs)))
         if not is_traced(tree) and not host.is_staging():
             outputs, result = standalone.call(signature, signature.inputs.vector(tree))
@@ -61,7 +62,7 @@ class External:
         return f"external({self._simulator.name}), called {self.calls} times"
 
 
-def _outputs(signature: Signature, tree: Any) -> Flat:
+def _outputs(signature: Signature, tree: PyTree) -> Flat:
     """A trace needs the shapes of the results, which only a call can show."""
     if (solve := session.tracing.get()) is not None:
         parts = functools.partial(signature.inputs.parts, tree, jnp, float)
@@ -137,7 +138,10 @@ def _is_untraceable(error: BaseException) -> bool:
 
 
 def with_fallback(
-    attempt: Callable[[External | None], Output], solve: session.Session, function: Any, name: str
+    attempt: Callable[[External | None], Output],
+    solve: session.Session,
+    function: UserFunction,
+    name: str,
 ) -> tuple[External | None, Output]:
     """``attempt(None)``, which traces a function. If JAX cannot, the attempt is made again with the
     function as an external one, of which a solve warns once."""

@@ -9,6 +9,7 @@ from jax import Array
 from jaxflopt._core.arrays import integer, put
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 
@@ -31,7 +32,7 @@ class Best(NamedTuple):
 
     @classmethod
     def at(
-        cls, problem: Problem, x: Array, errors: Array, rows: Array, feasible: Any = False
+        cls, problem: Problem, x: Array, errors: Array, rows: Array, feasible: Numeric = False
     ) -> "Best":
         """A candidate, from the errors and the constraint ``rows`` at ``x``."""
         value, violation = problem.value(errors), problem.violation(x, rows)
@@ -141,29 +142,29 @@ class Algorithm(abc.ABC):
     revision: int
 
     @abc.abstractmethod
-    def start(self, x0: Array, memory: Array | None) -> Any:
+    def start(self, x0: Array, memory: Array | None) -> PyTree:
         """The first state."""
 
     @abc.abstractmethod
-    def advance(self, state: Any, loop: "Loop") -> Any:
+    def advance(self, state: PyTree, loop: "Loop") -> PyTree:
         """``loop`` steps a method for as long as its state's reason and the caller allow."""
 
     @abc.abstractmethod
-    def result(self, state: Any) -> Result:
+    def result(self, state: PyTree) -> Result:
         """The answer, or the best so far if the run is not over."""
 
     @abc.abstractmethod
-    def snapshot(self, state: Any) -> Snapshot: ...
+    def snapshot(self, state: PyTree) -> Snapshot: ...
 
 
 class Stepping(Algorithm):
     """An algorithm that is one loop."""
 
     @abc.abstractmethod
-    def step(self, state: Any) -> Any:
+    def step(self, state: PyTree) -> PyTree:
         """Evaluate one point, and choose the next."""
 
-    def advance(self, state: Any, loop: "Loop") -> Any:
+    def advance(self, state: PyTree, loop: "Loop") -> PyTree:
         return loop(self, state)
 
 
@@ -179,10 +180,10 @@ def record(
     history: Array,
     cycle: Array,
     *,
-    p: Any,
-    evaluations: Any,
-    kept: Any,
-    objective: Any,
+    p: Numeric,
+    evaluations: Numeric,
+    kept: Numeric,
+    objective: Numeric,
     minimiser: Array,
     estimate: Array,
 ) -> Array:
@@ -191,6 +192,6 @@ def record(
     return put(history, cycle, xp.concatenate([numbers, minimiser, estimate]))
 
 
-def stop_if(condition: Array | bool, reason: Any, current: Array) -> Array:
+def stop_if(condition: Array | bool, reason: Numeric, current: Array) -> Array:
     """``reason``, if the condition holds and nothing else has ended the run."""
     return integer(xp.where(condition & (current == Reason.RUNNING), reason, current))

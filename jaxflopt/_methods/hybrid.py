@@ -4,13 +4,14 @@ The limited-memory path goes first, with a budget of a few Jacobians. If it has 
 then, as on an ill-conditioned problem, the dense solver takes over from its best point.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxflopt._core.arrays import integer, select
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import PyTree
 from jaxflopt._methods.common import UNUSED, Algorithm, Limits, Loop, Result, Snapshot
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.limited_memory.outer import MethodOfMultipliers
@@ -27,8 +28,8 @@ class State(NamedTuple):
     reason: Array
     evals: Array
     handed_over: Array
-    first: Any
-    second: Any
+    first: PyTree
+    second: PyTree
 
 
 def suits(problem: Problem) -> bool:
@@ -68,7 +69,7 @@ class Hybrid(Algorithm):
         affordable = first.evals + self.problem.jacobian_cost <= self.max_evals
         due = failed & affordable & (state.reason == Reason.RUNNING) & ~state.handed_over
 
-        def take_over(_: Any) -> Any:
+        def take_over(_: PyTree) -> PyTree:
             return self.second.start(first.best.x, None)._replace(
                 evals=first.evals, best=first.best
             )

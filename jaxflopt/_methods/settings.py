@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import Numeric
 from jaxflopt._problem.inputs import check_count, check_number, is_traced
 
 _Rule = tuple[Callable[[Any], Any], str]
@@ -45,7 +46,7 @@ class Method:
         return xp.all(xp.array(checks, bool))
 
 
-def _read_hessian(hessian: Any) -> Any:
+def _read_hessian(hessian: Numeric) -> Numeric:
     if is_traced(hessian):
         return xp.asarray(hessian)
     matrix = np.atleast_2d(np.asarray(hessian, float))
@@ -70,7 +71,7 @@ def _pytree(cls: _Class) -> _Class:
         values = vars(method)
         return [values[name] for name in leaves], tuple([values[name] for name in static])
 
-    def unflatten(constants: tuple[Any, ...], values: Any) -> Any:
+    def unflatten(constants: tuple[Numeric, ...], values: Any) -> Any:
         method: Any = object.__new__(cls)
         vars(method).update(zip(leaves + static, (*values, *constants), strict=True))
         return method
@@ -107,10 +108,10 @@ class Flopt2(Method):
     order: int = 3
     eta: ArrayLike = 0.0
     estimate: ArrayLike = 0.0
-    eps: Any = 1e-8
+    eps: Numeric = 1e-8
     max_iter: int = 1000
     alpha: ArrayLike = 10.0
-    hessian: Any = None
+    hessian: Numeric = None
 
     _rules: ClassVar[dict[str, _Rule]] = {
         "p0": (lambda p: (p >= 1) & (p < math.inf), "finite and at least 1"),
@@ -136,9 +137,9 @@ class FiaccoMcCormick(Method):
     cycles: int = 5
     order: int = 3
     estimate: ArrayLike = 0.0
-    eps: Any = 1e-8
+    eps: Numeric = 1e-8
     max_iter: int = 1000
-    hessian: Any = None
+    hessian: Numeric = None
 
     _rules: ClassVar[dict[str, _Rule]] = {
         "r0": _POSITIVE,

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import Equation, Jaxpr, Numeric, Variable
 from jaxflopt._problem.jaxprs import applied, equations, interpret
 
 _ELEMENTWISE = frozenset(
@@ -34,7 +35,7 @@ class _Part(NamedTuple):
     first: int
 
 
-def at_rows(jaxpr: Any, inputs: list[Any], rows: Array) -> Array:
+def at_rows(jaxpr: Jaxpr, inputs: list[Numeric], rows: Array) -> Array:
     """``inputs`` begin with the constants."""
     count = len(jaxpr.constvars)
     if any(map(_has_rule_or_effect, equations(jaxpr))):
@@ -44,7 +45,7 @@ def at_rows(jaxpr: Any, inputs: list[Any], rows: Array) -> Array:
     given = zip([*flat.constvars, *flat.invars], [*closed.consts, *inputs], strict=True)
     known: dict[tuple[Any, _Part | None], Any] = {(v, None): value for v, value in given}
 
-    def read(variable: Any, part: _Part | None) -> Any:
+    def read(variable: Variable, part: _Part | None) -> Numeric:
         if hasattr(variable, "val"):
             return _taken(variable.val, part, rows)
         if (variable, part) not in known:
@@ -61,29 +62,29 @@ def at_rows(jaxpr: Any, inputs: list[Any], rows: Array) -> Array:
     return read(flat.outvars[0], whole)
 
 
-def _has_rule_or_effect(equation: Any) -> bool:
+def _has_rule_or_effect(equation: Equation) -> bool:
     name = equation.primitive.name
     return bool(equation.effects) or any(w in name for w in ("custom_", "callback", "hi_primitive"))
 
 
-def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
+def _inlined(equation: Equation, operands: list[Numeric]) -> list[Numeric]:
     if equation.primitive.name not in ("jit", "pjit"):
         return applied(equation, operands)
     inner = equation.params["jaxpr"]
     return interpret(inner.jaxpr, [*inner.consts, *operands], _inlined)
 
 
-def _taken(array: Any, part: _Part | None, rows: Array) -> Any:
+def _taken(array: Numeric, part: _Part | None, rows: Array) -> Numeric:
     return array if part is None else jnp.take(array, rows - part.first, part.axis, mode="clip")
 
 
-def _plan(jaxpr: Any, output: _Part) -> list[tuple[Any, _Part | None, list[_Part | None]]]:
+def _plan(jaxpr: Jaxpr, output: _Part) -> list[tuple[Any, _Part | None, list[_Part | None]]]:
     """Each equation, with a part of its result that is needed and the parts of its operands that
     give it. None is the whole."""
     needed: dict[Any, dict[_Part | None, None]] = defaultdict(dict)  # as ordered sets
     steps: list[Any] = []
 
-    def need(variables: Any, parts: list[_Part | None]) -> None:
+    def need(variables: Variable, parts: list[_Part | None]) -> None:
         for variable, part in zip(variables, parts, strict=True):
             if not hasattr(variable, "val"):
                 needed[variable][part] = None
@@ -100,7 +101,7 @@ def _plan(jaxpr: Any, output: _Part) -> list[tuple[Any, _Part | None, list[_Part
     return steps[::-1]
 
 
-def _operand_parts(equation: Any, part: _Part) -> list[_Part | None] | None:
+def _operand_parts(equation: Equation, part: _Part) -> list[_Part | None] | None:
     """None if the operation mixes the rows, or is not known here."""
     name, params, axis = equation.primitive.name, equation.params, part.axis
     shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
@@ -140,7 +141,7 @@ def _operand_parts(equation: Any, part: _Part) -> list[_Part | None] | None:
     return None
 
 
-def _on_rows(equation: Any, operands: list[Any], part: _Part, rows: Array) -> Array:
+def _on_rows(equation: Equation, operands: list[Numeric], part: _Part, rows: Array) -> Array:
     name, params, axis = equation.primitive.name, dict(equation.params), part.axis
 
     def with_rows(sizes: Any, size: int = len(rows)) -> tuple[int, ...]:

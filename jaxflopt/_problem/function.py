@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
+from jaxflopt._core.types import Jaxpr, Numeric, PyTree
 from jaxflopt._problem.chosen_rows import at_rows
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.jaxprs import equations, widest, widest_from
@@ -50,7 +51,7 @@ class Function:
     A sampled function has ``points``; its jaxpr then gives the errors at one of them.
     """
 
-    jaxpr: Any
+    jaxpr: Jaxpr
     modes: Modes
     constants: list[Array]  # what the function closes over
     args: list[Array]
@@ -72,7 +73,7 @@ class Function:
                 raise
             return cls._untraced(source, x, args, points)
         # A NumPy array is copied, since the user may write to it.
-        constants: Any = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
+        constants: Numeric = [c if isinstance(c, Array) else np.array(c) for c in closed.consts]
         traced = cls(
             closed.jaxpr, _ALL_MODES, constants, args, points, source if debugging else None
         )
@@ -82,7 +83,9 @@ class Function:
             return dataclasses.replace(traced, modes=traced._find_modes(x))
 
     @classmethod
-    def _untraced(cls, source: Source, x: Array, args: list[Any], points: list[Any]) -> "Function":
+    def _untraced(
+        cls, source: Source, x: Array, args: list[PyTree], points: list[PyTree]
+    ) -> "Function":
         """Under ``jax.disable_jit`` a function may branch on its values, as at a breakpoint."""
         output = source(*jax.tree.map(jnp.asarray, (x, args, [leaf[0] for leaf in points])))
         stand_in = jax.make_jaxpr(lambda x: jnp.zeros(output.shape, output.dtype) * x[0])(x)
@@ -131,7 +134,7 @@ class Function:
 
         return self._over_points(at).ravel()
 
-    def _show(self, x: Any) -> None:
+    def _show(self, x: PyTree) -> None:
         """Under ``jax.disable_jit``, run the user's code on plain arrays, for print and pdb."""
         if self.source is None or self.runs_source:
             return
@@ -197,7 +200,7 @@ class Function:
         args, points = (data, [chosen]) if self.points else ([*data, chosen], [])
         return Function(traces[key].jaxpr, self.modes, traces[key].consts, args, points)
 
-    def _trace_restricted(self, data: list[Array], count: int) -> Any:
+    def _trace_restricted(self, data: list[Array], count: int) -> Jaxpr:
         jaxpr, held, tables = self.jaxpr, len(self.constants), len(data) - len(self.points)
 
         def restricted(x: Array, data: list[Array], chosen: Array) -> Array:
@@ -217,7 +220,7 @@ class Function:
     def _goes_forward(self, columns: int, rows: int) -> bool:
         return self.modes.forward and (columns <= rows or not self.modes.reverse)
 
-    def _over_points(self, function: Callable[[list[Array]], Any]) -> Any:
+    def _over_points(self, function: Callable[[list[Array]], Any]) -> PyTree:
         if not self.points:
             return function([])
         if self.modes.batched:
@@ -239,11 +242,11 @@ class Function:
         """Whether a derivative rule closes over an argument. It then works only within the trace
         that made it, so each derivative must call the user's code again."""
 
-        def pullback(function: Function, x: Array) -> Any:
+        def pullback(function: Function, x: Array) -> PyTree:
             values, pull = jax.vjp(function, x)
             return pull(values)
 
-        def pushforward(function: Function, x: Array) -> Any:
+        def pushforward(function: Function, x: Array) -> PyTree:
             return jax.jvp(function, (x,), (x,))
 
         if not any("custom_" in equation.primitive.name for equation in equations(self.jaxpr)):
@@ -267,10 +270,10 @@ class Function:
         def at(x: Array) -> Array:
             return self.at(x, [leaf[0] for leaf in self.points])
 
-        def forward(x: Array) -> Any:
+        def forward(x: Array) -> PyTree:
             return jax.jvp(at, (x,), (x,))
 
-        def reverse(x: Array) -> Any:
+        def reverse(x: Array) -> PyTree:
             values, pull = jax.vjp(at, x)
             return pull(values)
 
@@ -285,7 +288,7 @@ class Function:
         )
 
 
-def traces(function: Callable[..., Any], *args: Any) -> bool:
+def traces(function: Callable[..., Any], *args: PyTree) -> bool:
     """Whether JAX has the rules that ``function`` needs."""
     try:
         jax.eval_shape(function, *args)

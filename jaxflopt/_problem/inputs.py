@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import ArrayModule, Leaf, Numeric, PyTree, TreeDef
+
 _ARRAYS = (np.ndarray, np.generic, Array)
 _NUMBERS = (int, float, complex)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -25,10 +27,10 @@ def _is_flat_list(value: Any) -> bool:
     return isinstance(value, list) and all(map(_is_scalar, value))
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: PyTree) -> PyTree:
     """``tree`` with each flat list of numbers made one array."""
 
-    def stack(node: Any) -> Any:
+    def stack(node: PyTree) -> PyTree:
         if not _is_flat_list(node):
             return node
         return jnp.asarray(node) if is_traced(node) else np.asarray(node)
@@ -36,13 +38,13 @@ def as_arrays(tree: Any) -> Any:
     return jax.tree.map(stack, tree, is_leaf=_is_flat_list)
 
 
-def read_table(rows: Any) -> Any:
+def read_table(rows: PyTree) -> PyTree:
     """A list of like things, such as starts, as one such thing with a leading axis."""
     if isinstance(rows, range):
         return np.asarray(rows)
     if not isinstance(rows, list) or _is_flat_list(rows):
         return rows
-    numpy: Any = jnp if is_traced(rows) else np
+    numpy: ArrayModule = jnp if is_traced(rows) else np
     rows = [
         as_arrays(list(row) if isinstance(row, tuple) and _is_flat_list(list(row)) else row)
         for row in rows
@@ -55,12 +57,12 @@ def read_table(rows: Any) -> Any:
         ) from None
 
 
-def read_start(x0: Any, name: str = "x0") -> Any:
+def read_start(x0: PyTree, name: str = "x0") -> PyTree:
     """``x0`` as a pytree of floating-point arrays."""
     if isinstance(x0, _ARRAYS) and x0.dtype.char in "df" and x0.size:
         return x0
 
-    def as_floats(leaf: Any) -> Any:
+    def as_floats(leaf: Leaf) -> Leaf:
         array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError(f"{name} must be real; give real and imaginary parts as variables")
@@ -94,22 +96,22 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name} must be at least {least}, not {value}")
 
 
-def check_p(p: Any) -> None:
+def check_p(p: Numeric) -> None:
     check_number("p", p, lambda p: (p >= 1) & (p < math.inf), "finite and at least 1")
     if np.ndim(p):
         raise ValueError(f"p must be one number, not of shape {np.shape(p)}; use vmap for several")
 
 
-def spread_over(x0: Any, values: Any, name: str, missing: float) -> Any:
+def spread_over(x0: PyTree, values: PyTree, name: str, missing: float) -> Numeric:
     """One flat number for each variable, from a scalar, None, or a pytree that matches ``x0``."""
-    numpy: Any = jnp if is_traced(values) else np
+    numpy: ArrayModule = jnp if is_traced(values) else np
 
-    def flatten(values: Any, part: Any) -> list[Any]:
+    def flatten(values: Numeric, part: PyTree) -> list[Numeric]:
         if values is None or _is_scalar(values):
             return [fill(values, leaf) for leaf in jax.tree.leaves(part)]
         if isinstance(part, _ARRAYS):
             return [fill(values, part)]
-        structure: Any
+        structure: TreeDef
         parts, structure = jax.tree.flatten(part, is_leaf=lambda node: node is not part)
         if isinstance(part, tuple | list) and _is_sequence(values):
             values = structure.unflatten(values) if len(values) == len(parts) else values
@@ -119,7 +121,7 @@ def spread_over(x0: Any, values: Any, name: str, missing: float) -> Any:
             raise ValueError(f"{name} must be a scalar or have the structure of x0") from None
         return [leaf for pair in pairs for leaf in flatten(*pair)]
 
-    def fill(values: Any, leaf: Any) -> Any:
+    def fill(values: Numeric, leaf: Leaf) -> Numeric:
         if not isinstance(values, _ARRAYS):
             values = jax.tree.map(
                 lambda value: missing if value is None else value, values, is_leaf=_is_none
@@ -146,7 +148,7 @@ def _is_none(value: Any) -> bool:
     return value is None
 
 
-def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
+def read_bounds(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     """The flat lower and upper bounds."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = (bounds.lb, bounds.ub)
@@ -169,7 +171,7 @@ def read_bounds(bounds: Any, x0: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def are_sound(lower: Any, upper: Any) -> Any:
+def are_sound(lower: Numeric, upper: Numeric) -> Numeric:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
@@ -177,10 +179,10 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, tuple | list) or (isinstance(value, _ARRAYS) and value.ndim > 0)
 
 
-def _with_scalar_ends(bounds: Any, x0: Any) -> Any:
+def _with_scalar_ends(bounds: Any, x0: PyTree) -> Any:
     """For one array of variables, an end of a pair may be an array that holds one number."""
 
-    def scalar(end: Any) -> Any:
+    def scalar(end: Numeric) -> Numeric:
         return end.reshape(()) if isinstance(end, _ARRAYS) and end.size == 1 else end
 
     if not isinstance(x0, _ARRAYS) or type(bounds) not in (list, tuple):
@@ -191,7 +193,7 @@ def _with_scalar_ends(bounds: Any, x0: Any) -> Any:
     )
 
 
-def _are_pairs(bounds: Any, x0: Any) -> bool:
+def _are_pairs(bounds: Any, x0: PyTree) -> bool:
     """Whether ``bounds`` holds a (low, high) pair for each variable, as SciPy's do."""
     if not (_is_sequence(bounds) and all(_is_sequence(pair) and len(pair) == 2 for pair in bounds)):
         return False

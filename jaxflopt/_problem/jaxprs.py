@@ -11,13 +11,13 @@ import numpy as np
 from jax.errors import UnexpectedTracerError
 
 from jaxflopt._core.executor import is_key
-from jaxflopt._core.types import Jaxpr, Numeric, Variable
+from jaxflopt._core.types import Equation, Jaxpr, Numeric, Variable
 
 # Where ``custom_jvp`` and ``custom_vjp`` hold Python functions, which are new for each trace.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
     """Every equation of a jaxpr, those in loops and inner calls too."""
     for equation in jaxpr.eqns:
         yield equation
@@ -27,12 +27,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                     yield from equations(inner)
 
 
-def interpret(jaxpr: Any, inputs: Any, outputs: Callable[[Any, list[Any]], list[Any]]) -> list[Any]:
+def interpret(
+    jaxpr: Jaxpr, inputs: Numeric, outputs: Callable[[Any, list[Any]], list[Any]]
+) -> list[Any]:
     """Evaluate a jaxpr, with ``outputs(equation, operands)`` for each of its equations. ``inputs``
     begin with the constants."""
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def read(variables: Any) -> list[Any]:
+    def read(variables: list[Variable]) -> list[Numeric]:
         return [v.val if hasattr(v, "val") else known[v] for v in variables]
 
     for equation in jaxpr.eqns:
@@ -40,19 +42,19 @@ def interpret(jaxpr: Any, inputs: Any, outputs: Callable[[Any, list[Any]], list[
     return read(jaxpr.outvars)
 
 
-def applied(equation: Any, inputs: list[Any]) -> list[Any]:
+def applied(equation: Equation, inputs: list[Numeric]) -> list[Numeric]:
     """The outputs of an equation that has no derivative rule of its own."""
     outputs = equation.primitive.bind(*inputs, **equation.params)
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
-def widest(jaxpr: Any) -> int:
+def widest(jaxpr: Jaxpr) -> int:
     """The number of elements in the largest array that a jaxpr touches."""
     variables = (v for eqn in equations(jaxpr) for v in (*eqn.invars, *eqn.outvars))
     return max((getattr(variable.aval, "size", 1) for variable in variables), default=1)
 
 
-def widest_from(jaxpr: Any, variable: Any) -> int:
+def widest_from(jaxpr: Jaxpr, variable: Variable) -> int:
     """The same among the arrays that depend on one input."""
     dependent, most = {variable}, 1
     for equation in jaxpr.eqns:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxflopt._core.types import Equation, Jaxpr, Numeric
 from jaxflopt._problem.jaxprs import applied, equations, interpret
 
 _MAGNITUDES = frozenset({"abs", "sqrt"})
@@ -25,24 +26,24 @@ _RISING = frozenset(  # in each operand that depends on x, so they map lower end
 class _Least(NamedTuple):
     """Stands for a value that depends on x."""
 
-    end: Any
+    end: Numeric
 
 
-def takes_magnitudes(jaxpr: Any) -> bool:
+def takes_magnitudes(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name in _MAGNITUDES for equation in equations(jaxpr))
 
 
-def lower_bound(jaxpr: Any, constants: list[Any], x: Array, *others: Any) -> Array:
+def lower_bound(jaxpr: Jaxpr, constants: list[Numeric], x: Array, *others: Numeric) -> Array:
     """Of the jaxpr's output, for any value of its first input."""
     inputs = [*constants, _Least(jnp.full_like(x, -jnp.inf)), *others]
     return _end(interpret(jaxpr, inputs, _outputs)[0])
 
 
-def _end(value: Any) -> Any:
+def _end(value: Any) -> Numeric:
     return value.end if isinstance(value, _Least) else value
 
 
-def _outputs(equation: Any, inputs: list[Any]) -> list[Any]:
+def _outputs(equation: Equation, inputs: list[Numeric]) -> list[Any]:
     name, varies = equation.primitive.name, [isinstance(value, _Least) for value in inputs]
     inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
     if name in ("jit", "pjit", "closed_call", "custom_jvp_call"):
@@ -64,7 +65,7 @@ def _outputs(equation: Any, inputs: list[Any]) -> list[Any]:
     ]
 
 
-def _rule(name: str, params: Any, ends: list[Any], varies: list[bool]) -> Any:
+def _rule(name: str, params: Any, ends: list[Numeric], varies: list[bool]) -> Numeric:
     if name in (*_MAGNITUDES, "square") or (name == "integer_pow" and params["y"] % 2 == 0):
         return 0
     if name == "select_n":

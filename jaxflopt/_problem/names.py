@@ -1,12 +1,12 @@
 """Names for the elements of a pytree."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 
-def element_names(stem: str, shapes: Any, count: int) -> list[str]:
+
+def element_names(stem: str, shapes: PyTree, count: int) -> list[str]:
     """Names such as ``x['gain'][2]`` for the ``count`` elements of a flattened pytree.
 
     If ``shapes`` hold fewer than that, they are those at one point of a sampled function.

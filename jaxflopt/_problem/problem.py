@@ -12,6 +12,7 @@ from jaxflopt._core import least_pth
 from jaxflopt._core.arrays import largest, quotient
 from jaxflopt._core.control import for_each, stop_gradient
 from jaxflopt._core.executor import always_compiled, xp
+from jaxflopt._core.types import Numeric
 from jaxflopt._problem import lower_bound
 from jaxflopt._problem.function import Function
 
@@ -147,7 +148,7 @@ class Problem:
         functions are all that know it."""
         return self.p is not None and self.absolute
 
-    def smooth_value(self, errors: Array, p: Array, width: Any = None) -> Array:
+    def smooth_value(self, errors: Array, p: Array, width: Numeric = None) -> Array:
         """What the methods minimise for a least pth objective, perhaps ``rounded`` near 0."""
         magnitudes = self.magnitudes(errors)
         if width is not None:
@@ -224,7 +225,7 @@ class Problem:
 
     @always_compiled
     def linearise(
-        self, x: Array, p: Array | None, width: Any = None
+        self, x: Array, p: Array | None, width: Numeric = None
     ) -> tuple[Array, Linear, Linear]:
         """The errors, the objective's rows and the constraints' rows. A least pth objective is
         taken for the given ``p`` and ``width``."""
@@ -241,7 +242,7 @@ class Problem:
             jacobian = xp.concatenate([jacobian, -jacobian])
         return errors, Linear(self.rows(errors), jacobian)
 
-    def _linearise_u(self, x: Array, p: Any, width: Any) -> tuple[Array, Linear]:
+    def _linearise_u(self, x: Array, p: Numeric, width: Numeric) -> tuple[Array, Linear]:
         def row(x: Array) -> tuple[Array, Array]:
             errors = self.errors(x)
             return self.smooth_value(errors, p, width).reshape(1), errors

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._problem.inputs import as_arrays, read_table
 
 
@@ -17,13 +18,13 @@ class Sampled:
     """What ``sampled`` returns."""
 
     fn: Callable[..., Any]
-    points: Any
+    points: PyTree
 
-    def __call__(self, x: Any, *args: Any) -> Any:
+    def __call__(self, x: PyTree, *args: PyTree) -> PyTree:
         return jax.vmap(lambda point: as_arrays(self.fn(x, point, *args)))(self.points)
 
 
-def sampled(fn: Callable[..., Any], points: Any) -> Callable[..., Any]:
+def sampled(fn: Callable[..., Any], points: PyTree) -> Callable[..., Any]:
     """The error function whose errors are ``fn(x, point, *args)`` for each of ``points``.
 
     A solver that knows this structure takes a Jacobian in one pass, however many variables there

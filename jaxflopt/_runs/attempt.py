@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._methods.common import Result, Snapshot
 from jaxflopt._problem.status import Reason
 from jaxflopt._runs import checkpoint, records
@@ -26,7 +27,7 @@ class Attempt(NamedTuple):
     from the best point of that ``earlier`` work, with what was left of the budget."""
 
     driver: Driver | SimulatedDriver
-    state: Any
+    state: PyTree
     steps: int = 0  # made in Python
     earlier: Progress | None = None
     answer: Solution | None = None  # if the earlier work was the whole run

@@ -7,12 +7,12 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._methods.common import UNUSED
 from jaxflopt._problem.jaxprs import widest
 from jaxflopt._problem.problem import Problem
@@ -29,26 +29,26 @@ _MOST_ACCELERATOR_LANES = 8192
 _CHUNK_ELEMENTS = 2**21  # of a lane's largest array, over the lanes of one device
 
 
-def solve_lanes(traced: Traced, inputs: Inputs, starts: Any) -> Solution:
+def solve_lanes(traced: Traced, inputs: Inputs, starts: PyTree) -> Solution:
     """The solutions from ``starts``, which stand in for ``inputs.x0``."""
 
-    def lane(x0: Any) -> Solution:
+    def lane(x0: PyTree) -> Solution:
         return dataclasses.replace(Solver(traced, inputs._replace(x0=x0)).solve(), _memory=None)
 
     return jax.vmap(lane)(starts)
 
 
-def simulated_lanes(call: Call, setup: Setup, starts: Any) -> Solution:
+def simulated_lanes(call: Call, setup: Setup, starts: PyTree) -> Solution:
     """The same for functions that call a simulator."""
 
-    def lane(x0: Any) -> Solution:
+    def lane(x0: PyTree) -> Solution:
         own = setup._replace(inputs=setup.inputs._replace(x0=x0))
         return dataclasses.replace(driver.solve(call._replace(progress=False), own), _memory=None)
 
     return jax.vmap(lane)(starts)
 
 
-def _solve_sharded(traced: Traced, inputs: Inputs, starts: Any) -> Solution:
+def _solve_sharded(traced: Traced, inputs: Inputs, starts: PyTree) -> Solution:
     whole, split = PartitionSpec(), PartitionSpec("starts")
     on_each = jax.shard_map(
         partial(solve_lanes, traced),
@@ -75,7 +75,7 @@ def _footprint(problem: Problem) -> int:
 class Batch:
     """The starts of a call, as chunks of one size, so that one compilation serves them all."""
 
-    def __init__(self, setup: Setup, starts: Any, pieces: int | None = None) -> None:
+    def __init__(self, setup: Setup, starts: PyTree, pieces: int | None = None) -> None:
         """There are about ``pieces`` chunks or more; by default, one for each thread."""
         self.setup, self.starts = setup, jax.tree.map(np.asarray, starts)
         self.count = len(jax.tree.leaves(starts)[0])
@@ -121,7 +121,7 @@ class Batch:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _chunk(self, first: int) -> Any:
+    def _chunk(self, first: int) -> PyTree:
         """The last chunk is filled up with copies of the last start."""
         places = np.minimum(np.arange(first, first + self.chunk_size), self.count - 1)
         return jax.tree.map(lambda leaf: leaf[places], self.starts)
@@ -136,11 +136,11 @@ class Batch:
             solutions = gathered(solutions, tiled=True)
         return self._trimmed(solutions, first)
 
-    def _spread(self, tree: Any, *axes: str) -> Any:
+    def _spread(self, tree: PyTree, *axes: str) -> PyTree:
         """Every host holds all the data, and gives each of its devices its part."""
         sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
 
-        def spread(leaf: Any) -> Any:
+        def spread(leaf: Leaf) -> Leaf:
             if isinstance(leaf, int | float | complex) or jax.process_count() == 1:
                 return jax.device_put(leaf, sharding) if np.ndim(leaf) else leaf
             return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
@@ -160,7 +160,7 @@ def join(parts: list[Solution]) -> Solution:
     def padded(part: Solution) -> Solution:
         if not (missing := rows - part.history._table.shape[1]):
             return part
-        table: Any = np.pad(
+        table: PyTree = np.pad(
             part.history._table, ((0, 0), (0, missing), (0, 0)), constant_values=UNUSED
         )
         return dataclasses.replace(part, history=History(table))
@@ -168,7 +168,7 @@ def join(parts: list[Solution]) -> Solution:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(padded, parts))
 
 
-def gathered(tree: Any, tiled: bool = False) -> Any:
+def gathered(tree: PyTree, tiled: bool = False) -> PyTree:
     """From every host."""
     from jax.experimental import multihost_utils  # slow to import
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxflopt._core.executor import is_key
+from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._external.session import Session
 from jaxflopt._methods.common import Algorithm
 from jaxflopt._runs import archive
@@ -54,10 +55,10 @@ class Saved(NamedTuple):
             raise self.refusal(f"its state does not fit this method (it has no {name})")
         return self.arrays[name]
 
-    def tree(self, prefix: str, template: Any, lanes: tuple[int, ...] = ()) -> Any:
+    def tree(self, prefix: str, template: PyTree, lanes: tuple[int, ...] = ()) -> PyTree:
         """What ``entries`` wrote for a tree like ``template``, with ``lanes`` as leading axes."""
 
-        def restore(place: Any, like: Any) -> Any:
+        def restore(place: Any, like: Leaf) -> Leaf:
             name = prefix + _name(place)
             array, stored = self.entry(name), _storable(like)
             if (array.shape, array.dtype) != (lanes + stored.shape, stored.dtype):
@@ -72,13 +73,13 @@ class Saved(NamedTuple):
         return archive.refusal(self.path, cause)
 
 
-def entries(prefix: str, tree: Any) -> Arrays:
+def entries(prefix: str, tree: PyTree) -> Arrays:
     """Each leaf under its path."""
     leaves = jax.tree.leaves_with_path(tree)
     return {prefix + _name(place): _storable(leaf) for place, leaf in leaves}
 
 
-def layout(algorithm: Algorithm, state: Any) -> str:
+def layout(algorithm: Algorithm, state: PyTree) -> str:
     """An identifier that differs for any two methods that could misread each other's state."""
     fields = [(name, a.shape, a.dtype.str) for name, a in entries("", state).items()]
     digest = hashlib.sha256(repr((algorithm.stages, fields)).encode()).hexdigest()
@@ -183,7 +184,7 @@ def _name(place: Any) -> str:
     return jax.tree_util.keystr(place).removeprefix(".")
 
 
-def _storable(leaf: Any) -> np.ndarray:
+def _storable(leaf: Leaf) -> np.ndarray:
     """An Optax state may hold random keys and bfloat16, which an .npz cannot."""
     array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     return array.astype(np.float32) if array.dtype == jnp.bfloat16 else array

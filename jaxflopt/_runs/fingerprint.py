@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core.arrays import irregular
+from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.tracing import Traced
@@ -36,7 +37,7 @@ _CAUSES = {
 }
 
 
-def fingerprint(call: Call, setup: Setup, starts: Any = None) -> Fingerprint:
+def fingerprint(call: Call, setup: Setup, starts: PyTree = None) -> Fingerprint:
     """Names begin with a key of ``_CAUSES``. This evaluates the user's functions twice, but a
     simulator only at the start."""
     inputs = setup.inputs
@@ -127,7 +128,7 @@ def _first_steps(optimizer: Any, u: Array) -> Array:
     return jnp.stack(steps)
 
 
-def _summary(leaf: Any) -> np.ndarray:
+def _summary(leaf: Leaf) -> np.ndarray:
     """Text for a flag or a name, and flat numbers for an array: block sums, if it is long."""
     if isinstance(leaf, str | bool):
         return np.asarray(str(leaf))
@@ -141,7 +142,7 @@ def _summary(leaf: Any) -> np.ndarray:
     return flat if flat.size <= _MOST_NUMBERS else _block_sums(np.where(np.isfinite(flat), flat, 0))
 
 
-def _numbers(leaf: Any) -> np.ndarray:
+def _numbers(leaf: Leaf) -> np.ndarray:
     flat = np.ravel(np.asarray(leaf))
     flat = np.concatenate([flat.real, flat.imag]) if np.iscomplexobj(flat) else flat
     return flat.astype(np.float64)

@@ -1,10 +1,9 @@
 """Opening a checkpoint of any version for a call."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._runs import checkpoint, journal, records, version_1
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.checkpoint import Identity, Saved
@@ -24,7 +23,7 @@ def open_checkpoint(path: Path, identity: Identity, setup: Setup) -> Saved:
     return saved
 
 
-def _keeps_bounds(solution: Any, setup: Setup) -> bool:
+def _keeps_bounds(solution: PyTree, setup: Setup) -> bool:
     """Version 1's fingerprint took an infinite bound among over 4096 for 0. So its answers must lie
     within the bounds, and rest on none that is not there."""
     problem, _ = setup.flatten()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._methods.common import UNUSED, Best, Result
 from jaxflopt._problem.status import Reason
 from jaxflopt._runs.archive import Arrays
@@ -36,7 +37,7 @@ class Progress(NamedTuple):
     def then(self, result: Result) -> Result:
         """``result``, for a solve that went on from this progress."""
         best = result.best if result.reason == Reason.CONVERGED else self.best.offer(result.best)
-        history: Any = np.concatenate([self.history, result.history])
+        history: Numeric = np.concatenate([self.history, result.history])
         return result._replace(best=best, evals=result.evals + self.evals, history=history)
 
     def entries(self) -> dict[str, Any]:
@@ -44,7 +45,7 @@ class Progress(NamedTuple):
         return best | {"state/evals": np.int32(self.evals), "state/history": self.history}
 
 
-def used_rows(history: Any) -> np.ndarray:
+def used_rows(history: Numeric) -> np.ndarray:
     return np.asarray(history)[history[:, 1] >= 0]
 
 
@@ -83,13 +84,13 @@ def read_solution(saved: Saved, setup: Setup, prefix: str) -> Solution:
     feasible = saved.tree(f"{prefix}feasible", np.False_, lanes)
     variable = saved.tree(f"{prefix}variable", np.int32(0), lanes)
     outcome = Outcome(reason, feasible, given(problem), variable).packed()
-    history: Any = _read_history(saved, f"{prefix}history", result.best.x, lanes)
+    history: Numeric = _read_history(saved, f"{prefix}history", result.best.x, lanes)
     if setup.session:
         fields["accuracy"] = saved.arrays.get(f"{prefix}accuracy", np.nan * fields["value"])
     return Solution(**fields, history=History(history), _outcome=outcome, _memory=None)
 
 
-def _read_history(saved: Saved, name: str, x: Any, lanes: tuple[int, ...]) -> np.ndarray:
+def _read_history(saved: Saved, name: str, x: PyTree, lanes: tuple[int, ...]) -> np.ndarray:
     """It may have any number of rows."""
     rows = saved.entry(name).shape[-2:-1]
     table = saved.tree(name, np.zeros((*rows, 4 + 2 * len(x)), x.dtype), lanes)
@@ -98,7 +99,7 @@ def _read_history(saved: Saved, name: str, x: Any, lanes: tuple[int, ...]) -> np
 
 def _blank_result(setup: Setup) -> Result:
     problem, x0 = setup.flatten()
-    none: Any = np.int32(0)
+    none: Numeric = np.int32(0)
     with setup.stepped():
         history = np.zeros((0, 4 + 2 * len(x0)), x0.dtype)
         return Result.untested(problem, Best.none(problem, x0), none, none, history)  # type: ignore[arg-type]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._problem.status import Status
 from jaxflopt._runs import archive, checkpoint, interrupt, records
 from jaxflopt._runs.archive import Path
@@ -26,7 +27,7 @@ _ACCELERATOR_PIECES = 8
 class SavedBatch:
     """The solutions from the first ``done`` starts, and the means to get the rest."""
 
-    def __init__(self, call: Call, setup: Setup, starts: Any, path: Path | None = None) -> None:
+    def __init__(self, call: Call, setup: Setup, starts: PyTree, path: Path | None = None) -> None:
         pieces = _PIECES.get(jax.default_backend(), _ACCELERATOR_PIECES)
         self.batch, self.path = Batch(setup, starts, pieces), path
         self.progress = call.progress and jax.process_index() == 0

@@ -1,9 +1,10 @@
 """What ``Run.snapshot`` returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxflopt._core.types import Numeric
 from jaxflopt._methods import common
 
 
@@ -28,7 +29,9 @@ class Snapshot(_Fields):
     def of(cls, now: common.Snapshot, stage: str) -> "Snapshot":
         x = np.array(now.x)
         x.flags.writeable = False
-        numbers: list[Any] = [np.asarray(getattr(now, name)).item() for name in cls._fields[:-1]]
+        numbers: list[Numeric] = [
+            np.asarray(getattr(now, name)).item() for name in cls._fields[:-1]
+        ]
         snapshot = cls._make([*numbers, x])
         snapshot.stage, snapshot.step_length = stage, float(now.step_length)
         return snapshot

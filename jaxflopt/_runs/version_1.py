@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import Numeric
 from jaxflopt._methods.common import Limits, Multipliers, Result
 from jaxflopt._methods.flopt2 import certificate
 from jaxflopt._problem.problem import Problem
@@ -52,7 +53,7 @@ def _solve(saved: Saved, setup: Setup) -> dict[str, Any]:
     if reason == _RUNNING:
         return progress.entries()
 
-    def field(name: str) -> Any:
+    def field(name: str) -> Numeric:
         return saved.entry(prefix + name)
 
     problem, _ = setup.flatten()
@@ -68,7 +69,7 @@ def _solve(saved: Saved, setup: Setup) -> dict[str, Any]:
     return records.Progress.of(result).entries() | records.solution_entries("result/", solution)
 
 
-def _of_the_report(problem: Problem, tol: Any, result: Result, field: Any) -> Result:
+def _of_the_report(problem: Problem, tol: Numeric, result: Result, field: Any) -> Result:
     """Its state ended before the optimality test, which was made each time that it was read."""
     if field("stage") == _FINISHED and result.reason not in _CUT_SHORT:
         evals = result.evals + 2 * problem.linearisation_cost  # as that test counted

@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 
+from jaxflopt._core.types import Leaf, PyTree, TreeDef
 from jaxflopt._solve import reach
 from jaxflopt._solve.call import Task
 
@@ -74,13 +75,13 @@ def jitted(task: Task, function: Callable[..., Any]) -> Callable[..., Any]:
     """``function(task, ...)``, compiled. Its caller must keep ``task``, which has a ``version``."""
     found = entry(task)
 
-    def trace(*args: Any) -> Any:
+    def trace(*args: PyTree) -> PyTree:
         return function(found.task(), *args)
 
     return found.items.setdefault(function, jax.jit(trace))
 
 
-def _is_value(leaf: Any) -> bool:
+def _is_value(leaf: Leaf) -> bool:
     """Whether equal objects can stand for each other, as strings and frozen dataclasses can."""
     if type(leaf).__hash__ is object.__hash__:
         return False
@@ -91,7 +92,7 @@ def _is_value(leaf: Any) -> bool:
     return True
 
 
-def _key(leaf: Any) -> Any:
+def _key(leaf: Leaf) -> Any:
     if leaf is None or type(leaf) is types.FunctionType:
         return leaf and id(leaf)
     if isinstance(leaf, types.MethodType):  # which is made anew each time that it is named
@@ -99,7 +100,7 @@ def _key(leaf: Any) -> Any:
     return (type(leaf), leaf) if _is_value(leaf) else id(leaf)
 
 
-def _reference(leaf: Any, forget: Callable[..., Any]) -> Callable[[], Any]:
+def _reference(leaf: Leaf, forget: Callable[..., Any]) -> Callable[[], Any]:
     if isinstance(leaf, types.MethodType):
         function, owner = _weakly(leaf.__func__, forget), _weakly(leaf.__self__, forget)
         return lambda: types.MethodType(function(), owner())
@@ -113,7 +114,7 @@ def _weakly(item: Any, forget: Callable[..., Any]) -> Callable[[], Any]:
         return lambda: item
 
 
-def _node_data(structure: Any) -> Iterator[Any]:
+def _node_data(structure: TreeDef) -> Iterator[Any]:
     """The static fields of the user's own pytree classes, and those classes."""
     node = structure.node_data()
     if node is not None and node[0] not in (tuple, list, dict, type(None)):

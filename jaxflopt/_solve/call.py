@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import Leaf, Numeric, PyTree, TreeDef
 from jaxflopt._methods.settings import Method, read_method
 from jaxflopt._problem import inputs as _inputs
 from jaxflopt._solve.solution import Solution
@@ -19,11 +20,11 @@ _MOST_EVALS = 2**30  # the counter has 32 bits
 class Task(NamedTuple):
     """The user's functions, and the parts of ``args`` that are not arrays."""
 
-    structure: Any  # of (errors, ineq, eq, args)
+    structure: TreeDef  # of (errors, ineq, eq, args)
     statics: tuple[Any, ...]  # its leaves that are not arrays, with None for those that are
     version: object = None  # if given, the functions are the same for as long as this is
 
-    def functions(self, arrays: list[Any]) -> tuple[Any, Any, Any, tuple[Any, ...]]:
+    def functions(self, arrays: list[Leaf]) -> tuple[Any, Any, Any, tuple[Any, ...]]:
         """``(errors, ineq, eq, args)`` again."""
         remaining = iter(arrays)
         return self.structure.unflatten(
@@ -34,15 +35,15 @@ class Task(NamedTuple):
 class Inputs(NamedTuple):
     """What is passed to a compiled program."""
 
-    x0: Any
-    arrays: list[Any]
+    x0: PyTree
+    arrays: list[Leaf]
     bounds: tuple[Array, Array] | None
-    p: Any
+    p: Numeric
     method: Method | None
-    tol: Any
-    max_evals: Any
+    tol: Numeric
+    max_evals: Numeric
     memory: Array | None
-    constants: list[list[Any]] | None = None  # of each function, if they are not part of it
+    constants: list[list[Numeric]] | None = None  # of each function, if they are not part of it
 
 
 class Call(NamedTuple):
@@ -57,17 +58,17 @@ class Call(NamedTuple):
 def read_call(
     solver: str,
     function: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    x0: PyTree,
+    args: PyTree = (),
     *,
-    p: Any = None,
+    p: Numeric = None,
     absolute: bool = False,
     bounds: Any = None,
     ineq: Callable[..., Any] | None = None,
     eq: Callable[..., Any] | None = None,
     method: Any = None,
-    tol: Any = None,
-    max_evals: Any = None,
+    tol: Numeric = None,
+    max_evals: Numeric = None,
     progress: bool = False,
     jit: bool | None = None,
 ) -> Call:
@@ -116,7 +117,7 @@ def function_name(solver: str) -> str:
     return "fun" if solver == "minimize" else "errors"
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: Leaf) -> bool:
     """Flags, strings and other objects in ``args`` stay as they are."""
     if callable(leaf) or isinstance(leaf, bool):
         return False

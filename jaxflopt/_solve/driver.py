@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxflopt._core import control
 from jaxflopt._core.executor import to_numpy
+from jaxflopt._core.types import PyTree
 from jaxflopt._methods.common import Result, Snapshot, Stepping
 from jaxflopt._methods.default import working_set
 from jaxflopt._methods.default.algorithm import Default
@@ -102,18 +103,18 @@ class Driver:
             self.solver = Solver(self.setup.traced, self.setup.inputs)
         self.most_steps = _most_steps(self.solver, jit)
 
-    def start(self, x0: Array | None = None) -> Any:
+    def start(self, x0: Array | None = None) -> PyTree:
         with self.setup.stepped():
             return jax.tree.map(to_numpy, self.solver.start(x0))
 
-    def advance(self, state: Any, steps: int, until: int = UNLIMITED) -> tuple[Any, int]:
+    def advance(self, state: PyTree, steps: int, until: int = UNLIMITED) -> tuple[PyTree, int]:
         """To the end, or ``until`` that many evaluations. ``steps`` counts those made in Python."""
 
-        def unfinished(state: Any) -> bool:
+        def unfinished(state: PyTree) -> bool:
             return int(state.reason) == Reason.RUNNING and int(state.evals) < until
 
-        def loop(algorithm: Stepping, state: Any) -> Any:
-            def step(state: Any) -> Any:
+        def loop(algorithm: Stepping, state: PyTree) -> PyTree:
+            def step(state: PyTree) -> PyTree:
                 nonlocal steps
                 steps += 1
                 return algorithm.step(state)
@@ -130,15 +131,15 @@ class Driver:
                 state = self.setup.run(_advance, state, np.int32(until))
         return jax.tree.map(to_numpy, state), steps
 
-    def restored(self, state: Any, steps: int) -> Any:
+    def restored(self, state: PyTree, steps: int) -> PyTree:
         """A saved state is all that a run needs to go on."""
         return state
 
-    def snapshot(self, state: Any) -> Snapshot:
+    def snapshot(self, state: PyTree) -> Snapshot:
         with self.setup.stepped():
             return self.solver.algorithm.snapshot(state)
 
-    def result(self, state: Any) -> Result:
+    def result(self, state: PyTree) -> Result:
         with self.setup.stepped():
             return self.solver.algorithm.result(state)
 
@@ -192,6 +193,6 @@ def _solve_showing(traced: Traced, inputs: Inputs) -> Solution:
     return Solver(traced, inputs).solve(progress.show, progress.finish)
 
 
-def _advance(traced: Traced, inputs: Inputs, state: Any, until: Array) -> Any:
+def _advance(traced: Traced, inputs: Inputs, state: PyTree, until: Array) -> PyTree:
     solver = Solver(traced, inputs)
     return solver.fused(lambda: solver.advance(state, until))

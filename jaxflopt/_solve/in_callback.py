@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core import executor
+from jaxflopt._core.types import TreeDef
 from jaxflopt._external import host
 from jaxflopt._external.session import Session
 from jaxflopt._methods.common import Result
@@ -55,7 +56,7 @@ def side_by_side(
 
 def result(setup: Setup, shows: bool) -> Result:
     """The result, as a callback. It has no derivative: ``_derivatives`` supplies that."""
-    structure: Any
+    structure: TreeDef
     leaves, structure = jax.tree.flatten(setup.inputs)
     traced = [place for place, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
     keys = {

@@ -12,13 +12,14 @@ This changes speed alone. Set JAXFLOPT_FUSE=0 to turn it off.
 import math
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from jaxflopt._core.types import Equation, Jaxpr, Numeric, PyTree
 from jaxflopt._problem.function import LIBRARY_SIZE
 from jaxflopt._problem.jaxprs import equations
 
@@ -51,11 +52,11 @@ def available() -> bool:
     )
 
 
-def can_hold(jaxpr: Any) -> bool:
+def can_hold(jaxpr: Jaxpr) -> bool:
     return available() and all(map(_is_plain, equations(jaxpr)))
 
 
-def _is_plain(equation: Any) -> bool:
+def _is_plain(equation: Equation) -> bool:
     """Whether an operation can be part of a kernel."""
     name = equation.primitive.name
     shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
@@ -105,7 +106,7 @@ def lane_by_lane(function: Callable[[], Output]) -> Output:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs(closed.consts))
 
 
-def _call_using_every_input(jaxpr: Any, constants: list[Any]) -> list[Any]:
+def _call_using_every_input(jaxpr: Jaxpr, constants: list[Numeric]) -> list[Numeric]:
     """Call the kernel so that it uses every input, since XLA 0.10 aborts on one that does not.
 
     Simplification can leave an input unused, so an extra output depends on them all. An empty input
@@ -121,7 +122,7 @@ def _call_using_every_input(jaxpr: Any, constants: list[Any]) -> list[Any]:
             inputs.append(jax.lax.optimization_barrier(constant) if large else constant)
         known[place] = None if constant.size else np.zeros(constant.shape, constant.dtype)
 
-    def evaluate(*given: Any) -> list[Any]:
+    def evaluate(*given: Numeric) -> list[Numeric]:
         remaining = iter(given)
         whole = [next(remaining) if constant is None else constant for constant in known]
         used = sum(jnp.sum(array.ravel()[:1] != 0) for array in given)
@@ -130,20 +131,22 @@ def _call_using_every_input(jaxpr: Any, constants: list[Any]) -> list[Any]:
     return _as_kernel(evaluate)(*inputs)[:-1]
 
 
-def _as_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+def _as_kernel(function: Callable[..., list[Numeric]]) -> Callable[..., list[Numeric]]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     compiled = jax.jit(function)
 
     @custom_vmap
-    def kernel(*inputs: Any) -> list[Any]:
+    def kernel(*inputs: PyTree) -> list[Numeric]:
         outputs = compiled(*inputs)
         outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier(outputs)  # so that none is pruned without the others
 
     @kernel.def_vmap
-    def each_lane(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
-        def lane(own: list[Any]) -> list[Any]:
+    def each_lane(
+        size: int, batched: list[bool], *inputs: PyTree
+    ) -> tuple[list[Numeric], list[bool]]:
+        def lane(own: list[Numeric]) -> list[Numeric]:
             return kernel(*(a if a is not None else b for a, b in zip(own, inputs, strict=True)))
 
         outputs = jax.lax.map(

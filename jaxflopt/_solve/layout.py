@@ -1,7 +1,7 @@
 """Between the user's pytrees and flat arrays, and from a flat result to a ``Solution``."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from jaxflopt._core import least_pth
 from jaxflopt._core.arrays import integer
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import DType, Leaf, Numeric, PyTree, TreeDef
 from jaxflopt._methods.common import Result
 from jaxflopt._problem.function import Function
 from jaxflopt._problem.messages import Given
@@ -18,14 +19,14 @@ from jaxflopt._problem.status import Reason
 from jaxflopt._solve.solution import History, Outcome, Solution
 
 
-def ravel(tree: Any, dtype: Any) -> Array:
+def ravel(tree: PyTree, dtype: DType) -> Array:
     leaves = [xp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return xp.concatenate(leaves) if leaves else xp.zeros(0, dtype)
 
 
-def unravel(shapes: Any, flat: Any, restore_dtypes: bool = False) -> Any:
+def unravel(shapes: PyTree, flat: Numeric, restore_dtypes: bool = False) -> PyTree:
     """The last axis of ``flat`` as a pytree like ``shapes``."""
-    structure: Any
+    structure: TreeDef
     leaves, structure = jax.tree.flatten(shapes)
     parts, end = [], 0
     for leaf in leaves:
@@ -35,8 +36,8 @@ def unravel(shapes: Any, flat: Any, restore_dtypes: bool = False) -> Any:
     return structure.unflatten(parts)
 
 
-def shapes_of(tree: Any) -> Any:
-    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+def shapes_of(tree: PyTree) -> PyTree:
+    def shape(leaf: Leaf) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype)
 
     return jax.tree.map(shape, tree)
@@ -45,10 +46,10 @@ def shapes_of(tree: Any) -> Any:
 class Layout(NamedTuple):
     """The shapes of the variables, and of what each function returns."""
 
-    x: Any
-    errors: Any
-    ineq: Any
-    eq: Any
+    x: PyTree
+    errors: PyTree
+    ineq: PyTree
+    eq: PyTree
 
     def solution(self, problem: Problem, result: Result) -> Solution:
         best, multipliers = result.best, result.multipliers
@@ -92,7 +93,7 @@ def given(problem: Problem) -> int:
     return int(Given.SIGNED * signed | Given.BOUNDS * problem.bounded)
 
 
-def _unravel_output(shapes: Any, function: Function | None, flat: Array) -> Any:
+def _unravel_output(shapes: PyTree, function: Function | None, flat: Array) -> PyTree:
     if function and function.points:
         flat = flat.reshape(len(function.points[0]), -1)
     return unravel(shapes, flat)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import Leaf, Numeric, PyTree
 from jaxflopt._problem.status import Status
 
 _NAMES = np.array([status.name for status in Status])
@@ -14,7 +15,7 @@ class NamedStatus(np.ndarray):
     """``Status`` codes. What is computed from them is a plain array again."""
 
     @classmethod
-    def of(cls, leaf: Any) -> Any:
+    def of(cls, leaf: Leaf) -> Numeric:
         """Anything else that a pytree can hold, such as a tracer, stays as it is."""
         is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
         if not is_array or isinstance(leaf, jax.core.Tracer) or leaf.dtype.kind != "i":
@@ -24,11 +25,11 @@ class NamedStatus(np.ndarray):
         return np.asarray(leaf).view(cls)
 
     @staticmethod
-    def plain(status: Any) -> Any:
+    def plain(status: Numeric) -> Numeric:
         return np.asarray(status) if isinstance(status, NamedStatus) else status
 
     @property
-    def name(self) -> Any:
+    def name(self) -> Numeric:
         """Such as ``"CONVERGED"``; for a batch, an array of those."""
         names = _NAMES[np.asarray(self)]
         return names if self.ndim else str(names)
@@ -51,10 +52,10 @@ class NamedStatus(np.ndarray):
         """So that ``Status(status)`` finds it."""
         return hash(self.item()) if self.size == 1 else hash(np.asarray(self))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Numeric) -> Numeric:
         return self.of(np.asarray(self)[index])
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: PyTree, **keywords: Any) -> Any:
         keywords.pop("out", None)  # as for a JAX array, += makes a new one
         return getattr(ufunc, method)(*map(self.plain, inputs), **keywords)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import executor
+from jaxflopt._core.types import Leaf, Numeric, PyTree, TreeDef, UserFunction
 from jaxflopt._external import host
 from jaxflopt._external.session import Session
 from jaxflopt._problem.inputs import is_traced
@@ -44,14 +45,14 @@ class Setup(NamedTuple):
     session: Session | None = None  # if the functions call simulators
 
     @classmethod
-    def of(cls, call: Call, session: Session | None = None, starts: Any = None) -> "Setup":
+    def of(cls, call: Call, session: Session | None = None, starts: PyTree = None) -> "Setup":
         """Trace the user's functions, unless they are as they were when last traced.
 
         A trace that calls simulators is kept only by its ``session``, since the shapes of their
         results may have changed by the next.
         """
         inputs, entry = call.inputs, cache.entry(call.task)
-        structure: Any
+        structure: TreeDef
         leaves, structure = jax.tree.flatten(inputs.x0)
         varying = tracing.varying_axes(inputs) if _is_sharded() else frozenset()
         types = tuple(map(_type, leaves + inputs.arrays))
@@ -75,7 +76,7 @@ class Setup(NamedTuple):
             return None
         if not is_traced(self.inputs):
             return self
-        structure: Any
+        structure: TreeDef
         leaves, structure = jax.tree.flatten(self.inputs)
         values = [a.to_concrete_value() if isinstance(a, jax.core.Tracer) else a for a in leaves]
         if any(value is None for value in values):
@@ -90,11 +91,11 @@ class Setup(NamedTuple):
         with self.stepped():
             return self.traced.flatten(self.inputs)
 
-    def run(self, function: Callable[..., Any], *args: Any) -> Any:
+    def run(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """``function(traced, inputs, *args)``, compiled."""
         return self._with_program(function, function, lambda program: program(self.inputs, *args))
 
-    def values(self, function: Callable[..., Any], *args: Any) -> Any:
+    def values(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """As ``run``, for a function that takes no derivatives. Any calls of a simulator go into
         the ledger, and not into the solve's count."""
         if self.session is None:
@@ -102,30 +103,30 @@ class Setup(NamedTuple):
         program = partial(self.run, function, *args)
         return Session(self.session.ledger).serve(self.traced.sites, [program])[0].output
 
-    def compile(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    def compile(self, function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
         """The executable for that, which no later setting of JAX, in any thread, can change."""
         return self._with_program(
             function, function, lambda program: program.lower(self.inputs, *args).compile()
         )
 
-    def run_part(self, function: Callable[..., Any], *args: Any) -> Any:
+    def run_part(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """For a stepped solve. As a single kernel a part compiles in about half the time."""
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with executor.compiled():
                 return function(*jax.tree.map(jnp.asarray, args))
         # JAX gets only the leaves, since its own caches would keep the structure for ever.
-        structure: Any
+        structure: TreeDef
         leaves, structure = jax.tree.flatten(args)
         finds_nans = jax.config.jax_debug_nans  # type: ignore[attr-defined]
 
-        def part(traced: Traced, *leaves: Any) -> Any:
+        def part(traced: Traced, *leaves: Leaf) -> Numeric:
             whole = partial(function, *structure.unflatten(leaves))
             return kernel.fused(whole) if traced.single_kernel and not finds_nans else whole()
 
         key = (function, structure, finds_nans)
         return self._with_program(key, part, lambda program: program(*leaves))
 
-    def _with_program(self, key: Any, function: Any, use: Callable[[Any], Any]) -> Any:
+    def _with_program(self, key: Any, function: UserFunction, use: Callable[[Any], Any]) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with jax.disable_jit(False):
                 return self._with_program(key, function, use)
@@ -142,7 +143,7 @@ class Setup(NamedTuple):
         return use(programs[key])
 
 
-def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: Any) -> _Kept:
+def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: PyTree) -> _Kept:
     session.stands_in = is_traced(call.inputs) and host.is_staging()
     with entry.tracing(call.task):
         kept = _reusing(entry.stale.get(key), tracing.trace(call, key[-2], session, starts))
@@ -154,14 +155,14 @@ def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: 
 
 
 def _program(function: Callable[..., Any], traced: Traced) -> Any:
-    def solve(*args: Any) -> Any:
+    def solve(*args: PyTree) -> PyTree:
         with executor.compiled(traced.varying):
             return function(traced, *args)
 
     return jax.jit(solve)
 
 
-def _type(leaf: Any) -> Any:
+def _type(leaf: Leaf) -> Any:
     """Quicker to hash than a JAX type, and the same for a tracer as for its value."""
     if type(leaf) is np.ndarray:
         return leaf.shape, leaf.dtype, False
@@ -200,5 +201,5 @@ def _reusing(earlier: _Kept | None, traced: Traced) -> _Kept:
     return earlier._replace(constants=constants)
 
 
-def _are_equal(one: Any, other: Any) -> bool:
+def _are_equal(one: PyTree, other: PyTree) -> bool:
     return one is other or (not executor.is_key(one) and np.array_equal(one, other, equal_nan=True))

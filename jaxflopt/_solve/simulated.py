@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._external.ledger import Halted
 from jaxflopt._external.playback import Playback
 from jaxflopt._external.session import Spent
@@ -40,9 +41,9 @@ class SimulatedDriver:
         self.setup, self.session = setup, setup.session
         self._earlier = self.session.earlier_calls
         self._budget = math.inf if setup.inputs.max_evals is None else int(setup.inputs.max_evals)
-        self._x0: Any = None
+        self._x0: PyTree = None
         self._steps: int | None = None  # that have been made, unless the last one was cut short
-        self._state: Any = None
+        self._state: PyTree = None
         self._simulation: Any = None
         self._first: Best | None = None
         with setup.stepped():
@@ -53,20 +54,20 @@ class SimulatedDriver:
         inputs = setup.inputs._replace(max_evals=None if self._budget == math.inf else UNLIMITED)
         return Solver(setup.traced, inputs)
 
-    def start(self, x0: Array | None = None) -> Any:
+    def start(self, x0: Array | None = None) -> PyTree:
         """Nothing is simulated yet, so a checkpoint can be opened first."""
         self._x0, self._steps = x0, None
         with executor.stepped(self._unsimulated):
             state = self._solver(self.setup).start(x0)
         return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(0)))
 
-    def _unsimulated(self, *part: Any) -> Any:
+    def _unsimulated(self, *part: PyTree) -> PyTree:
         playback = Playback(lambda *_: None)
         return playback.run(self.setup.traced.sites, lambda: self.setup.run_part(*part)).output
 
     def _begin(self) -> None:
         setup, problem = self.setup, self.solver.problem
-        x0: Any = self.solver.x0 if self._x0 is None else self._x0
+        x0: PyTree = self.solver.x0 if self._x0 is None else self._x0
         x0 = np.clip(x0, problem.lower, problem.upper)
         self.session.restart()
         self._simulation = simulation = Simulation(
@@ -100,7 +101,7 @@ class SimulatedDriver:
         run = self._simulation.run
         return executor.stepped(lambda *part: run(lambda: self.setup.run_part(*part)))
 
-    def advance(self, state: Any, steps: int, until: int = UNLIMITED) -> tuple[Any, int]:
+    def advance(self, state: PyTree, steps: int, until: int = UNLIMITED) -> tuple[PyTree, int]:
         if int(state.reason) != Reason.RUNNING:
             return state, steps
         try:
@@ -120,7 +121,7 @@ class SimulatedDriver:
         assert self._steps is not None
         return self._latest(state), self._steps
 
-    def restored(self, state: Any, steps: int) -> Any:
+    def restored(self, state: PyTree, steps: int) -> PyTree:
         """The state after that many steps, unless the ledger does not lead there."""
         self.session.replaying = True
         try:
@@ -138,7 +139,7 @@ class SimulatedDriver:
         self._go(lambda: (self._steps or 0) < steps)
 
     def _go(self, goes_on: Callable[[], bool]) -> None:
-        def loop(algorithm: Stepping, state: Any) -> Any:
+        def loop(algorithm: Stepping, state: PyTree) -> PyTree:
             while int(state.reason) == Reason.RUNNING and goes_on():
                 state = control.conformed(algorithm.step(state), state)
                 state = self._state = state._replace(evals=np.asarray(self._calls, np.int32))
@@ -152,13 +153,13 @@ class SimulatedDriver:
     def _calls(self) -> int:
         return self.session.calls - self._earlier
 
-    def _latest(self, otherwise: Any) -> Any:
+    def _latest(self, otherwise: Numeric) -> PyTree:
         state = otherwise if self._state is None else self._state
         if self._first is not None and not np.isfinite(state.best.value) and self._first.finite:
             state = state._replace(best=control.conformed(self._first, state.best))
         return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(self._calls)))
 
-    def _note(self, state: Any) -> str | None:
+    def _note(self, state: PyTree) -> str | None:
         if not np.isfinite(state.best.value):
             return None
         x = format_tree(unravel(self.setup.traced.layout.x, state.best.x), digits=17)
@@ -167,11 +168,11 @@ class SimulatedDriver:
             f"{float(state.best.value):.10g}."
         )
 
-    def snapshot(self, state: Any) -> Snapshot:
+    def snapshot(self, state: PyTree) -> Snapshot:
         with self._stepped():
             return self.solver.algorithm.snapshot(state)
 
-    def result(self, state: Any) -> Result:
+    def result(self, state: PyTree) -> Result:
         """The report's methods make their optimality test only now."""
         try:
             with self.session.within(self._budget), self._stepped():
@@ -187,7 +188,7 @@ class SimulatedDriver:
     def jacobians(self) -> int:
         return self._simulation.jacobians if self._simulation else 0
 
-    def gradient(self, x: Any) -> np.ndarray:
+    def gradient(self, x: PyTree) -> np.ndarray:
         """Of a single error, if the budget allows. As in SciPy, it is NaN for a variable that
         the bounds leave no room to difference."""
         problem = self.solver.problem
@@ -213,7 +214,7 @@ class SimulatedDriver:
 def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:
     """What the test of a method other than the default allows."""
     problem, value = solver.problem, result.best.value
-    tol: Any = tolerance(problem, setup.inputs.tol)
+    tol: Numeric = tolerance(problem, setup.inputs.tol)
     if isinstance(solver.algorithm, Cycles):
         tol = np.maximum(tol, certificate.ACCURACY)
     rounding = 4 * problem.eps * result.variation * problem.reported_slope(value)

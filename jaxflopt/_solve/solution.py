@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import Leaf, Numeric, PyTree
 from jaxflopt._methods.common import UNUSED
 from jaxflopt._problem.messages import Cause, Given
 from jaxflopt._problem.names import element_names
@@ -23,12 +24,12 @@ _SCALARS = 4  # in a row of the history, before the two points
 class Cycle(NamedTuple):
     """One row of a ``History``. The points are flat, in the order of ``x0``'s leaves."""
 
-    p: Any
-    evaluations: Any
-    kept: Any
-    objective: Any
-    minimiser: Any
-    estimate: Any
+    p: Numeric
+    evaluations: Numeric
+    kept: Numeric
+    objective: Numeric
+    minimiser: Numeric
+    estimate: Numeric
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +43,7 @@ class History:
     _table: Array
 
     def _columns(self) -> Cycle:
-        table: Any = self._table
+        table: PyTree = self._table
         if table.ndim == 2 and not isinstance(table, jax.core.Tracer):
             table = np.asarray(table)
             table = table[table[:, 1] != UNUSED]
@@ -82,16 +83,16 @@ class History:
 class Outcome(NamedTuple):
     """What the message and the choice among starts need."""
 
-    reason: Any  # 6 bits
-    feasible: Any  # 1
-    given: Any  # 2
-    variable: Any  # the other 22: the one that has grown most, if that matters
+    reason: Numeric  # 6 bits
+    feasible: Numeric  # 1
+    given: Numeric  # 2
+    variable: Numeric  # the other 22: the one that has grown most, if that matters
 
-    def packed(self) -> Any:
+    def packed(self) -> Numeric:
         return ((self.variable % 2**22 * 4 + self.given) * 2 + self.feasible) * 64 + self.reason
 
     @classmethod
-    def unpacked(cls, code: Any) -> "Outcome":
+    def unpacked(cls, code: Numeric) -> "Outcome":
         return cls(code % 64, code // 64 % 2 == 1, code // 128 % 4, code // 512)
 
 
@@ -121,13 +122,13 @@ class Solution:
             ``value`` to be. Otherwise None.
     """
 
-    x: Any
+    x: PyTree
     value: Array
-    errors: Any
-    multipliers: Any
-    ineq_multipliers: Any
-    eq_multipliers: Any
-    bound_multipliers: Any
+    errors: PyTree
+    multipliers: PyTree
+    ineq_multipliers: PyTree
+    eq_multipliers: PyTree
+    bound_multipliers: PyTree
     violation: Array
     optimality: Array
     status: Array
@@ -146,7 +147,7 @@ class Solution:
         )
 
     @property
-    def _feasible(self) -> Any:
+    def _feasible(self) -> Numeric:
         return self._ending.feasible
 
     @property
@@ -203,7 +204,7 @@ _KEYS = tuple(map(jax.tree_util.GetAttrKey, _FIELDS))
 _leaves = operator.itemgetter(*_FIELDS)
 
 
-def _unflatten(_: None, leaves: Any) -> Solution:
+def _unflatten(_: None, leaves: Leaf) -> Solution:
     """Without ``__init__``, which for a frozen class is a good part of a small solve's time."""
     solution = object.__new__(Solution)
     vars(solution).update(zip(_FIELDS, leaves, strict=True))
@@ -223,14 +224,14 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def format_tree(tree: Any, digits: int = 8) -> str:
+def format_tree(tree: PyTree, digits: int = 8) -> str:
     """A pytree of arrays on one line, with long arrays shortened."""
 
     class Text(str):
         def __repr__(self) -> str:
             return str(self)
 
-    def text(leaf: Any) -> Text:
+    def text(leaf: Leaf) -> Text:
         formatter: Any = {"all": lambda number: f"{number:.{digits}g}"}
         lines = np.array2string(
             np.asarray(leaf), 10**6, formatter=formatter, threshold=24 if digits <= 8 else 1000

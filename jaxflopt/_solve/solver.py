@@ -13,6 +13,7 @@ from jaxflopt import _derivatives
 from jaxflopt._core import control
 from jaxflopt._core.arrays import integer
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._methods import hybrid
 from jaxflopt._methods.common import Algorithm, Limits, Result, Snapshot, Stepping, stop_if
 from jaxflopt._methods.default import working_set
@@ -51,26 +52,28 @@ class Solver:
         self.algorithm = _choose(problem, method, tol, max_evals)
         self.reason = _first_reason(problem, method, tol)
 
-    def start(self, x0: Array | None = None) -> Any:
+    def start(self, x0: Array | None = None) -> PyTree:
         """From the call's own start, unless given another."""
         point = (self.x0, self.memory) if x0 is None else (x0, None)
         state = self.algorithm.start(*point)
         return state._replace(reason=stop_if(True, state.reason, self.reason))
 
-    def advance(self, state: Any, until: Array | None = None, show: Show | None = None) -> Any:
+    def advance(
+        self, state: PyTree, until: Array | None = None, show: Show | None = None
+    ) -> PyTree:
         """The compiled loop: to the end, or ``until`` that many evaluations have been made."""
 
-        def unfinished(state: Any) -> Array:
+        def unfinished(state: PyTree) -> Array:
             running = state.reason == Reason.RUNNING
             return running if until is None else running & (state.evals < until)
 
-        def step(algorithm: Stepping, state: Any) -> Any:
+        def step(algorithm: Stepping, state: PyTree) -> PyTree:
             state = algorithm.step(state)
             if show:
                 jax.debug.callback(show, algorithm.snapshot(state))
             return state
 
-        def loop(algorithm: Stepping, state: Any) -> Any:
+        def loop(algorithm: Stepping, state: PyTree) -> PyTree:
             return control.while_loop(unfinished, partial(step, algorithm), state)
 
         return self.algorithm.advance(state, loop)
@@ -99,11 +102,11 @@ def default_tol(eps: float) -> float:
     return max(_TOL, 16 * eps)
 
 
-def tolerance(problem: Problem, tol: Any) -> Array:
+def tolerance(problem: Problem, tol: Numeric) -> Array:
     return xp.asarray(default_tol(problem.eps) if tol is None else tol, problem.lower.dtype)
 
 
-def _choose(problem: Problem, method: Method | None, tol: Any, max_evals: Any) -> Algorithm:
+def _choose(problem: Problem, method: Method | None, tol: Numeric, max_evals: Numeric) -> Algorithm:
     def limits(budget: int) -> Limits:
         most = min(budget, UNLIMITED) if max_evals is None else max_evals
         return Limits(tol=tolerance(problem, tol), max_evals=integer(most))
@@ -141,7 +144,7 @@ def _fitted(method: Flopt2 | FiaccoMcCormick, problem: Problem) -> Flopt2 | Fiac
     return method
 
 
-def _first_reason(problem: Problem, method: Method | None, tol: Any) -> Array:
+def _first_reason(problem: Problem, method: Method | None, tol: Numeric) -> Array:
     """A wrong value that was traced could not be refused; it ends the run before it starts."""
     reason = integer(Reason.RUNNING)
     if problem.bounded:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxflopt._core import control, executor
 from jaxflopt._core.arrays import irregular
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import DType, Numeric, PyTree, TreeDef, UserFunction
 from jaxflopt._external import host, wrapper
 from jaxflopt._external.call_site import CallSite, has_other_callbacks, sites_in
 from jaxflopt._external.session import Session
@@ -25,7 +26,7 @@ from jaxflopt._solve import kernel
 from jaxflopt._solve.call import Call, Inputs, function_name
 from jaxflopt._solve.layout import Layout, ravel, shapes_of, unravel
 
-Constants = list[list[Any]]
+Constants = list[list[Numeric]]
 
 
 class Traced(NamedTuple):
@@ -35,7 +36,7 @@ class Traced(NamedTuple):
     functions: tuple[Function | None, ...]  # errors, ineq and eq, without their arguments
     points: tuple[list[int], ...]  # for each, which of the call's arrays are its points
     layout: Layout
-    dtype: Any
+    dtype: DType
     absolute: bool
     eps: float
     varying: frozenset[Any]  # the axes of a ``shard_map``
@@ -87,12 +88,12 @@ class Traced(NamedTuple):
         return problem, control.varying(x0)
 
 
-def varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: PyTree) -> frozenset[Any]:
     tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
     return frozenset().union(*map(control.axes_of, tracers))
 
 
-def trace(call: Call, varying: frozenset[Any], session: Session, starts: Any = None) -> Traced:
+def trace(call: Call, varying: frozenset[Any], session: Session, starts: PyTree = None) -> Traced:
     """The user's code runs here, under the user's own JAX settings. If a simulator fails at the
     call's start, other ``starts`` are tried."""
     x_shapes = shapes_of(call.inputs.x0)
@@ -128,7 +129,7 @@ def _needs_jax(call: Call, varying: frozenset[Any]) -> bool:
     return bool(varying) or is_traced(call.inputs.x0)
 
 
-def _examples(call: Call, x0: Array, starts: Any) -> Iterator[Any]:
+def _examples(call: Call, x0: Array, starts: PyTree) -> Iterator[Numeric]:
     """Points for a simulator's first call: the start, within its bounds, and then others."""
     lower, upper = call.inputs.bounds or (-np.inf, np.inf)
     if is_traced((lower, upper)) and host.is_staging():
@@ -143,7 +144,7 @@ def _examples(call: Call, x0: Array, starts: Any) -> Iterator[Any]:
 
 
 def _trace(
-    call: Call, place: int, name: str, x0: Array, x_shapes: Any, session: Session, examples: Any
+    call: Call, place: int, name: str, x0: Array, x_shapes: PyTree, session: Session, examples: Any
 ) -> tuple[Any, Any, Any]:
     """One of the three functions, the places of its points, and the shapes of its output. There is
     no function if that is empty."""
@@ -151,11 +152,13 @@ def _trace(
     given: Any = task.functions(list(range(len(arrays))))[place]
     if given is None:
         return None, [], None
-    point_structure: Any
+    point_structure: TreeDef
     points, point_structure = jax.tree.flatten(given.points if isinstance(given, Sampled) else None)
-    shapes: list[Any] = []
+    shapes: list[PyTree] = []
 
-    def flat_function(wrapped: Any, x: Array, arrays: list[Array], point: list[Array]) -> Array:
+    def flat_function(
+        wrapped: UserFunction | None, x: Array, arrays: list[Array], point: list[Array]
+    ) -> Array:
         parts = task.functions(arrays)
         function: Any = parts[place]
         variables = unravel(x_shapes, x, restore_dtypes=True)
@@ -167,7 +170,7 @@ def _trace(
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(output)))
         return ravel(output, np.result_type(x.dtype, 1j) if is_complex else x.dtype)
 
-    def attempt(wrapped: Any) -> Function:
+    def attempt(wrapped: UserFunction | None) -> Function:
         tables, source = [arrays[i] for i in points], partial(flat_function, wrapped)
         return session.traced(
             lambda: Function.trace(partial(source), x0, arrays, tables),
@@ -204,7 +207,7 @@ def _numbers(name: str, output: Any) -> Any:
 
 
 def _check_outputs(
-    call: Call, shapes: Any, errors: Function | None, ineq: Function | None, eq: Function | None
+    call: Call, shapes: PyTree, errors: Function | None, ineq: Function | None, eq: Function | None
 ) -> None:
     solver = call.solver
     if errors is None:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.labels import Label, needs_prefix
 
 LINE, LIMIT, ACTIVE, FAINT = "#1f5fa8", "#333333", "#d1491f", "#999999"
@@ -42,11 +43,11 @@ def shared_legend(figure: Figure, made: list[Axes]) -> None:
     figure.legend(entries.values(), entries, loc=place, ncols=6, frameon=False, fontsize="small")
 
 
-def finite(values: Any) -> np.ndarray:
+def finite(values: Numeric) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def mark_active(axes: Axes, x: Any, y: Any) -> None:
+def mark_active(axes: Axes, x: PyTree, y: Numeric) -> None:
     if len(x):
         axes.plot(x, y, "o", color=ACTIVE, markersize=5, label="active", zorder=4)
 

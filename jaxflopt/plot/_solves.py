@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._solve.solution import Solution
 from jaxflopt.plot._canvas import ACTIVE, FAINT, LIMIT, LINE, finite, mark_active
@@ -91,5 +92,5 @@ def draw_optima(axes: Axes, multistart: Any) -> None:
     axes.legend(loc="lower right")
 
 
-def _label(axes: Axes, text: str, point: Any) -> None:
+def _label(axes: Axes, text: str, point: PyTree) -> None:
     axes.annotate(text, point, (0, 7), textcoords="offset points", ha="center", fontsize="small")

@@ -93,10 +93,10 @@ def test_exp_agrees_with_a_linear_programme(degree):
 
 def test_nothing_is_traced_again():
     jf.design(FIT, np.zeros(3), 1.0)
-    TRACES.clear()
+    before = len(TRACES)
     result = jf.design(Spec(misfit, (-2, 3), upper=0.1, lower=-0.2, weight=3), [1, 2, 3], 0.5)
     assert len(result.history) > 1
-    assert not TRACES
+    assert len(TRACES) == before
 
 
 def test_an_optimum_of_zero():

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.results.curves import Curves
 from jaxflopt._design.search.effort import Round
 from jaxflopt._design.search.plan import Search
@@ -57,10 +58,10 @@ class SpecResult:
     band: Any
     margin: float
     met: bool
-    w: Any
+    w: PyTree
     side: str
     response: float
-    corner: Any
+    corner: PyTree
     interior_margin: float | None
     limit: float
     clearance: float
@@ -98,7 +99,7 @@ class DesignResult:
             no choice beats. Otherwise None.
     """
 
-    x: Any
+    x: PyTree
     value: float
     met: bool
     success: bool
@@ -185,7 +186,7 @@ class ToleranceResult(DesignResult):
         cost: Of those.
     """
 
-    tolerances: Any
+    tolerances: PyTree
     cost: float
 
     _objective_name: ClassVar[str] = "cost"
@@ -218,7 +219,7 @@ class YieldResult:
         message: What happened.
     """
 
-    x: Any
+    x: PyTree
     value: float
     interval: tuple[float, float]
     specs: tuple[SpecYield, ...]

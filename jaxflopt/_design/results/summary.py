@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.results import curves
 from jaxflopt._design.results.curves import Axis, Curves, Spread
 from jaxflopt._design.results.result import DesignResult, Part, SpecResult, ToleranceResult
@@ -75,7 +76,7 @@ def result(
     return ToleranceResult(**fields, tolerances=tolerances, cost=fields["objective"])
 
 
-def parts(widths: Widths, z: Any) -> tuple[Part, ...]:
+def parts(widths: Widths, z: PyTree) -> tuple[Part, ...]:
     relative = flat(z.tolerances) if isinstance(z, Toleranced) else widths.relative
     absolute = np.zeros(len(relative)) if widths.absolute is None else widths.absolute
     numbers = (column.tolist() for column in (flat(nominal(z)), relative, absolute))
@@ -131,7 +132,9 @@ def _on_axes(response: Response, drawn: Curves, w: np.ndarray) -> np.ndarray:
     return drawn.axes[0].values[w.astype(int)] if response.domain.is_table else w
 
 
-def _interior_margin(evaluator: Evaluator, response: Response, z: Any, worst: int) -> float | None:
+def _interior_margin(
+    evaluator: Evaluator, response: Response, z: PyTree, worst: int
+) -> float | None:
     count = _SIMULATED_INTERIOR if response.simulated else _INTERIOR
     signs = evaluator.box.interior(worst, count, evaluator.request.options.seed)
     try:
@@ -149,7 +152,7 @@ def _curves(evaluator: Evaluator, best: Candidate) -> list[Curves]:
         np.arange(box.count) if box.count <= _DRAWN_CORNERS and box.listed else np.unique(worst)
     )
 
-    def scan(response: Response, signs: np.ndarray, grid: Any = None) -> np.ndarray:
+    def scan(response: Response, signs: np.ndarray, grid: Numeric = None) -> np.ndarray:
         try:
             return response.scan(best.z, signs, grid)
         except Spent:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxflopt._core.types import Numeric
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.violation import Place, Violation
 from jaxflopt._design.worst_case.climb import climbed
 from jaxflopt._design.worst_case.programs import over
@@ -24,7 +24,9 @@ class Errors:
     violations: tuple[Violation, ...]
     climbs: tuple[bool, ...]  # whether each place first moves to its peak
 
-    def placed(self, z: Any, places: tuple[Place, ...], args: Any) -> list[tuple[Violation, Place]]:
+    def placed(
+        self, z: PyTree, places: tuple[Place, ...], args: PyTree
+    ) -> list[tuple[Violation, Place]]:
         # A peak's own movement changes its height only to second order, so it needs no derivative.
         frozen = jax.lax.stop_gradient(z)
         return [
@@ -32,7 +34,7 @@ class Errors:
             for violation, climbs, place in zip(self.violations, self.climbs, places, strict=True)
         ]
 
-    def __call__(self, z: Any, places: tuple[Place, ...], *args: Any) -> Array:
+    def __call__(self, z: PyTree, places: tuple[Place, ...], *args: PyTree) -> Array:
         return jnp.stack(
             [violation(z, place, *args) for violation, place in self.placed(z, places, args)]
         )
@@ -48,7 +50,7 @@ class Limits:
     guards: Numeric
     ineq: Callable[..., Any] | None
 
-    def __call__(self, z: Any, *args: Any) -> tuple[Array, Any]:
+    def __call__(self, z: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
         def margins(places: tuple[Place, ...]) -> Array:
             terms = [v.terms(z, place, args) for v, place in self.errors.placed(z, places, args)]
             rooms = jnp.stack([t.weight * (t.upper - t.lower) / 4 for t in terms])

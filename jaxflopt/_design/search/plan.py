@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.search import branch
 from jaxflopt._design.search.effort import Effort
 from jaxflopt._design.search.exchange import SPENT, Exchange, Outcome, where_not_finite
@@ -35,7 +36,7 @@ class Plan:
         self.exchange = Exchange(self.judge, effort, self.record.after_round)
 
     def run(
-        self, starts: list[Any], allowed: Allowed | None = None, max_nodes: int | None = None
+        self, starts: list[PyTree], allowed: Allowed | None = None, max_nodes: int | None = None
     ) -> tuple[Outcome, Search | None]:
         if allowed is None or all(values is None for values in allowed):
             return self._best_of(starts, None), None
@@ -44,7 +45,7 @@ class Plan:
         most = max_nodes or (_SIMULATED_NODES if self.evaluator.simulated else _NODES)
         return self._search(root, allowed, bounds, most)
 
-    def _best_of(self, starts: list[Any], bounds: Bounds | None) -> Outcome:
+    def _best_of(self, starts: list[PyTree], bounds: Bounds | None) -> Outcome:
         """A design that has converged wins a tie with one that is lower only by rounding."""
         outcomes = [self._recalled(ending) for ending in self.record.endings]
         for number in range(len(outcomes), len(starts)):
@@ -74,7 +75,7 @@ class Plan:
         candidate = candidate if self.evaluator.box.listed else self.judge.thorough(candidate)
         return Outcome(candidate, Status(ending.status), ending.message)
 
-    def _from(self, start: Any, bounds: Bounds | None) -> Outcome:
+    def _from(self, start: PyTree, bounds: Bounds | None) -> Outcome:
         """If hard specifications defeat the solver, they are first met for their own sake."""
         outcome, hard = self.exchange.run(start, bounds), self.judge.aim.hard
         if outcome.status in (Status.CONVERGED, Status.MAX_EVALS) or not self.judge.excess(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree, TreeDef
 from jaxflopt._design.statement.request import Bounds
 
 Allowed = list[np.ndarray | None]  # for each variable: its values in rising order, or None for any
@@ -22,7 +23,7 @@ SERIES = {
 }
 
 
-def read_allowed(given: Any, x: Any, bounds: Bounds, name: str, names: list[str]) -> Allowed:
+def read_allowed(given: Any, x: PyTree, bounds: Bounds, name: str, names: list[str]) -> Allowed:
     """``given`` is one choice for all variables, or a pytree like ``x`` of them."""
     starts = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
     allowed: Allowed = []
@@ -46,7 +47,7 @@ def read_allowed(given: Any, x: Any, bounds: Bounds, name: str, names: list[str]
     return allowed
 
 
-def _choices(given: Any, part: Any, name: str) -> list[Any]:
+def _choices(given: Any, part: PyTree, name: str) -> list[Any]:
     if given is None or isinstance(given, str) or _is_numbers(given):
         return [given] * sum(np.size(leaf) for leaf in jax.tree.leaves(part))
     if isinstance(part, np.ndarray | np.generic):
@@ -56,7 +57,7 @@ def _choices(given: Any, part: Any, name: str) -> list[Any]:
                 choice for pair in zip(given, part, strict=True) for choice in _choices(*pair, name)
             ]
     else:
-        structure: Any
+        structure: TreeDef
         parts, structure = jax.tree.flatten(part, is_leaf=lambda node: node is not part)
         if (
             isinstance(part, tuple | list)

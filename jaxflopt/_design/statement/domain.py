@@ -3,11 +3,11 @@ or its row in the table ``at``."""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.spec import Spec
 from jaxflopt._solve.solution import format_tree
@@ -18,10 +18,10 @@ from jaxflopt._solve.solution import format_tree
 class Coordinates:
     """From ``w`` to what the user's functions get."""
 
-    table: Any
+    table: PyTree
     names: tuple[str, ...] | None
 
-    def __call__(self, w: Any) -> Any:
+    def __call__(self, w: PyTree) -> PyTree:
         if self.table is not None:
             return jax.tree.map(lambda leaf: leaf[w[0].astype(int)], self.table)
         return w[0] if self.names is None else {name: w[i] for i, name in enumerate(self.names)}
@@ -32,7 +32,7 @@ class Domain:
         names = tuple(spec.band) if isinstance(spec.band, dict) else None
         self.coordinates, self.is_table = Coordinates(spec.at, names), spec.at is not None
         if self.is_table:
-            axes: list[Any] = [np.arange(len(jax.tree.leaves(spec.at)[0]))]
+            axes: list[Numeric] = [np.arange(len(jax.tree.leaves(spec.at)[0]))]
         else:
             axes = [
                 (np.geomspace if log else np.linspace)(low, high, count if low < high else 1)
@@ -47,7 +47,7 @@ class Domain:
     def is_continuous(self) -> bool:
         return not self.is_table and len(self.grid) > 1
 
-    def point(self, w: np.ndarray) -> Any:
+    def point(self, w: np.ndarray) -> PyTree:
         """As the user knows it."""
         return jax.tree.map(lambda a: a if np.ndim(a) else a.item(), self.coordinates(w))
 

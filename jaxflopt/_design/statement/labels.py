@@ -3,11 +3,12 @@
 import inspect
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._problem.names import element_names
 
 _PREFIXES = dict(zip(range(-18, 16, 3), [*"afpnµm", "", *"kMGTP"], strict=True))
@@ -48,7 +49,7 @@ def needs_prefix(value: float, has_unit: bool) -> bool:
     return 0 < abs(value) < least or most <= abs(value) < math.inf
 
 
-def argument_name(function: Any) -> str:
+def argument_name(function: UserFunction) -> str:
     """What the user's response calls its w."""
     try:
         names = list(inspect.signature(function).parameters)
@@ -57,12 +58,12 @@ def argument_name(function: Any) -> str:
     return names[1] if len(names) > 1 and names[1].strip("_") not in ("", "args") else "point"
 
 
-def function_name(function: Any) -> str:
+def function_name(function: UserFunction) -> str:
     name = getattr(function, "__name__", "")
     return name.replace("_", " ").strip() if name.isidentifier() else "response"
 
 
-def part_names(x: Any) -> list[str]:
+def part_names(x: PyTree) -> list[str]:
     """Such as ``L[1]`` for ``x['L'][1]``."""
     names = element_names("x", x, sum(np.size(leaf) for leaf in jax.tree.leaves(x)))
     return [re.sub(r"\['([^']*)'\]", r".\1", name).removeprefix("x.") for name in names]

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._problem.inputs import as_arrays, check_count, is_traced, read_table
 
 Profile = Any  # a number, an array, or a function of w
@@ -49,7 +50,7 @@ class Spec:
     response: Callable[..., Any]
     band: Any = None
     _: dataclasses.KW_ONLY
-    at: Any = None
+    at: PyTree = None
     upper: Profile = None
     lower: Profile = None
     weight: Profile = 1.0
@@ -135,11 +136,11 @@ def axes(spec: Spec) -> list[tuple[float, float, bool, int]]:
     return [(low, high, bool(log), count) for (low, high), log, count in axes]
 
 
-def are_ordered(lower: Any, upper: Any) -> Any:
+def are_ordered(lower: Numeric, upper: Numeric) -> Numeric:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
-def refuse_traced(tree: Any) -> None:
+def refuse_traced(tree: PyTree) -> None:
     if is_traced(tree):
         raise TypeError(
             "design cannot run under jit, vmap or grad, since it decides between solves which "
@@ -179,7 +180,7 @@ def _read_range(band: Any, log: bool) -> tuple[float, float]:
     return low, high
 
 
-def _read_table(points: Any) -> Any:
+def _read_table(points: PyTree) -> PyTree:
     if isinstance(points, tuple) and all(map(np.isscalar, points)):
         points = list(points)
     points = jax.tree.map(np.array, as_arrays(read_table(points)))
@@ -196,7 +197,7 @@ def _read_table(points: Any) -> Any:
     return points
 
 
-def _read_numbers(name: str, value: Any) -> Any:
+def _read_numbers(name: str, value: Any) -> Numeric:
     try:
         array = np.array(value)
     except ValueError:  # a ragged list

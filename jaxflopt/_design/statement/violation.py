@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import ArrayModule, Numeric, PyTree
 from jaxflopt._design.statement.domain import Coordinates
 from jaxflopt._design.statement.spec import Spec
 from jaxflopt._design.statement.tolerances import Widths
@@ -26,12 +27,12 @@ PROFILES = ("upper", "lower", "weight")
 class Place(NamedTuple):
     """Where a violation is taken: at ``w``, or at the peak that it leads to within the bracket."""
 
-    w: Any
-    low: Any
-    high: Any
-    side: Any  # 1 for the upper limit, -1 for the lower
-    element: Any  # of the response, flat
-    signs: Any
+    w: Numeric
+    low: Numeric
+    high: Numeric
+    side: Numeric  # 1 for the upper limit, -1 for the lower
+    element: Numeric  # of the response, flat
+    signs: Numeric
 
 
 @jax.tree_util.register_dataclass
@@ -40,9 +41,9 @@ class Violation:
     """The parts of a ``Spec`` that enter compiled code."""
 
     response: Callable[..., Any]
-    upper: Any
-    lower: Any
-    weight: Any
+    upper: Numeric
+    lower: Numeric
+    weight: Numeric
     coordinates: Coordinates
     widths: Widths
 
@@ -52,7 +53,7 @@ class Violation:
         lower = -math.inf if spec.lower is None else spec.lower
         return cls(spec.response, upper, lower, spec.weight, coordinates, widths)
 
-    def respond(self, z: Any, w: Array, signs: Array, args: tuple[Any, ...]) -> Array:
+    def respond(self, z: PyTree, w: Array, signs: Array, args: tuple[PyTree, ...]) -> Array:
         return real(
             "response", self.response(self.widths.parts(z, signs), self.coordinates(w), *args)
         )
@@ -70,31 +71,31 @@ class Violation:
             return jnp.asarray(profile)[w[0].astype(int)] if by_point else jnp.asarray(profile)
         return real(name, profile(self.coordinates(w)))
 
-    def terms(self, z: Any, place: Place, args: tuple[Any, ...]) -> "Terms":
+    def terms(self, z: PyTree, place: Place, args: tuple[PyTree, ...]) -> "Terms":
         response = self.respond(z, place.w, place.signs, args)
         flat = (response.ravel(), *self.profiles(place.w, response.shape))
         return Terms(*(a[0] if len(a) == 1 else a[place.element] for a in flat), place.side)  # type: ignore[call-arg]
 
-    def __call__(self, z: Any, place: Place, *args: Any) -> Array:
+    def __call__(self, z: PyTree, place: Place, *args: PyTree) -> Array:
         return self.terms(z, place, args).violation(jnp)
 
 
 class Terms(NamedTuple):
     """What a violation is made of, for ``jax.numpy`` or NumPy."""
 
-    response: Any
-    upper: Any
-    lower: Any
-    weight: Any
-    side: Any
+    response: Numeric
+    upper: Numeric
+    lower: Numeric
+    weight: Numeric
+    side: Numeric
 
-    def violation(self, numpy: Any) -> Any:
+    def violation(self, numpy: ArrayModule) -> Numeric:
         """It is -inf where nothing is asked."""
         limit = numpy.where(self.side > 0, self.upper, self.lower)
         idle = numpy.isinf(limit) | (self.weight == 0)
         return numpy.where(idle, -np.inf, self.weight * self.side * (self.response - limit))
 
-    def weighted_limit(self, numpy: Any) -> Any:
+    def weighted_limit(self, numpy: ArrayModule) -> Numeric:
         limit = numpy.where(self.side > 0, self.upper, self.lower)
         return numpy.where(self.weight == 0, 0, self.weight * limit)
 

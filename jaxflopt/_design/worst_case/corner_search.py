@@ -5,10 +5,9 @@ corner promises to be worst, a local search then turns over one part at a time, 
 for as long as the violation rises.
 """
 
-from typing import Any
-
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.worst_case.box import Box
 from jaxflopt._design.worst_case.points import Points, joined
 from jaxflopt._design.worst_case.response import Response
@@ -17,7 +16,9 @@ from jaxflopt._design.worst_case.survey import rank
 _SIMULATED_STARTS = 3  # since each turn of each part is then a call
 
 
-def worst_corners(response: Response, z: Any, box: Box, earlier: Points, kept: int) -> np.ndarray:
+def worst_corners(
+    response: Response, z: PyTree, box: Box, earlier: Points, kept: int
+) -> np.ndarray:
     """At most ``kept`` of them. The search also starts from some ``earlier`` points."""
     points, signs = _by_slopes(response, z, box, kept)
     if response.simulated:
@@ -41,7 +42,7 @@ def worst_corners(response: Response, z: Any, box: Box, earlier: Points, kept: i
     return np.array(list(dict.fromkeys(corners.tolist()))[:kept])
 
 
-def _by_slopes(response: Response, z: Any, box: Box, kept: int) -> tuple[Points, np.ndarray]:
+def _by_slopes(response: Response, z: PyTree, box: Box, kept: int) -> tuple[Points, np.ndarray]:
     """Slopes are taken across the whole tolerance, so they need no derivative."""
     moves = np.vstack([np.zeros(box.size), np.eye(box.size)[box.varied]])
     errors = rank(response.violations(response.scan(z, moves)))
@@ -61,7 +62,7 @@ def _by_slopes(response: Response, z: Any, box: Box, kept: int) -> tuple[Points,
 
 
 def _best_turn(
-    response: Response, z: Any, box: Box, points: Points, signs: np.ndarray, heights: np.ndarray
+    response: Response, z: PyTree, box: Box, points: Points, signs: np.ndarray, heights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of each single part, of all those that gain singly, and of all: near a null of the response,
     the opposite corner is about as bad."""

@@ -84,7 +84,7 @@ class Nominal:
 
     function: UserFunction
 
-    def __call__(self, z: Any, *args: Any) -> Any:
+    def __call__(self, z: PyTree, *args: PyTree) -> PyTree:
         return self.function(nominal(z), *args)
 
 
@@ -95,7 +95,7 @@ class Cost:
 
     function: UserFunction
 
-    def __call__(self, z: Toleranced, *_: Any) -> Any:
+    def __call__(self, z: Toleranced, *_: PyTree) -> PyTree:
         return self.function(z.x, z.tolerances)
 
 

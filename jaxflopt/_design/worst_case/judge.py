@@ -1,9 +1,10 @@
 """How good a design is, for one aim."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.worst_case import survey as _survey
 from jaxflopt._design.worst_case.corner_search import worst_corners
@@ -40,7 +41,7 @@ class Aim(NamedTuple):
 class Candidate(NamedTuple):
     """A design and its surveys."""
 
-    z: Any
+    z: PyTree
     surveys: list[Survey]
     objective: float | None
     violation: float  # of the constraints
@@ -69,7 +70,7 @@ class Judge:
 
     def candidate(
         self,
-        z: Any,
+        z: PyTree,
         earlier: list[Points] | None = None,
         quick: bool = False,
         feasible: bool = False,

@@ -80,7 +80,9 @@ class Programs:
     """``programs(body, *inputs)`` is ``body(holder, args, *inputs)``, compiled, as NumPy arrays.
     The ``holder`` is a pytree with the user's functions in it, in that ``version``."""
 
-    def __init__(self, holder: Any, args: Any, session: Session | None, version: object) -> None:
+    def __init__(
+        self, holder: PyTree, args: PyTree, session: Session | None, version: object
+    ) -> None:
         call = read_call("minimax", holder, 0.0, args)
         self._task = call.task._replace(version=version)
         self._arrays, self._session = call.inputs.arrays, session
@@ -90,7 +92,7 @@ class Programs:
         """Something that lasts as long as the compiled code does."""
         return cache.entry(self._task).items.setdefault(name, default)
 
-    def __call__(self, body: Callable[..., Any], *inputs: Any) -> Any:
+    def __call__(self, body: Callable[..., Any], *inputs: PyTree) -> PyTree:
         if self._session is None:
             if body not in self._compiled:
                 self._compiled[body] = cache.jitted(self._task, _Opened(body))
@@ -102,7 +104,7 @@ class Programs:
         (playback,) = self._session.serve(sites, [partial(program, self._arrays, *inputs)])
         return jax.tree.map(np.asarray, playback.output)
 
-    def _simulating(self, function: Any, inputs: Any) -> tuple[Any, Any]:
+    def _simulating(self, function: UserFunction, inputs: PyTree) -> tuple[Any, Any]:
         """The program is made from the very trace in which its sites were found."""
         assert self._session is not None
         given = (self._arrays, *inputs)
@@ -112,7 +114,7 @@ class Programs:
             lambda: [given],
         )
 
-        def program(*given: Any) -> Any:
+        def program(*given: PyTree) -> PyTree:
             leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(given))
             return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
@@ -123,12 +125,12 @@ class Programs:
 class _Opened:
     body: Callable[..., Any]
 
-    def __call__(self, task: Task, arrays: list[Any], *inputs: Any) -> Any:
+    def __call__(self, task: Task, arrays: list[Leaf], *inputs: PyTree) -> PyTree:
         holder, _, _, args = task.functions(arrays)
         return self.body(holder, args, *inputs)
 
 
-def over(function: Callable[[Any], Any], rows: Any) -> Any:
+def over(function: Callable[[Any], Any], rows: Any) -> PyTree:
     try:
         return jax.vmap(function)(rows)
     except NotImplementedError:  # the user's own callback may take only one point at a time

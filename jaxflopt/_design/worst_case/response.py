@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import executor
-from jaxflopt._core.types import Numeric
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.domain import Domain
 from jaxflopt._design.statement.tolerances import Widths, nominal, nudged
@@ -38,8 +38,8 @@ class Response:
     def __init__(
         self,
         spec: _spec.Spec,
-        z: Any,
-        args: Any,
+        z: PyTree,
+        args: PyTree,
         widths: Widths,
         session: Session,
         jit: bool | None,
@@ -71,7 +71,7 @@ class Response:
         self.is_costly = False  # whether each w takes a call of its own
         self._profiles: Any = None
 
-    def begin(self, z: Any) -> None:
+    def begin(self, z: PyTree) -> None:
         """The first scan, which also gives the limits."""
         before, centre = (
             self._session.calls,
@@ -115,7 +115,7 @@ class Response:
             last_active=np.zeros(count, int),
         )
 
-    def scan(self, z: Any, signs: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
+    def scan(self, z: PyTree, signs: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
         """By point of the box, element and sample."""
         grid = self.domain.grid if grid is None else grid
         parts = [self.programs(_scan, z, grid, chunk)[0] for chunk in chunks(signs, self.chunk)]
@@ -127,18 +127,18 @@ class Response:
             both = [Terms(responses, *self.profiles, side).violation(np) for side in (1, -1)]
         return np.concatenate(both, axis=-2)
 
-    def at(self, z: Any, where: Place, nudges: np.ndarray | None = None) -> Terms:
+    def at(self, z: PyTree, where: Place, nudges: np.ndarray | None = None) -> Terms:
         """``nudges`` change the design for each place, relatively."""
         total, nudges = len(where.side), 0 * where.signs if nudges is None else nudges
         size = _CHUNK_POINTS[total > 4 * _CHUNK_POINTS[0] and not self.simulated]
         parts = [self.programs(_at, z, *chunk) for chunk in chunks((where, nudges), size)]
         return Terms(*(np.concatenate(column)[:total] for column in zip(*parts, strict=True)))
 
-    def heights(self, z: Any, where: Place, nudges: np.ndarray | None = None) -> np.ndarray:
+    def heights(self, z: PyTree, where: Place, nudges: np.ndarray | None = None) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return self.at(z, where, nudges).violation(np)
 
-    def sensitivity(self, z: Any, place: Place, count: int) -> float:
+    def sensitivity(self, z: PyTree, place: Place, count: int) -> float:
         """The most that the violation at one place changes, as the design does by its own size, in
         ``count`` directions."""
         step = self.eps**0.5
@@ -148,7 +148,7 @@ class Response:
         errors = self.heights(z, copies, nudges)
         return float(np.max(np.abs(errors[np.isfinite(errors)] - errors[0]), initial=0) / step)
 
-    def tops(self, z: Any, starts: Place) -> np.ndarray:
+    def tops(self, z: PyTree, starts: Place) -> np.ndarray:
         """The w at the top of each peak. Like a solve, the climb is stepped until compiling it
         would have paid."""
 
@@ -197,25 +197,25 @@ class Response:
             )
 
 
-def chunks(rows: Any, size: int) -> Iterator[Any]:
+def chunks(rows: PyTree, size: int) -> Iterator[PyTree]:
     """Of a pytree of arrays. The last is filled up with copies of its last row."""
     total = len(jax.tree.leaves(rows)[0])
     for first in range(0, total, size):
-        chosen: Any = slice(first, first + size)
+        chosen: Numeric = slice(first, first + size)
         if chosen.stop > total:
             chosen = np.minimum(np.arange(first, first + size), total - 1)
         yield jax.tree.map(operator.itemgetter(chosen), rows)
 
 
-def _scan(violation: Violation, args: Any, z: Any, grid: Array, signs: Array) -> Any:
+def _scan(violation: Violation, args: PyTree, z: PyTree, grid: Array, signs: Array) -> PyTree:
     responses = over(lambda s: over(lambda w: violation.respond(z, w, s, args), grid), signs)
     profiles = over(lambda w: violation.profiles(w, responses.shape[2:]), grid)
     return responses.reshape(len(signs), len(grid), -1).swapaxes(1, 2), [p.T for p in profiles]
 
 
-def _at(violation: Violation, args: Any, z: Any, where: Place, nudges: Array) -> Terms:
+def _at(violation: Violation, args: PyTree, z: PyTree, where: Place, nudges: Array) -> Terms:
     return over(lambda pair: violation.terms(nudged(z, pair[1]), pair[0], args), (where, nudges))
 
 
-def _climb(violation: Violation, args: Any, z: Any, starts: Place) -> Array:
+def _climb(violation: Violation, args: PyTree, z: PyTree, starts: Place) -> Array:
     return over(lambda start: climbed(violation, z, start, args).w, starts)

@@ -1,11 +1,12 @@
 """Finding every peak of a specification's violation, a chunk of corners at a time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._design.worst_case.points import Points, joined
 from jaxflopt._design.worst_case.response import Response
 
@@ -42,7 +43,7 @@ def rank(errors: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(errors), np.inf, errors)
 
 
-def survey(response: Response, z: Any, corners: np.ndarray, signs: Signs, kept: int) -> Survey:
+def survey(response: Response, z: PyTree, corners: np.ndarray, signs: Signs, kept: int) -> Survey:
     """A sharp peak may look low on the grid. So every local maximum of the worst case is polished,
     and so are those of single corners that could be among the ``kept`` highest."""
     envelope = np.full(response.asks.shape, -np.inf)
@@ -96,7 +97,7 @@ def _maxima(
     return peaks, peaks.error + np.nan_to_num(drop[is_peak], posinf=0) * domain.is_continuous
 
 
-def _polished(response: Response, z: Any, peaks: Points, signs: np.ndarray) -> Points:
+def _polished(response: Response, z: PyTree, peaks: Points, signs: np.ndarray) -> Points:
     low, high = response.domain.neighbours(peaks.sample)
     tops = response.tops(z, peaks.places(signs)._replace(low=low, high=high))
     peaks = peaks.replace(w=tops.astype(float))
@@ -113,7 +114,7 @@ def _polished(response: Response, z: Any, peaks: Points, signs: np.ndarray) -> P
     return peaks[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
 
 
-def never_finite(response: Response, z: Any) -> np.ndarray:
+def never_finite(response: Response, z: PyTree) -> np.ndarray:
     """The samples at which the violation is NaN or +inf for each of a wide scatter of designs.
     A simulator is asked about the design itself only, since the rest may break its bounds."""
     random, centre = (
@@ -123,7 +124,7 @@ def never_finite(response: Response, z: Any) -> np.ndarray:
     failing = np.ones(len(response.domain.grid), bool)
     for reach in [0.0] if response.simulated else np.geomspace(1e-3, 1e3, _SCATTER):
 
-        def moved(leaf: Any, reach: float = reach) -> Any:
+        def moved(leaf: Leaf, reach: float = reach) -> Leaf:
             change = reach * random.uniform(-1, 1, leaf.shape) * np.where(leaf != 0, leaf, 1)
             return (leaf + change).astype(leaf.dtype)
 
@@ -138,7 +139,7 @@ def magnitude(response: Response, peaks: Points) -> float:
     return float(np.nan_to_num(weight * abs(peaks.response[0]), posinf=0))
 
 
-def rounding(response: Response, z: Any, peak: Points, signs: np.ndarray) -> float:
+def rounding(response: Response, z: PyTree, peak: Points, signs: np.ndarray) -> float:
     """How much of the violation at a peak rounding could explain.
 
     Terms that cancel inside the response show only in how it answers a small change of the design.

@@ -6,7 +6,6 @@ has a slope even where no build passes. The widths then shrink, and it goes agai
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.search.effort import Effort
 from jaxflopt._design.search.exchange import Exchange
 from jaxflopt._design.statement.request import read_request
@@ -43,9 +43,9 @@ class _Loss:
     widths: Array
     signs: Array
 
-    def __call__(self, x: Any, *args: Any) -> Array:
+    def __call__(self, x: PyTree, *args: PyTree) -> Array:
         """1 less the logarithm of the smoothed yield. The 1 lets ``tol`` hold near 100 %."""
-        logs: Any = 0
+        logs: Numeric = 0
         for violation, grid, width in zip(self.violations, self.grids, self.widths, strict=True):
             errors = sampling.by_point(violation, args, x, grid, self.signs) / width
             errors = jnp.clip(jnp.nan_to_num(errors, nan=1e9), -1e9, 1e9)
@@ -53,7 +53,7 @@ class _Loss:
         return 1 + np.log(len(self.signs)) - logsumexp(logs)
 
 
-def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[Any, Solution]:
+def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[PyTree, Solution]:
     """The best centre, and the last solve."""
     request, simulated, effort = evaluator.request, evaluator.simulated, Effort(evaluator)
     signs = _quasi_random(builds._replace(number=_SIMULATED_BUILDS if simulated else _BUILDS))
@@ -79,12 +79,12 @@ def _quasi_random(builds: sampling.Builds) -> np.ndarray:
     return ndtri(np.clip(unit, 1e-9, 1 - 1e-9)) / 3
 
 
-def _heights(responses: list[Response], x: Any, signs: np.ndarray) -> list[np.ndarray]:
+def _heights(responses: list[Response], x: PyTree, signs: np.ndarray) -> list[np.ndarray]:
     """For each specification, by build of the pilot and by sample."""
     return [sampling.worst_by_sample(r, r.scan(x, signs[: sampling.PILOT])) for r in responses]
 
 
-def _start(evaluator: Evaluator, signs: np.ndarray) -> Any:
+def _start(evaluator: Evaluator, signs: np.ndarray) -> PyTree:
     """If few builds pass, the nominal design with the most margin, which far fewer evaluations find
     than the smoothed count would take. If that misses the limits, other sizes of part are tried."""
     request, x0 = evaluator.request, evaluator.request.x0
@@ -105,7 +105,7 @@ def _start(evaluator: Evaluator, signs: np.ndarray) -> Any:
     return best.z if best.finite else x0
 
 
-def _loss(responses: list[Response], x: Any, signs: np.ndarray, share: float) -> _Loss:
+def _loss(responses: list[Response], x: PyTree, signs: np.ndarray, share: float) -> _Loss:
     grids, widths = [], []
     for response, heights in zip(responses, _heights(responses, x, signs), strict=True):
         free = response.simulated and not response.is_costly

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.violation import Terms, Violation
 from jaxflopt._design.worst_case.programs import over
@@ -117,20 +118,20 @@ class _Screen(NamedTuple):
             0 if whole else _SAFETY * missed.max() + spread / 20,
         )
 
-    def violations(self, x: Any, signs: np.ndarray) -> np.ndarray:
+    def violations(self, x: PyTree, signs: np.ndarray) -> np.ndarray:
         worst = self._on(self.few, x, signs)
         if (doubtful := (worst <= 0) & (worst > -self.unclear)).any():
             worst[doubtful] = self._on(self.response.domain.grid, x, signs[doubtful])
         return worst
 
-    def _on(self, grid: np.ndarray, x: Any, signs: np.ndarray) -> np.ndarray:
+    def _on(self, grid: np.ndarray, x: PyTree, signs: np.ndarray) -> np.ndarray:
         size = int(np.clip(_CHUNK_PAIRS // (len(grid) * self.response.size), 1, _CHUNK))
         size = 2 ** int(np.log2(size))  # so that it divides a chunk of builds
         parts = [self.response.programs(_worst, x, grid, chunk) for chunk in chunks(signs, size)]
         return np.concatenate(parts)[: len(signs)]
 
 
-def by_point(violation: Violation, args: Any, x: Any, grid: Array, signs: Array) -> Array:
+def by_point(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Array) -> Array:
     """The violations of the nearer limit, by point, build and element."""
 
     def at(w: Array) -> Array:
@@ -141,12 +142,12 @@ def by_point(violation: Violation, args: Any, x: Any, grid: Array, signs: Array)
     return over(at, grid)
 
 
-def _worst(violation: Violation, args: Any, x: Any, grid: Array, signs: Array) -> Array:
+def _worst(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Array) -> Array:
     errors = by_point(violation, args, x, grid, signs)
     return jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=2).max(axis=0)
 
 
-def tally(responses: list[Response], x: Any, builds: Builds, shows: bool) -> Tally:
+def tally(responses: list[Response], x: PyTree, builds: Builds, shows: bool) -> Tally:
     pilot, display = builds.pilot(), progress.Display() if shows else None
     screens = [None if r.simulated else _Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
     passed, margins = np.zeros(len(screens) + 1, int), np.zeros((len(screens), 0))
@@ -174,7 +175,9 @@ def tally(responses: list[Response], x: Any, builds: Builds, shows: bool) -> Tal
     return Tally(passed.tolist(), failures, margins)
 
 
-def scan_pilot(response: Response, x: Any, signs: np.ndarray, grid: Any = None) -> np.ndarray:
+def scan_pilot(
+    response: Response, x: PyTree, signs: np.ndarray, grid: Numeric = None
+) -> np.ndarray:
     """Of a huge grid, as many builds as fit in some hundred megabytes."""
     return response.scan(
         x, signs[: max(8, 2**22 // (len(response.domain.grid) * response.size))], grid

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._external.simulation import Simulation
 from jaxflopt._external.steps import Formula
 from jaxflopt._methods import optimality, subproblem
@@ -58,7 +59,7 @@ class Differenced(Default):
         self.most_jacobians = np.inf if capped else _MOST_JACOBIANS * (1 + problem.size / 10)
         self.noise = _Noise(np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
         self.measured_at = np.full(problem.size, np.inf)  # where that noise last was
-        self.accepted: Any = None  # a point whose values are known, and that now needs slopes
+        self.accepted: Numeric = None  # a point whose values are known, and that now needs slopes
         self.held: Any = None  # the rows at the current point, as no cycle has smoothed them
         self.anchor: Any = None  # the last point that had differences, with its rows
         self.estimates, self.gain = 0, 0.0  # since then, and what the last of those steps gained
@@ -99,7 +100,7 @@ class Differenced(Default):
 
     # Which Jacobian a point gets.
 
-    def _moved(self, x: Any, state: State) -> State:
+    def _moved(self, x: PyTree, state: State) -> State:
         search, searching = state.search, state.stage == Stage.LINE_SEARCH
         estimated = (
             searching
@@ -178,7 +179,7 @@ class Differenced(Default):
 
     # The rows at a point.
 
-    def _values(self, x: Any, state: State) -> Linearisation:
+    def _values(self, x: PyTree, state: State) -> Linearisation:
         """With the slopes of the current point."""
         values = self.simulation.values(x)
         _, objective, constraints = self.held or (
@@ -200,13 +201,13 @@ class Differenced(Default):
             return problem.rows(values.errors), constraints
         return problem.smooth_value(values.errors, smoothing.p, smoothing.width)[None], constraints
 
-    def _rows(self, x: Any, state: State) -> Linearisation:
+    def _rows(self, x: PyTree, state: State) -> Linearisation:
         """With whatever Jacobians the simulation holds for the point."""
         smoothing = state.cycle.smoothing
         p = None if self.problem.p is None else smoothing.p
         return self.problem.linearise(x, p, smoothing.width)
 
-    def _differenced(self, x: Any, state: State) -> Linearisation:
+    def _differenced(self, x: PyTree, state: State) -> Linearisation:
         simulation, before = self.simulation, self.simulation.calls
         if not simulation.has_jacobian(x, self.formula):
             simulation.linearise(x, self.formula)
@@ -217,14 +218,14 @@ class Differenced(Default):
             self.noise = _Noise(*map(_deviations, rows, zip(*draws, strict=True)))
         return self._rows(x, state)
 
-    def _probed(self, x: Any, state: State) -> Linearisation:
+    def _probed(self, x: PyTree, state: State) -> Linearisation:
         """Only the change from the point under test counts. So one side is enough, if both points
         have the same moves and thus the same bias."""
         moves = self.simulation.steps.moves(state.point.x, self.formula)[0]  # type: ignore[arg-type]
         if np.any(self.problem.clip(x + moves) != x + moves):
             return self._differenced(x, state)
 
-        def one_sided(x: Any) -> Linearisation:
+        def one_sided(x: PyTree) -> Linearisation:
             self.simulation.linearise_by(x, moves)
             return self._rows(x, state)
 
@@ -237,11 +238,11 @@ class Differenced(Default):
 
     # Handing those to the stages.
 
-    def _point(self, x: Any, found: Linearisation, state: State) -> Point:
+    def _point(self, x: PyTree, found: Linearisation, state: State) -> Point:
         slack = _DEVIATIONS / 3 * self.noise.constraints
         return model.point_of(self.goal, x, found, state.cycle.smoothing, state.scales, slack)
 
-    def _used(self, x: Any, found: Linearisation, state: State) -> State:
+    def _used(self, x: PyTree, found: Linearisation, state: State) -> State:
         point = self._point(x, found, state)
         return stages.use(self.goal, point, self.offered(point, self._counted(state)))
 
@@ -265,7 +266,7 @@ class Differenced(Default):
         free = max(int(np.sum(state.direction.active.rows < 0)) - 1, 1)
         goal = goal._replace(tol=goal.tol / free**2)
         if state.restarts.number > 0:  # the test has asked for more
-            tol: Any = np.minimum(goal.tol, _CLOSER * max(float(goal.tol), TOL))
+            tol: Numeric = np.minimum(goal.tol, _CLOSER * max(float(goal.tol), TOL))
             goal = goal._replace(tol=tol, residual_power=optimality.RESIDUAL_POWER)
         # The stages take for noise what a step's slopes do not explain, which needs exact slopes.
         met = 0 if self.simulation.is_differenced else state.noise
@@ -276,6 +277,6 @@ class Differenced(Default):
         return state._replace(direction=subproblem.normal_part(state.direction))
 
 
-def _deviations(rows: Array, draws: Any) -> np.ndarray:
+def _deviations(rows: Array, draws: Numeric) -> np.ndarray:
     changes = np.nan_to_num(np.array(draws) - rows, posinf=0, neginf=0)
     return np.hypot.reduce(changes, axis=0, initial=0) / len(changes) ** 0.5

@@ -1,6 +1,6 @@
 """Fletcher's 1972 quasi-Newton method, one evaluation at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -8,6 +8,7 @@ from jaxflopt._core import cubic_search, hessian
 from jaxflopt._core.arrays import all_finite, integer
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
+from jaxflopt._core.types import Numeric
 
 
 class Descent(NamedTuple):
@@ -41,7 +42,7 @@ def idle(x: Array, factor: Array) -> Descent:
     )
 
 
-def begin(x: Array, factor: Array, value: Array, gradient: Array, estimate: Any) -> Descent:
+def begin(x: Array, factor: Array, value: Array, gradient: Array, estimate: Numeric) -> Descent:
     """Start from ``x``, hoping to fall as far as ``estimate``."""
     hoped = xp.where(value > estimate, value - estimate, 1)
     return _aim(idle(x, factor), value, gradient, hoped)

@@ -1,11 +1,12 @@
 """What the limited-memory path carries from one evaluation to the next."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxflopt._core.control import Field
+from jaxflopt._core.types import PyTree
 from jaxflopt._methods.common import Best
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
 from jaxflopt._methods.limited_memory.scales import Scales
@@ -53,7 +54,7 @@ class State(NamedTuple):
     iterations: Field
     scales: Scales
     lagrangian: Lagrangian
-    inner: Any
+    inner: PyTree
     point: Point
     cycle: Cycle
     progress: Progress

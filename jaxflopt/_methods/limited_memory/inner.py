@@ -11,6 +11,7 @@ from jaxflopt._core import cubic_search
 from jaxflopt._core.arrays import all_finite, largest, quotient, select
 from jaxflopt._core.control import Field, when
 from jaxflopt._core.executor import always_compiled, xp
+from jaxflopt._core.types import PyTree
 from jaxflopt._methods.limited_memory.lagrangian import Lagrangian
 from jaxflopt._methods.limited_memory.trial import all_rows, split_rows
 from jaxflopt._problem.problem import Problem
@@ -65,13 +66,13 @@ class _Optax:
     optimizer: Any
 
     @always_compiled
-    def init(self, u: Array) -> Any:
+    def init(self, u: Array) -> PyTree:
         return self.optimizer.init(u)
 
     @always_compiled
     def update(
-        self, gradient: Array, memory: Any, u: Array, value: Array, objective: Objective
-    ) -> tuple[Array, Any, Any]:
+        self, gradient: Array, memory: PyTree, u: Array, value: Array, objective: Objective
+    ) -> tuple[Array, PyTree, PyTree]:
         """The step, the new memory, and the evaluations that it made by itself."""
         import optax
 
@@ -100,21 +101,21 @@ class Sample(NamedTuple):
 class Step(NamedTuple):
     """What a minimiser made of a sample."""
 
-    state: Any
+    state: PyTree
     moved: Array  # whether the trial is now the current point
     stuck: Array
     evals: Array | int  # that it made by itself
 
 
 class Inner(Protocol):
-    def start(self, u: Array) -> Any:
+    def start(self, u: Array) -> PyTree:
         """A state whose first trial is ``u``."""
 
-    def trial(self, state: Any, box: Box) -> Array: ...
+    def trial(self, state: PyTree, box: Box) -> Array: ...
 
-    def step_length(self, state: Any) -> Array: ...
+    def step_length(self, state: PyTree) -> Array: ...
 
-    def advance(self, state: Any, box: Box, sample: Sample, objective: Objective) -> Step: ...
+    def advance(self, state: PyTree, box: Box, sample: Sample, objective: Objective) -> Step: ...
 
 
 class _Descent(NamedTuple):
@@ -122,7 +123,7 @@ class _Descent(NamedTuple):
     direction: Array
     search: cubic_search.Search
     trials: Field  # in this search; -1 before the first
-    memory: Any
+    memory: PyTree
 
 
 class ProjectedLbfgs:
@@ -195,7 +196,7 @@ class ProjectedLbfgs:
 class _Iterate(NamedTuple):
     u: Array
     last: Array  # the latest point that was finite
-    memory: Any
+    memory: PyTree
 
 
 class AnyOptax:
