@@ -64,7 +64,6 @@ def first() -> None:
     readme = (_ROOT / "README.md").read_text(encoding="utf-8")
     programs = {
         "Importing JAX alone": ("-c", "import jax"),
-        "The design in release 1.0's README": (str(_ROOT / "tests/data/manual-1.0/README.txt"),),
         "The README's design and yield": (
             "-c",
             re.findall(r"```python\n(.*?)```", readme, re.S)[0],

@@ -8,7 +8,8 @@ import pytest
 from common import slow
 
 ROOT = Path(__file__).parents[1]
-RELEASED = ROOT / "tests" / "data" / "manual-1.0"  # the Python blocks of each page at dd1306b
+# The Python blocks of each page: 1.0 is dd1306b, and 1.1 is 04f13ad.
+RELEASED = sorted((ROOT / "tests" / "data").glob("manual-*/*.txt"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = ("derivatives", "multistart", "production")
 
@@ -34,11 +35,17 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         assert names["result"].met
 
 
-@pytest.mark.parametrize("program", sorted(RELEASED.glob("*.txt")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "program",
+    [slow(path) if path.stem in SLOW else path for path in RELEASED],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
 def test_the_code_of_the_released_manual_runs(program, tmp_path, monkeypatch):
     code = program.read_text(encoding="utf-8")
     if any(code == "\n".join(blocks(page)) for page in PAGES):
         pytest.skip("today's manual has the same code")
+    if '"ngspice"' in code and not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
     monkeypatch.chdir(tmp_path)
     exec(compile(code, str(program), "exec"), {"__name__": "__main__"})
 
