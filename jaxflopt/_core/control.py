@@ -20,11 +20,13 @@ from jaxflopt._core.types import Jaxpr, Leaf, Numeric, PyTree, TreeDef
 Tree = TypeVar("Tree")
 Field: TypeAlias = Numeric  # of a state: an array, which an update may set to a number
 
+_LEAVES = frozenset({np.ndarray, np.float64, np.float32, np.int32, np.bool_})
+
 
 def switch(index: Numeric, branches: Sequence[Callable[[Tree], Tree]], state: Tree) -> Tree:
     """``branches[index](state)``."""
     if is_stepped():
-        return conformed(branches[int(index)](state), state)
+        return _like(branches[int(index)](state), state)
     return _compiled_switch(index, branches, state)
 
 
@@ -35,19 +37,23 @@ def either(
     state: Tree,
 ) -> Tree:
     """``switch`` between two updates."""
-    return switch(condition, [if_false, if_true], state)
+    if is_stepped():
+        return _like((if_true if condition else if_false)(state), state)
+    return _compiled_switch(condition, [if_false, if_true], state)
 
 
 def when(condition: Numeric, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """``update(state)`` if the condition holds, else ``state``."""
-    return either(condition, update, lambda state: state, state)
+    if is_stepped():
+        return _like(update(state), state) if condition else state
+    return _compiled_switch(condition, [lambda state: state, update], state)
 
 
 def while_loop(goes_on: Callable[[Tree], Any], update: Callable[[Tree], Tree], state: Tree) -> Tree:
     if not is_stepped():
         return jax.lax.while_loop(goes_on, lambda state: varying(update(state)), varying(state))
     while goes_on(state):
-        state = conformed(update(state), state)
+        state = _like(update(state), state)
     return state
 
 
@@ -56,7 +62,7 @@ def for_loop(count: Numeric, update: Callable[[Any, Tree], Tree], state: Tree) -
     if not is_stepped():
         return jax.lax.fori_loop(0, count, lambda *both: varying(update(*both)), varying(state))
     for index in np.arange(count):
-        state = conformed(update(index, state), state)
+        state = _like(update(index, state), state)
     return state
 
 
@@ -118,14 +124,26 @@ def _typed(new: Numeric, old: Array) -> Array:
     return jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)
 
 
+def _like(new: PyTree, old: PyTree) -> PyTree:
+    """``conformed`` in haste, for within a step: a leaf of the same Python type will do."""
+    if not isinstance(old, tuple):
+        return new if type(new) is type(old) in _LEAVES else conformed(new, old)
+    fields = [
+        a if a is b or type(a) is type(b) in _LEAVES else _like(a, b)
+        for a, b in zip(new, old)  # noqa: B905
+    ]
+    return tuple.__new__(type(old), fields)
+
+
 def conformed(new: PyTree, old: PyTree) -> PyTree:
     """``new`` in the types of ``old``, and in C order as from a file, since order affects the
     rounding of a product."""
-    if new is old:
-        return new
-    if isinstance(old, np.ndarray | np.generic):
-        new = np.asarray(new, old.dtype, order="C")
-        return new if new.shape == old.shape else np.full(old.shape, new)
     if isinstance(old, tuple):  # the usual node, and quicker so than through ``tree.map``
-        return tuple.__new__(type(old), map(conformed, new, old))
+        pairs = zip(new, old, strict=True)
+        return tuple.__new__(type(old), [b if a is b else conformed(a, b) for a, b in pairs])
+    if isinstance(old, np.generic):
+        return new if type(new) is type(old) else type(old)(new)
+    if isinstance(old, np.ndarray):
+        new = np.asarray(new, old.dtype, order="C")
+        return (new if new.shape == old.shape else np.full(old.shape, new))[()]
     return new if is_key(old) else jax.tree.map(conformed, new, old)

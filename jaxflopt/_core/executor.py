@@ -1,13 +1,13 @@
 """The two executors of the solvers' one source.
 
 Compiled, the code is traced by JAX, and ``xp`` is ``jax.numpy``. Stepped, Python runs it, and
-``xp`` is NumPy. The choice is a context variable, so each thread and each nested solve has its own.
+``xp`` is NumPy. Each thread and each nested solve has its own choice.
 ``control`` and ``arrays`` hold the few operations that the two libraries spell differently.
 """
 
 import contextlib
-import contextvars
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflopt._core import reductions
+from jaxflopt._core import lean_numpy, reductions
 from jaxflopt._core.types import ArrayModule, Leaf, PyTree
 
 Callee = TypeVar("Callee", bound=Callable[..., Any])
@@ -28,41 +28,53 @@ class _Executor(NamedTuple):
     varying: frozenset[Any] = frozenset()  # when compiled: the axes of a ``shard_map`` that matter
 
 
-_current = contextvars.ContextVar("executor", default=_Executor(jnp))  # noqa: B039
+class _Current(threading.local):
+    executor = _Executor(jnp)
+    is_stepped = False
 
 
-class _Namespace:
-    def __getattribute__(self, name: str) -> Any:
-        return getattr(_current.get().numpy, name)
+class _Namespace(threading.local):
+    """A step looks up some hundreds of names, so each is kept until the executor changes."""
 
+    def __getattr__(self, name: str) -> Any:
+        found = vars(self)[name] = getattr(_current.executor.numpy, name)
+        return found
+
+
+_current, _namespace = _Current(), _Namespace()
 
 if TYPE_CHECKING:
     import jax.numpy as xp
 else:
-    xp = _Namespace()
+    xp = _namespace
 
 
 def is_stepped() -> bool:
-    return _current.get().numpy is np
+    return _current.is_stepped
 
 
 def varying_axes() -> frozenset[Any]:
-    return _current.get().varying
+    return _current.executor.varying
 
 
 @contextlib.contextmanager
 def _using(executor: _Executor) -> Iterator[None]:
-    token = _current.set(executor)
+    known = vars(_namespace)
+    earlier, names = _current.executor, known.copy()
     try:
+        _current.executor, _current.is_stepped = executor, executor.numpy is lean_numpy
+        known.clear()
         yield
     finally:
-        _current.reset(token)
+        _current.executor, _current.is_stepped = earlier, earlier.numpy is lean_numpy
+        known.clear()
+        known.update(names)
 
 
 @contextlib.contextmanager
 def stepped(run: Run | None = None) -> Iterator[None]:
     """Run on NumPy, which like XLA overflows in silence. ``run`` serves ``always_compiled``."""
-    with _using(_Executor(np, run)), np.errstate(all="ignore"):
+    with _using(_Executor(lean_numpy, run)), np.errstate(all="ignore"):
         yield
 
 
@@ -90,7 +102,7 @@ def always_compiled(function: Callee) -> Callee:
 
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
-        if (run := _current.get().run) is None:
+        if (run := _current.executor.run) is None:
             return function(*args)
         with outside():
             return jax.tree.map(to_numpy, run(function, *args))
@@ -99,8 +111,9 @@ def always_compiled(function: Callee) -> Callee:
 
 
 def to_numpy(leaf: Leaf) -> Leaf:
-    """A random key, which an Optax state may hold, stays as it is."""
-    return leaf if is_key(leaf) else np.asarray(leaf)
+    """Or a scalar, on which arithmetic is far quicker. A random key, which an Optax state may
+    hold, stays as it is."""
+    return leaf if is_key(leaf) else np.asarray(leaf)[()]
 
 
 def is_key(leaf: Leaf) -> bool:

@@ -12,23 +12,37 @@ and dense grids need no special care.
 
 One square matrix, the *frame*, replaces the usual triangular factors. Its row for an active slot
 changes that slot's constraint by one and no other; its other rows are an orthonormal basis of the
-moves that change none. Every change to it has low rank, and nothing calls LAPACK.
+moves that change none. A pivot changes it by a low rank, and calls no LAPACK.
+
+The rows that were active last time mostly are again. Where LAPACK may be called, they are a warm
+start: one QR factorisation gives their frame, and those with negative multipliers are dropped.
+In a single kernel, which can call no library, they are only the first to be brought in.
 """
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxflopt._core.arrays import integer, pick, put
-from jaxflopt._core.control import Field, either, for_loop, switch, when, while_loop
+from jaxflopt._core.arrays import (
+    integer,
+    may_call_libraries,
+    pick,
+    places_of,
+    put,
+    quotient,
+    scattered,
+)
+from jaxflopt._core.control import Field, either, when, while_loop
 from jaxflopt._core.executor import xp
-
-_Row = tuple[Array, Array]  # a normal and its offset
+from jaxflopt._core.types import DType
 
 _FREE = -1
-_PREFERENCE = 1e6  # puts first the rows that were active last time, which mostly are again
+_ROUNDINGS = 16  # a generous bound on those of a row's sum: less could make the pivots cycle
+_PREFERENCE = 1e6  # puts first the rows that were active last time
 
 
 class Rows(NamedTuple):
@@ -37,7 +51,7 @@ class Rows(NamedTuple):
     offsets: Array
     normals: Array  # as columns, since loops along the rows vectorise well
     tolerance: Array  # a violation this small is rounding
-    favoured: Array
+    favoured: Array  # whether it was active last time
 
 
 class ActiveSet(NamedTuple):
@@ -59,7 +73,8 @@ class _Programme(NamedTuple):
 
     offsets: Array
     normals: Array
-    tolerance: Array
+    eased: Array  # the offsets, less their tolerance and their rounding
+    favoured: Array
     priority: Array
     lengths: Array
     cost: Array  # the linear part of the objective
@@ -73,7 +88,7 @@ class _Pivoting(NamedTuple):
     multipliers: Array  # by slot
     active: Array  # the normal in each slot, or 0
     offsets: Array  # and its offset
-    inactive: Array  # by row: whether it is outside the active set
+    priority: Array  # by row: 0 for those that are active
     entering: Array  # the violated row on its way in, or _FREE when there is none
     pending: Array  # the multiplier that it has gathered
     pivots: Field
@@ -90,8 +105,10 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> Answ
     """Solve the programme above. Only ``errors`` may not be empty."""
     size = len(errors.normals)
     programme = _assemble(errors, constraints, bounds, penalty)
-    state = _start(programme, errors, penalty)
+    state = _start(programme, errors)
     if len(programme.offsets) > 2:  # else the start is the answer
+        if may_call_libraries(programme.normals):
+            state = _warm_start(programme, errors, state)
         state = while_loop(
             lambda state: state.pivots < _most_pivots(programme),
             lambda state: _iterate(programme, state),
@@ -111,15 +128,9 @@ def solve(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> Answ
 def by_group(rows: Array, multipliers: Array, sizes: Sequence[int]) -> tuple[Array, Array, Array]:
     """Multipliers by slot, as those of the errors, constraints and bounds. Free slots write to the
     last row, v >= 0, which nobody reads."""
-    last = sum(sizes)
-
-    def write(slot: Array, by_row: Array) -> Array:
-        row, multiplier = pick(rows, slot), pick(multipliers, slot)
-        return put(by_row, xp.where(row == _FREE, last, row), xp.maximum(multiplier, 0))
-
-    by_row = for_loop(len(rows), write, xp.zeros(last + 1, multipliers.dtype))
-    of_errors, of_constraints, of_bounds, _ = xp.split(by_row, np.cumsum(sizes))
-    return of_errors, of_constraints, of_bounds
+    first, second, last = itertools.accumulate(sizes)
+    by_row = scattered(xp.maximum(multipliers, 0), xp.where(rows == _FREE, last, rows), last + 1)
+    return by_row[:first], by_row[first:second], by_row[second:last]
 
 
 def _assemble(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> _Programme:
@@ -128,42 +139,106 @@ def _assemble(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> 
     floor = Rows(zero, xp.zeros((size, 1), dtype), zero, xp.zeros(1, bool))  # v >= 0
     groups = (errors, constraints, bounds, floor)
     rows = Rows(*(xp.concatenate(parts, axis=-1) for parts in zip(*groups, strict=True)))
-    by_t_and_v = np.array([[-1, 0], [0, -1], [0, 0], [0, -1]], dtype)
-    by_t_and_v = np.repeat(by_t_and_v, [len(group.offsets) for group in groups], axis=0)
+    by_t_and_v = _by_t_and_v(tuple(len(group.offsets) for group in groups), dtype)
     lengths = xp.sqrt(np.ones(size, dtype) @ rows.normals**2)
+    limits, normals = xp.finfo(dtype), xp.concatenate([rows.normals, by_t_and_v])
+    priority = 1 / (lengths + limits.tiny**0.5)
+    if not may_call_libraries(normals):
+        priority = xp.where(rows.favoured, _PREFERENCE * priority, priority)
     return _Programme(
         offsets=rows.offsets,
-        normals=xp.concatenate([rows.normals, by_t_and_v.T]),
-        tolerance=rows.tolerance,
-        priority=xp.where(rows.favoured, _PREFERENCE, 1).astype(dtype)
-        / (lengths + xp.finfo(dtype).tiny ** 0.5),
+        normals=normals,
+        eased=rows.offsets - rows.tolerance - _ROUNDINGS * limits.eps * xp.abs(rows.offsets),
+        favoured=rows.favoured,
+        priority=priority,
         lengths=lengths,
         cost=xp.concatenate([xp.zeros(size, dtype), xp.ones(1, dtype), penalty[None]]),
         curved=np.array([1] * size + [0, 0], dtype),
     )
 
 
-def _start(programme: _Programme, errors: Rows, penalty: Array) -> _Pivoting:
+@functools.lru_cache(maxsize=64)
+def _by_t_and_v(sizes: tuple[int, ...], dtype: DType) -> np.ndarray:
+    return np.repeat(np.array([[-1, 0, 0, 0], [0, -1, 0, -1]], dtype), sizes, axis=1)
+
+
+def _start(programme: _Programme, errors: Rows) -> _Pivoting:
     """The minimum with two active rows: the worst error, which fixes t, and v >= 0."""
-    worst = integer(xp.argmax(errors.offsets))
-    normal = pick(errors.normals, worst, 1)
-    size, dtype = len(normal), normal.dtype
-    t_axis = np.eye(size + 2, dtype=dtype)[size]
-    frame = np.diag(2 * programme.curved - 1) + xp.outer(xp.pad(normal, (0, 2)), t_axis)
-    maximum = pick(errors.offsets, worst) - normal @ normal
-    slots = np.array([_FREE] * (size + 1) + [len(programme.offsets) - 1], np.int32)
+    worst, floor = integer(xp.argmax(errors.offsets)), len(programme.offsets) - 1
+    offset, curved = pick(errors.offsets, worst), programme.curved
+    normal = pick(programme.normals, worst, 1) * curved
+    size, dtype = len(errors.normals), normal.dtype
+    t_axis = np.eye(1, size + 2, size, dtype)[0]
     return _Pivoting(
-        u=xp.pad(-normal, (0, 2)) + maximum * t_axis,
-        frame=frame,
-        slots=xp.where(t_axis > 0, worst, slots),
+        u=(offset - normal @ normal) * t_axis - normal,
+        frame=np.diag(2 * curved - 1) + xp.outer(normal, t_axis),
+        slots=xp.where(t_axis > 0, worst, np.array([_FREE] * (size + 1) + [floor], np.int32)),
         multipliers=programme.cost,
-        active=-np.diag(1 - programme.curved) + xp.outer(t_axis, xp.pad(normal, (0, 2))),
-        offsets=pick(errors.offsets, worst) * t_axis,
-        inactive=put(xp.arange(len(programme.offsets)) != slots[-1], worst, False),
+        active=np.diag(curved - 1) + xp.outer(t_axis, normal),
+        offsets=offset * t_axis,
+        priority=put(programme.priority * (np.arange(floor + 1) != floor), worst, 0),
         entering=integer(_FREE),
-        pending=xp.zeros_like(penalty),
+        pending=xp.zeros((), dtype),
         pivots=integer(0),
     )
+
+
+def _warm_start(programme: _Programme, errors: Rows, cold: _Pivoting) -> _Pivoting:
+    """The minimum with the favoured rows active, less those that would pull the wrong way. If they
+    are no longer independent, the start is the ``cold`` one."""
+    size, count = len(errors.normals), len(errors.offsets)
+    wanted = programme.favoured & (programme.offsets > -xp.inf)
+    heights = xp.where(wanted[:count], errors.offsets, -xp.inf)
+    holds_t = integer(xp.argmax(xp.where(xp.any(wanted[:count]), heights, errors.offsets)))
+    others = places_of(put(wanted, holds_t, False), size, _FREE)
+
+    def warm(cold: _Pivoting) -> _Pivoting:
+        slots = xp.concatenate([others, xp.stack([holds_t, cold.slots[-1]])])
+        state, independent = _factorised(programme, cold._replace(slots=slots))
+        return when(independent, lambda _: _dual_feasible(programme, state), cold)
+
+    return when(others[0] != _FREE, warm, cold)
+
+
+def _factorised(programme: _Programme, state: _Pivoting) -> tuple[_Pivoting, Array]:
+    """At u = 0, with the frame of its ``slots``; and whether their rows are independent.
+
+    The last two slots hold t and v. Taking the first from the other errors leaves normals in z
+    alone, whose inverse, completed by an orthonormal basis, is R^-1 Q^T.
+    """
+    slots, size = state.slots, len(state.slots) - 2
+    held, dtype = slots != _FREE, state.u.dtype
+    active = xp.where(held[:, None], programme.normals[:, slots].T, 0)
+    has_t_and_v, holders = -active[:size, size:], active[size:, :size]
+    q, r = xp.linalg.qr((active[:size, :size] - has_t_and_v @ holders).T)
+    # With less left of a row, the frame would lose over a third of its digits.
+    least = xp.finfo(dtype).eps ** (1 / 3) * programme.lengths[slots[:size]]
+    sound = held[:size] & (xp.abs(r.diagonal()) > least)
+    moves = xp.linalg.solve(xp.where(sound, r, np.eye(size, dtype=dtype)), q.T)
+    moves = xp.concatenate([moves, -has_t_and_v.T @ moves])
+    levels = moves @ holders.T - np.eye(size + 2, 2, -size, dtype)
+    rows = len(programme.offsets)
+    is_active = scattered(xp.ones(size + 2, bool), xp.where(held, slots, rows - 1), rows)
+    state = state._replace(
+        u=xp.zeros_like(state.u),
+        frame=xp.concatenate([moves, levels], axis=1),
+        multipliers=xp.zeros_like(state.u),
+        active=active,
+        offsets=xp.where(held, programme.offsets[slots], 0),
+        priority=xp.where(is_active, 0, programme.priority),
+    )
+    return state, xp.all(sound == held[:size])
+
+
+def _dual_feasible(programme: _Programme, state: _Pivoting) -> _Pivoting:
+    """The minimum on the active rows, once those with negative multipliers have left."""
+
+    def drop(state: _Pivoting) -> _Pivoting:
+        leaving = integer(xp.argmin(state.multipliers))
+        return _polish(programme, _release(programme, state, leaving))
+
+    state = _polish(programme, _snap(state))
+    return while_loop(lambda state: xp.min(state.multipliers) < 0, drop, state)
 
 
 def _most_pivots(programme: _Programme) -> int:
@@ -183,102 +258,107 @@ def _iterate(programme: _Programme, state: _Pivoting) -> _Pivoting:
 
 def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """Pick the most violated row to enter next."""
-    z = state.u * programme.curved
-    terms = xp.sqrt(z @ z) * programme.lengths + xp.abs(programme.offsets)
-    # A generous bound on the rounding of a sum of such terms: less could make the pivots cycle.
-    rounding = 16 * xp.finfo(z.dtype).eps * terms
-    excess = programme.offsets + state.u @ programme.normals - programme.tolerance - rounding
-    score = xp.where((excess > 0) & state.inactive, excess * programme.priority, 0)
+    z = state.u[:-2]
+    rounding = _ROUNDINGS * xp.finfo(z.dtype).eps * xp.sqrt(z @ z) * programme.lengths
+    score = (programme.eased + state.u @ programme.normals - rounding) * state.priority
     row = integer(xp.argmax(score))
-    violated = pick(score, row) > 0
-    return state._replace(
-        entering=xp.where(violated, row, _FREE), pending=xp.zeros_like(state.pending)
-    )
+    entering = xp.where(pick(score, row) > 0, row, _FREE)
+    return state._replace(entering=entering, pending=xp.zeros_like(state.pending))
 
 
 def _pivot(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """Move until the entering row is met or an active multiplier reaches zero."""
     normal = pick(programme.normals, state.entering, 1)
-    offset = pick(programme.offsets, state.entering)
-    excess = offset + normal @ state.u
-    active = state.slots != _FREE
+    excess = pick(programme.offsets, state.entering) + normal @ state.u
     coordinates = state.frame @ normal
-    free, tied = xp.where(active, 0, coordinates), xp.where(active, coordinates, 0)
-    direction = free @ state.frame
+    free = xp.where(state.slots == _FREE, coordinates, 0)
+    tied, direction, square = coordinates - free, free @ state.frame, free @ free
 
-    to_meet = xp.where(free @ free > 0, xp.maximum(excess, 0) / (free @ free), xp.inf)
-    to_release = xp.where(tied > 0, xp.maximum(state.multipliers, 0) / tied, xp.inf)
+    to_meet = quotient(xp.maximum(excess, 0), square, xp.inf)
+    to_release = quotient(xp.maximum(state.multipliers, 0), tied, xp.inf)
     leaving = integer(xp.argmin(to_release))
     length = xp.minimum(to_meet, pick(to_release, leaving))
-    stuck = ~xp.isfinite(length)
-    length = xp.where(stuck, 0, length)
+    moves = length < xp.inf
+    length = xp.where(moves, length, 0)
     state = state._replace(
         u=state.u - length * direction,
         multipliers=state.multipliers - length * tied,
         pending=state.pending + length,
+        pivots=xp.where(moves, state.pivots + 1, _most_pivots(programme)),
     )
 
-    # The last row that holds t, or v, cannot just leave: the entering row takes its place.
-    shares_variable = state.active[:, -2:] @ normal[-2:]
-    holds_variable = (pick(shares_variable, leaving) > 0) & (xp.sum(shares_variable) == 1)
-    released = (to_meet > length) & ~holds_variable
-    exchanges = [
-        lambda state: _add(state, (normal, offset), free, tied, direction),
-        lambda state: _replace(state, (normal, offset), leaving, coordinates),
-        lambda state: _release(state, leaving, programme.curved),
-    ]
-    state = switch(xp.where(to_meet <= length, 0, xp.where(released, 2, 1)), exchanges, state)
-    return state._replace(pivots=xp.where(stuck, _most_pivots(programme), state.pivots + 1))
+    def make_room(state: _Pivoting) -> _Pivoting:
+        # The last row that holds t, or v, cannot just leave: the entering row takes its place.
+        shares = state.active[:, -2:] @ normal[-2:]
+        is_last = (pick(shares, leaving) > 0) & (xp.sum(shares) == 1)
+        return either(
+            is_last,
+            lambda state: _replace(programme, state, leaving, coordinates),
+            lambda state: _release(programme, state, leaving),
+            state,
+        )
 
-
-def _vacate(state: _Pivoting, slot: Array) -> _Pivoting:
-    return state._replace(
-        slots=put(state.slots, slot, _FREE),
-        multipliers=put(state.multipliers, slot, 0),
-        active=put(state.active, slot, xp.zeros_like(state.u)),
-        offsets=put(state.offsets, slot, 0),
-        inactive=put(state.inactive, pick(state.slots, slot), True),
+    return either(
+        to_meet <= length,
+        lambda state: _add(programme, state, free, tied, direction),
+        make_room,
+        state,
     )
 
 
-def _occupy(state: _Pivoting, slot: Array, frame: Array, row: Array, entering: _Row) -> _Pivoting:
+def _occupy(
+    programme: _Programme, state: _Pivoting, slot: Array, frame: Array, row: Array
+) -> _Pivoting:
     return state._replace(
         frame=put(frame, slot, row),
         slots=put(state.slots, slot, state.entering),
         multipliers=put(state.multipliers, slot, state.pending),
-        active=put(state.active, slot, entering[0]),
-        offsets=put(state.offsets, slot, entering[1]),
-        inactive=put(state.inactive, state.entering, False),
+        active=put(state.active, slot, pick(programme.normals, state.entering, 1)),
+        offsets=put(state.offsets, slot, pick(programme.offsets, state.entering)),
+        priority=put(state.priority, state.entering, 0),
         entering=integer(_FREE),
     )
 
 
-def _add(state: _Pivoting, entering: _Row, free: Array, tied: Array, direction: Array) -> _Pivoting:
+def _readmitted(programme: _Programme, state: _Pivoting, slot: Array) -> Array:
+    """The priorities, once the row in ``slot`` has left."""
+    row = pick(state.slots, slot)
+    return put(state.priority, row, pick(programme.priority, row))
+
+
+def _add(
+    programme: _Programme, state: _Pivoting, free: Array, tied: Array, direction: Array
+) -> _Pivoting:
     """Reflect the free rows so that one alone sees the entering row, and give it that slot."""
-    slot = integer(xp.argmax(xp.abs(free)))
-    length = xp.copysign(xp.sqrt(free @ free), pick(free, slot))
-    mirror = (direction + length * pick(state.frame, slot)) / (length * (length + pick(free, slot)))
-    row = direction / (free @ free)
-    return _occupy(
-        state, slot, state.frame - xp.outer(free, mirror) - xp.outer(tied, row), row, entering
-    )
+    slot, square = integer(xp.argmax(xp.abs(free))), free @ free
+    own = pick(free, slot)
+    length = xp.copysign(xp.sqrt(square), own)
+    mirror = (direction + length * pick(state.frame, slot)) / (length * (length + own))
+    row = direction / square
+    frame = state.frame - xp.outer(free, mirror) - xp.outer(tied, row)
+    return _occupy(programme, state, slot, frame, row)
 
 
-def _replace(state: _Pivoting, entering: _Row, slot: Array, coordinates: Array) -> _Pivoting:
+def _replace(programme: _Programme, state: _Pivoting, slot: Array, coordinates: Array) -> _Pivoting:
     """Exchange the row in ``slot`` for the entering one, as the simplex method does."""
     row = pick(state.frame, slot) / pick(coordinates, slot)
-    return _occupy(
-        _vacate(state, slot), slot, state.frame - xp.outer(coordinates, row), row, entering
-    )
+    state = state._replace(priority=_readmitted(programme, state, slot))
+    return _occupy(programme, state, slot, state.frame - xp.outer(coordinates, row), row)
 
 
-def _release(state: _Pivoting, slot: Array, curved: np.ndarray) -> _Pivoting:
+def _release(programme: _Programme, state: _Pivoting, slot: Array) -> _Pivoting:
     """Free ``slot``: its row joins the orthonormal basis, and the active rows lose their part."""
     row = pick(state.frame, slot)
-    row = row / xp.sqrt(row @ (row * curved))
-    overlap = xp.where(state.slots != _FREE, state.frame @ (row * curved), 0)
-    frame = put(state.frame - xp.outer(overlap, row), slot, row)
-    return _vacate(state, slot)._replace(frame=frame)
+    row = row / xp.sqrt(row[:-2] @ row[:-2])
+    overlap = xp.where(state.slots != _FREE, state.frame @ (row * programme.curved), 0)
+    return state._replace(
+        frame=put(state.frame - xp.outer(overlap, row), slot, row),
+        slots=put(state.slots, slot, _FREE),
+        multipliers=put(state.multipliers, slot, 0),
+        active=put(state.active, slot, xp.zeros_like(row)),
+        offsets=put(state.offsets, slot, 0),
+        priority=_readmitted(programme, state, slot),
+    )
 
 
 def _snap(state: _Pivoting) -> _Pivoting:

@@ -15,6 +15,8 @@ from jaxflopt._problem.status import Reason
 
 UNUSED = -1
 
+_RUNNING = int(Reason.RUNNING)
+
 
 class Limits(NamedTuple):
     tol: Array
@@ -194,4 +196,4 @@ def record(
 
 def stop_if(condition: Array | bool, reason: Numeric, current: Array) -> Array:
     """``reason``, if the condition holds and nothing else has ended the run."""
-    return integer(xp.where(condition & (current == Reason.RUNNING), reason, current))
+    return integer(xp.where(condition & (current == _RUNNING), integer(reason), current))

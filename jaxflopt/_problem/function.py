@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
+from jaxflopt._core.arrays import LIBRARY_SIZE
 from jaxflopt._core.types import Jaxpr, Numeric, PyTree
 from jaxflopt._problem.chosen_rows import at_rows
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.jaxprs import equations, widest, widest_from
 from jaxflopt._problem.lower_bound import lower_bound
-
-LIBRARY_SIZE = 4096  # elements, from which XLA on a CPU gives a reduction to a library
 
 _MOST_CHUNKS = 64  # of the points, so that a half-empty last one wastes little
 _JACOBIAN_BATCH_ELEMENTS = 2**25  # of one intermediate array, over the passes made together

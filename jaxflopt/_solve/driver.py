@@ -117,7 +117,7 @@ class Driver:
             def step(state: PyTree) -> PyTree:
                 nonlocal steps
                 steps += 1
-                return algorithm.step(state)
+                return control.conformed(algorithm.step(state), state)
 
             return control.while_loop(
                 lambda s: steps < self.most_steps and unfinished(s), step, state
@@ -125,7 +125,7 @@ class Driver:
 
         if steps < self.most_steps:
             with self.setup.stepped():
-                state = self.solver.algorithm.advance(state, loop)
+                state = self.solver.algorithm.advance(jax.tree.map(to_numpy, state), loop)
         if steps >= self.most_steps and unfinished(state):
             with jax.debug_nans(False):  # a state holds NaN where it has no value yet
                 state = self.setup.run(_advance, state, np.int32(until))

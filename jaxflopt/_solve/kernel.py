@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from jaxflopt._core.arrays import LIBRARY_SIZE
 from jaxflopt._core.types import Equation, Jaxpr, Numeric, PyTree
-from jaxflopt._problem.function import LIBRARY_SIZE
 from jaxflopt._problem.jaxprs import equations
 
 Output = TypeVar("Output")

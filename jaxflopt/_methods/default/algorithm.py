@@ -25,7 +25,7 @@ _HISTORY_ROWS = 8  # the two cycles of a minimax solve, and of three restarts
 
 class Default(common.Stepping):
     stages = tuple(Stage.__members__)
-    revision = 1
+    revision = 2
 
     def __init__(self, problem: Problem, limits: Limits) -> None:
         self.problem, self.max_evals = problem, limits.max_evals
@@ -34,7 +34,7 @@ class Default(common.Stepping):
 
     def step(self, state: State) -> State:
         problem, goal, cost = self.problem, self.goal, self.problem.linearisation_cost
-        x = stages.next_x(goal, state).astype(state.point.x.dtype)
+        x = stages.next_x(goal, state)
         smoothing, known = state.cycle.smoothing, stages.is_known(goal, state)
         found = model.evaluate(problem, x, smoothing, state.point, known)
         trial = model.point_of(goal, x, found, smoothing, state.scales)

@@ -158,20 +158,18 @@ def is_near_enough(
     return (effort**2 * decrease <= _NEAR * gained) | spent
 
 
-def departure(
-    cycle: Cycle, point: Point, scales: Scales, balance: optimality.Balance, best: Array
-) -> tuple[Array, Array]:
-    """Whether the variables have run away, and the reason to give if the point is feasible.
-
-    A restoration begins out there. It is over if it meets the constraints without coming far back,
-    which shows that the ``best`` value was real, or if it only goes further out.
-    """
-    restoring, typical = cycle.smoothing.restoring, scales.first_typical
-    stretch = xp.where(restoring, xp.where(point.feasible, runaway.GONE**2, 1 / runaway.GONE), 1)
-    restored = xp.where(best < -runaway.GONE * scales.reference, Reason.UNBOUNDED, Reason.RAN_OFF)
-    reason = xp.where(
-        restoring, restored, runaway.reason(point.x, typical, balance.slopes, scales.reference)
-    )
+def has_run_away(cycle: Cycle, point: Point, scales: Scales, balance: optimality.Balance) -> Array:
+    """A restoration begins out there. It is over if it meets the constraints without coming far
+    back, which shows that the best value was real, or if it only goes further out."""
+    stretch = xp.where(point.feasible, runaway.GONE**2, 1 / runaway.GONE)
+    typical = scales.first_typical / xp.where(cycle.smoothing.restoring, stretch, 1)
     # A variable that its own slope draws back has only drifted, while others mattered more.
     outward = xp.where(balance.gradient * xp.sign(point.x) > balance.terms / 2, 0, point.x)
-    return runaway.has_run_away(outward, point.value, typical / stretch), reason
+    return runaway.has_run_away(outward, point.value, typical)
+
+
+def runaway_reason(cycle: Cycle, x: Array, scales: Scales, slopes: Array, best: Array) -> Array:
+    """To give if the point is feasible."""
+    restored = xp.where(best < -runaway.GONE * scales.reference, Reason.UNBOUNDED, Reason.RAN_OFF)
+    reason = runaway.reason(x, scales.first_typical, slopes, scales.reference)
+    return xp.where(cycle.smoothing.restoring, restored, reason)

@@ -67,8 +67,8 @@ class Differenced(Default):
     def step(self, state: State) -> State:
         """The values of a point and its slopes take a step each, so that no budget and no
         exception can lose the first."""
-        x = stages.next_x(self.goal, state).astype(state.point.x.dtype)
-        if state.stage == Stage.TEST:
+        x = stages.next_x(self.goal, state)
+        if state.is_at(Stage.TEST):
             state = self._used(x, self._probed(x, state), state)
         elif np.array_equal(x, self.accepted):
             state, self.accepted = self._moved(x, state), None
@@ -82,7 +82,7 @@ class Differenced(Default):
         state = self._aimed(state)
         if self.estimates and state.reason == Reason.RUNNING and self._has_misled(state):
             state = self._aimed(self._retaken(state))
-        while state.stage == Stage.END_CYCLE and self._sharpens(state):
+        while state.is_at(Stage.END_CYCLE) and self._sharpens(state):
             state = self._aimed(self._retaken(state))
         state = self._counted(state)
         state = stages.conclude(self.goal, state._replace(history=self.recorded(state)))
@@ -101,7 +101,7 @@ class Differenced(Default):
     # Which Jacobian a point gets.
 
     def _moved(self, x: PyTree, state: State) -> State:
-        search, searching = state.search, state.stage == Stage.LINE_SEARCH
+        search, searching = state.search, state.is_at(Stage.LINE_SEARCH)
         estimated = (
             searching
             and self.formula == Formula.FORWARD
@@ -113,7 +113,7 @@ class Differenced(Default):
         )
         found = self._rows(x, state) if estimated else self._differenced(x, state)
         after = self._used(x, found, state)
-        if state.stage == Stage.SCALE or not np.array_equal(after.point.x, x):
+        if state.is_at(Stage.SCALE) or not np.array_equal(after.point.x, x):
             return after
         self.held = found
         if estimated:
@@ -125,7 +125,7 @@ class Differenced(Default):
         """An estimate gets one correction of a step that fails, and never ends a cycle."""
         search = state.search
         if state.stage != Stage.LINE_SEARCH:
-            return state.stage == Stage.END_CYCLE
+            return bool(state.is_at(Stage.END_CYCLE))
         if search.trials == 0:
             return bool(search.predicted < _WORTH_A_CALL * self.gain)
         return search.trials > 1 or search.corrections == 0

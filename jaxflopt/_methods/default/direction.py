@@ -51,9 +51,11 @@ def plan_search(goal: Goal, state: State) -> State:
     if problem.num_constraints:
         decrease = decrease + penalty.weight * (penalty.violation(point) - found.violation)
         rounding = rounding + penalty.rounding(point, problem.eps)
-    careful = line_search.keeping_signs(point.x, state.move, state.scales.start)
-    most = xp.where(state.restarts.returned, careful, 1)
-    relative_move, radius = state.move / state.sizes, state.search.radius
+    move, start, whole = state.move, state.scales.start, xp.ones((), point.x.dtype)
+    most = when(
+        state.restarts.returned, lambda _: line_search.keeping_signs(point.x, move, start), whole
+    )
+    relative_move, radius = move / state.sizes, state.search.radius
     return state._replace(search=LineSearch.along(relative_move, radius, decrease, rounding, most))
 
 
@@ -69,7 +71,12 @@ def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, 
     near = ~cycles.is_last(goal, cycle) & cycles.is_near_enough(
         cycle, point.value, search.decrease, state.iterations, state.restarts.number > 0
     )
-    away, reason = cycles.departure(cycle, point, scales, state.balance, state.best.value)
+    away = cycles.has_run_away(cycle, point, scales, state.balance)
     over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
-    reason = stop_if(away & point.feasible, reason, state.reason)
+
+    def stop(reason: Array) -> Array:
+        why = cycles.runaway_reason(cycle, point.x, scales, state.balance.slopes, state.best.value)
+        return stop_if(True, why, reason)
+
+    reason = when(away & point.feasible, stop, state.reason)
     return state._replace(reason=reason, cycle=cycle, optimality=accuracy.relative), over

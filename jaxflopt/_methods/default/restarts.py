@@ -162,7 +162,9 @@ def off_saddle(iterate: Iterate, probes: Probes, point: Point, penalty: Penalty)
 
     def merit(move: Array) -> Array:
         step = iterate.problem.clip(point.x + move) - point.x
-        objective, constraints = (rows.values + rows.jacobian @ step for rows in point[2:4])
+        objective, constraints = (
+            rows.values + rows.jacobian @ step for rows in (point.objective, point.constraints)
+        )
         violation = largest(xp.maximum(constraints / penalty.units, 0))
         blocked = quotient(largest(move - step), largest(move)) > 0.5
         return xp.where(blocked, xp.inf, xp.max(objective) + penalty.elastic * violation)

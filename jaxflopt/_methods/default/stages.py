@@ -43,42 +43,47 @@ _MOST_TRIES = 6  # near a start: three on each side, and enough to change a size
 def next_x(goal: Goal, state: State) -> Array:
     """A trial step, a probe, the current point, or one near it, on each side in turn."""
     problem, x, tries = goal.problem, state.point.x, state.tries
-    reach = xp.where(tries % 2 == 0, 1, -1) * (1 + tries.astype(x.dtype) / 8)
-    nearby = scaling.nearby(problem, x, scaling.PROBE * state.scales.typical * reach)
-    here = xp.where((state.stage == Stage.SCALE) | (tries > 0), nearby, x)
-    here = xp.where(state.stage == Stage.TEST, state.probes.point(problem, x), here)
-    move = state.search.move(state.direction, state.factor)
-    trial = line_search.trial_point(problem, x, move, state.sizes)
-    return xp.where(state.stage == Stage.LINE_SEARCH, trial, here)
+
+    def trial(x: Array) -> Array:
+        move = state.search.move(state.direction, state.factor)
+        return line_search.trial_point(problem, x, move, state.sizes)
+
+    def elsewhere(x: Array) -> Array:
+        reach = xp.where(tries % 2 == 0, 1, -1) * (1 + tries.astype(x.dtype) / 8)
+        nearby = scaling.nearby(problem, x, scaling.PROBE * state.scales.typical * reach)
+        here = xp.where(state.is_at(Stage.SCALE) | (tries > 0), nearby, x)
+        return xp.where(state.is_at(Stage.TEST), state.probes.point(problem, x), here)
+
+    return either(state.is_at(Stage.LINE_SEARCH), trial, elsewhere, x).astype(x.dtype)
 
 
 def is_known(goal: Goal, state: State) -> Array:
     """Whether the next point is the current one, whose rows then serve again."""
-    return (state.stage == Stage.BEGIN_CYCLE) & ~state.moved & (goal.problem.p is None)
+    return state.is_at(Stage.BEGIN_CYCLE) & ~state.moved & (goal.problem.p is None)
 
 
 def use(goal: Goal, trial: Point, state: State) -> State:
     """Hand the point just evaluated to the stage that asked for it."""
-    stages: dict[Stage, Callable[..., State]] = {
-        Stage.START: partial(_if_finite, _start),
-        Stage.SCALE: _scale,
-        Stage.BEGIN_CYCLE: partial(_if_finite, _begin_cycle),
-        Stage.LINE_SEARCH: _line_search,
-        Stage.TEST: _test,
-    }
-    branches = [partial(stages[stage], goal, trial) for stage in sorted(stages)]
+    branches = [  # in the order of ``Stage``
+        partial(_if_finite, _start, goal, trial),
+        partial(_scale, goal, trial),
+        partial(_if_finite, _begin_cycle, goal, trial),
+        partial(_line_search, goal, trial),
+        partial(_test, goal, trial),
+    ]
     return switch(state.stage, branches, state._replace(tries=state.tries + 1))
 
 
 def aim(goal: Goal, state: State) -> State:
-    """This and ``conclude`` pass through the stages that need no evaluation."""
-    return when(state.stage == Stage.DIRECTION, partial(_direction, goal), state)
+    """Find a direction, if one is wanted."""
+    return when(state.is_at(Stage.DIRECTION), partial(_direction, goal), state)
 
 
 def conclude(goal: Goal, state: State) -> State:
-    state = when(state.stage == Stage.END_CYCLE, partial(_end_cycle, goal), state)
-    state = when(state.stage == Stage.TEST, partial(_next_probe, goal), state)
-    return when(state.stage == Stage.VERDICT, partial(_verdict, goal), state)
+    """Pass through the other stages that need no evaluation."""
+    state = when(state.is_at(Stage.END_CYCLE), partial(_end_cycle, goal), state)
+    state = when(state.is_at(Stage.TEST), partial(_next_probe, goal), state)
+    return when(state.is_at(Stage.VERDICT), partial(_verdict, goal), state)
 
 
 def gain(trial: Point, state: State) -> Array:
@@ -224,7 +229,9 @@ def _direction(goal: Goal, state: State) -> State:
     state = direction.steer_penalty(goal, state)
     state = direction.plan_search(goal, state)
     state, over = direction.review_cycle(goal, state, state.penalty.elastic > elastic)
-    return state._replace(stage=xp.where(over, Stage.END_CYCLE, Stage.LINE_SEARCH))
+    return state._replace(
+        stage=xp.where(over, integer(Stage.END_CYCLE), integer(Stage.LINE_SEARCH))
+    )
 
 
 def _line_search(goal: Goal, trial: Point, state: State) -> State:

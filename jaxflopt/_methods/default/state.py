@@ -19,7 +19,8 @@ from jaxflopt._methods.subproblem import Direction
 
 
 class Stage(enum.IntEnum):
-    """What the next evaluation is for. The last three need none, and end within their trip."""
+    """What the next evaluation is for. The last three need none, and end within their trip.
+    Nor does BEGIN_CYCLE, if its point is the current one."""
 
     START = 0  # the start
     SCALE = 1  # a probe near the start, for the sizes of the variables
@@ -53,6 +54,9 @@ class State(NamedTuple):
     violation_price: Array  # as it was when the best point was found; see ``Direction``
     optimality: Array
     history: Array
+
+    def is_at(self, stage: Stage) -> Array:
+        return self.stage == int(stage)  # NumPy takes microseconds over an enumeration
 
     @property
     def sizes(self) -> Array:

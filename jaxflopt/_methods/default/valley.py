@@ -7,7 +7,7 @@ without sliding along it.
 
 from jax import Array
 
-from jaxflopt._core.arrays import pick, put, quotient
+from jaxflopt._core.arrays import may_call_libraries, pick, put, quotient
 from jaxflopt._core.control import for_loop
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import scaling
@@ -43,7 +43,9 @@ def correction(
 ) -> Array:
     """Gauss and Newton's move from a trial towards the rows that a straight ``move`` promised.
     Those that come within the promised ``gain`` of the maximum, or of a violation, count most."""
-    errors, constraints = (rows.values + rows.jacobian @ move for rows in point[2:4])
+    errors, constraints = (
+        rows.values + rows.jacobian @ move for rows in (point.objective, point.constraints)
+    )
     worth = quotient(penalty.units * gain, penalty.weight, penalty.units)
     # A row that falls short by far more than any overshoots was never really near the maximum.
     top = xp.max(errors)
@@ -58,8 +60,8 @@ def correction(
 
 
 def _orthogonalised(point: Point, slacks: Array, sizes: Array) -> tuple[Array, Array]:
-    """R^-1 and Q^T, where QR is the Jacobian over the slacks, stacked on 1 / sizes. The method is
-    modified Gram-Schmidt, which unlike the normal equations does not square the condition."""
+    """R^-1 and Q^T, where QR is the Jacobian over the slacks, stacked on 1 / sizes. Unlike the
+    normal equations, that does not square the condition. A kernel uses modified Gram-Schmidt."""
     jacobian = xp.concatenate([point.objective.jacobian, point.constraints.jacobian])
     n = len(sizes)
 
@@ -70,5 +72,9 @@ def _orthogonalised(point: Point, slacks: Array, sizes: Array) -> tuple[Array, A
         return put(columns - xp.outer(shares, column), index, column)
 
     rows = [quotient(jacobian * sizes[None], slacks[:, None]), xp.eye(n, dtype=sizes.dtype)]
-    columns = for_loop(n, orthogonalise, xp.concatenate(rows).T)
+    columns = xp.concatenate(rows).T
+    if may_call_libraries(columns):
+        columns = xp.linalg.qr(columns.T)[0].T
+    else:
+        columns = for_loop(n, orthogonalise, columns)
     return sizes[:, None] * columns[:, -n:].T, columns[:, :-n]

@@ -101,12 +101,12 @@ class WorkingSet(common.Stepping):
     def step(self, state: State) -> State:
         inner = state.inner._replace(reason=state.reason)
         goal = self._solver(state.chosen).goal
-        x = stages.next_x(goal, inner).astype(inner.point.x.dtype)
+        x = stages.next_x(goal, inner)
         zero = xp.zeros((), x.dtype)
         passed = _Check(state.chosen[: _cells(self.problem)], zero, zero)
         check = when(~state.checked, lambda _: _check(self.problem, x, state.chosen), passed)
         missed = ~(check.maximum <= check.seen) & ~xp.isnan(check.seen)
-        first = (inner.stage == Stage.START) | (inner.stage == Stage.BEGIN_CYCLE)
+        first = inner.is_at(Stage.START) | (inner.is_at(Stage.BEGIN_CYCLE))
         known = stages.is_known(goal, inner) & ~missed
         state = when(missed | (first & ~known), partial(self._renewed, check.worst), state)
 
@@ -138,7 +138,7 @@ class WorkingSet(common.Stepping):
         """Whether an error outside the set has spoilt a step, which a new direction would mend."""
         inner = state.inner
         spoilt = check.maximum - check.seen > inner.search.predicted / 2 + inner.search.rounding
-        searching = inner.stage == Stage.LINE_SEARCH
+        searching = inner.is_at(Stage.LINE_SEARCH)
         smooth = inner.cycle.smoothing.p < xp.inf  # whose objective changes with the set
         return searching & spoilt & ~smooth & (state.redirections < _MOST_REDIRECTIONS)
 
