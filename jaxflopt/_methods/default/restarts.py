@@ -18,6 +18,7 @@ from jaxflopt._problem.status import Reason
 
 _MOST_UNIMPROVED = 5  # so that refining, a valley and two values of p are each tried
 _MOST_RESTARTS = 30  # a run that stalls more often is creeping along a kink
+_MOST_REFINED = 4  # restarts on one estimate of curvature, which may have become singular
 
 
 class Remedy(enum.IntEnum):
@@ -103,7 +104,8 @@ def remedy(
     goal: Goal, found: Findings, restarts: Restarts, point: Point, best: Best, typical: Array
 ) -> Array:
     """A point that passes, but not to the accuracy aimed at, is accepted once refining it and
-    following a valley from it have both gained nothing."""
+    following a valley from it have both gained nothing. A valley renews the curvature, so a problem
+    that has none needs that done now and then."""
     tried, valleys = restarts.unimproved - 1, cycles.has_valleys(goal)
     spent = (restarts.unimproved >= _MOST_UNIMPROVED) | (
         ~found.slow & (restarts.number >= _MOST_RESTARTS)
@@ -111,6 +113,7 @@ def remedy(
     restored = restarts.last == Remedy.RESTORE
     saddle = found.passed & found.saddle & ~restarts.blocked
     settled = (found.precise | (tried > valleys)) & ~found.beaten
+    stale = ~found.passed & ~found.slow & (restarts.number % _MOST_REFINED == 0) & (not valleys)
     conditions = {
         Remedy.RESTORE: ~point.feasible
         & ~restored
@@ -119,7 +122,7 @@ def remedy(
         Remedy.ESCAPE: saddle & ~spent,
         Remedy.ACCEPT: found.passed & ~saddle & (settled | spent),
         Remedy.GIVE_UP: spent | (restored & ~best.feasible),
-        Remedy.SMOOTH: ~point.feasible | found.blind | (~found.passed & (tried > valleys)),
+        Remedy.SMOOTH: ~point.feasible | found.blind | stale | (~found.passed & (tried > valleys)),
         Remedy.VALLEY: ~found.precise & (restarts.number > 1) & valleys,
         Remedy.REFINE: xp.ones((), bool),
     }
