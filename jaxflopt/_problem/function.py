@@ -96,8 +96,12 @@ class Function:
         return self.jaxpr.outvars[0].aval.size
 
     @property
+    def num_points(self) -> int:
+        return len(self.points[0]) if self.points else 1
+
+    @property
     def size(self) -> int:
-        return self.size_per_point * (len(self.points[0]) if self.points else 1)
+        return self.size_per_point * self.num_points
 
     @property
     def group_size(self) -> int:
@@ -111,8 +115,7 @@ class Function:
     @property
     def work(self) -> int:
         """The elements in the largest array that depends on x, as a guide to the cost of a pass."""
-        most = widest_from(self.jaxpr, self.jaxpr.invars[0])
-        return most * (len(self.points[0]) if self.points else 1)
+        return widest_from(self.jaxpr, self.jaxpr.invars[0]) * self.num_points
 
     def at(self, x: Array, point: list[Array]) -> Array:
         if self.sites:

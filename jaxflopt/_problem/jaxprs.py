@@ -21,10 +21,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
     """Every equation of a jaxpr, those in loops and inner calls too."""
     for equation in jaxpr.eqns:
         yield equation
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def inner_jaxprs(equation: Equation) -> Iterator[Jaxpr]:
+    for parameter in equation.params.values():
+        for inner in parameter if isinstance(parameter, tuple) else [parameter]:
+            if hasattr(inner, "eqns"):
+                yield inner
 
 
 def interpret(

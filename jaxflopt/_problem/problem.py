@@ -224,6 +224,25 @@ class Problem:
         return xp.maximum(worst, largest(x - self.clip(x))) if self.bounded else worst
 
     @always_compiled
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The errors, and the constraints' rows."""
+        return self.errors(x), self.constraint_rows(*self.constraints(x))
+
+    @always_compiled
+    def lagrangian_gradient(
+        self, x: Array, multipliers: tuple[Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        """After what ``evaluate`` gives. The ``multipliers`` are those of both kinds of row."""
+
+        def lagrangian(x: Array) -> tuple[Array, tuple[Array, Array]]:
+            errors, constraints = self.evaluate(x)
+            value = multipliers[0] @ self.objective_rows(errors) + multipliers[1] @ constraints
+            return value, (errors, constraints)
+
+        gradient, (errors, constraints) = jax.grad(lagrangian, has_aux=True)(x)
+        return errors, constraints, gradient
+
+    @always_compiled
     def linearise(
         self, x: Array, p: Array | None, width: Numeric = None
     ) -> tuple[Array, Linear, Linear]:

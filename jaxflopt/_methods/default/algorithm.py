@@ -9,7 +9,7 @@ from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import activity, common, optimality, runaway
 from jaxflopt._methods.common import Best, Limits, Result, Snapshot, stop_if
-from jaxflopt._methods.default import cycles, model, stages
+from jaxflopt._methods.default import cycles, evaluation, stages
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Scales, Smoothing
 from jaxflopt._methods.default.penalty import Penalty
@@ -31,21 +31,22 @@ class Default(common.Stepping):
         self.problem, self.max_evals = problem, limits.max_evals
         standard = optimality.Standard.of(problem, limits.tol)
         self.goal = Goal(problem, limits.tol, standard, problem.linearisation_cost)
+        self.saves_from = evaluation.saves_from(problem)
 
     def step(self, state: State) -> State:
-        problem, goal, cost = self.problem, self.goal, self.problem.linearisation_cost
-        x = stages.next_x(goal, state)
-        smoothing, known = state.cycle.smoothing, stages.is_known(goal, state)
-        found = model.evaluate(problem, x, smoothing, state.point, known)
-        trial = model.point_of(goal, x, found, smoothing, state.scales)
-        state = self.offered(trial, state._replace(evals=state.evals + ~known * cost))
-        return self.settled(stages.use(goal, trial, state))
+        goal, x = self.goal, stages.next_x(self.goal, state)
+        if self.saves_from is None:
+            trial = evaluation.in_full(goal, x, state, stages.is_known(goal, state))
+        else:
+            trial = evaluation.as_needed(goal, x, state, state.evals >= self.saves_from)
+        state = self.offered(trial.point, state._replace(evals=state.evals + trial.evals))
+        return self.settled(stages.use(goal, trial.point, state, trial.has_slopes))
 
     def settled(self, state: State) -> State:
         """After the stages that need no evaluation."""
         state = stages.aim(self.goal, state._replace(history=self.recorded(state)))
         state = stages.conclude(self.goal, state)
-        spent = state.evals > self.max_evals - self.goal.cost
+        spent = state.evals > self.max_evals - self.goal.cost - (self.saves_from is not None)
         return state._replace(reason=stop_if(spent, Reason.MAX_EVALS, state.reason))
 
     def offered(self, trial: Point, state: State) -> State:

@@ -19,7 +19,7 @@ from functools import partial
 from jax import Array
 
 from jaxflopt._core.arrays import integer, product
-from jaxflopt._core.control import either, switch, when
+from jaxflopt._core.control import Field, either, switch, when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, probes, runaway, scaling, subproblem
 from jaxflopt._methods.common import stop_if
@@ -29,10 +29,9 @@ from jaxflopt._methods.default import (
     direction,
     line_search,
     model,
-    valley,
+    steps,
     verdict,
 )
-from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point, Smoothing
 from jaxflopt._methods.default.state import Stage, State
 from jaxflopt._problem.status import Reason
@@ -62,13 +61,13 @@ def is_known(goal: Goal, state: State) -> Array:
     return state.is_at(Stage.BEGIN_CYCLE) & ~state.moved & (goal.problem.p is None)
 
 
-def use(goal: Goal, trial: Point, state: State) -> State:
+def use(goal: Goal, trial: Point, state: State, has_slopes: Field = True) -> State:
     """Hand the point just evaluated to the stage that asked for it."""
     branches = [  # in the order of ``Stage``
         partial(_if_finite, _start, goal, trial),
         partial(_scale, goal, trial),
         partial(_if_finite, _begin_cycle, goal, trial),
-        partial(_line_search, goal, trial),
+        partial(_line_search, goal, trial, has_slopes),
         partial(_test, goal, trial),
     ]
     return switch(state.stage, branches, state._replace(tries=state.tries + 1))
@@ -234,70 +233,27 @@ def _direction(goal: Goal, state: State) -> State:
     )
 
 
-def _line_search(goal: Goal, trial: Point, state: State) -> State:
-    point, cycle, along, penalty = state.point, state.cycle, state.direction, state.penalty
-    search = state.search._replace(trials=state.search.trials + 1)
-    gain = penalty.merit(point) - penalty.merit(trial)
-
-    def more_noise(noise: Array) -> Array:
-        size = xp.abs(point.value) + xp.minimum(
-            state.balance.slopes @ xp.abs(point.x), state.scales.reference
-        )
-        return xp.maximum(
-            noise, model.noise_between(goal, point, trial, along.multipliers[0], size)
-        )
+def _line_search(goal: Goal, trial: Point, has_slopes: Field, state: State) -> State:
+    gained, search = gain(trial, state), state.search
+    accepted = search.accepts(gained)
+    useful = accepted & search.was_useful(gained)
+    noise = when(~useful & has_slopes, partial(steps.more_noise, goal, trial, state), state.noise)
+    state = state._replace(
+        noise=xp.where(useful, 0, noise), search=search._replace(trials=search.trials + 1)
+    )
 
     def accept(state: State) -> State:
-        first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
-        step, change = search.step(along), _gradient_change(state, trial)
-        return state._replace(
-            stage=Stage.DIRECTION,
-            iterations=state.iterations + 1,
-            point=trial,
-            factor=curvature.updated(state.factor, step, change, first, search.was_whole(gain)),
-            search=search._replace(radius=search.next_radius((trial.x - point.x) / state.sizes)),
-            cycle=cycle._replace(
-                idle=xp.where(
-                    search.was_useful(gain) | valley.is_speeding_up(cycle.damping, search),
-                    0,
-                    cycle.idle + 1,
-                ),
-                damping=valley.next_damping(cycle.damping, search),
-            ),
-        )
+        return steps.take(trial, gained, state)._replace(stage=Stage.DIRECTION)
 
-    def in_valley(search: LineSearch) -> LineSearch:
-        move, sizes = state.factor @ search.step(along), goal.movable(state.sizes)
-        correction = partial(
-            valley.correction, point, trial, move, penalty, sizes, search.predicted
-        )
-        return line_search.corrected_in_valley(search, gain, correction)
+    def refuse(state: State) -> State:
+        stage = xp.where(state.search.has_failed(gained), Stage.END_CYCLE, Stage.LINE_SEARCH)
+        return state._replace(stage=stage, search=steps.retry(goal, trial, gained, state))
 
-    def elsewhere(search: LineSearch) -> LineSearch:
-        return line_search.corrected(search, along, penalty, point, trial)
-
-    def reject(state: State) -> State:
-        stage = xp.where(search.has_failed(gain), Stage.END_CYCLE, Stage.LINE_SEARCH)
-        if not cycles.has_valleys(goal):
-            return state._replace(stage=stage, search=line_search.shortened(search, gain))
-        return state._replace(
-            stage=stage, search=either(cycle.damping > 0, in_valley, elsewhere, search)
-        )
-
-    useful = search.accepts(gain) & search.was_useful(gain)
-    state = state._replace(noise=either(useful, xp.zeros_like, more_noise, state.noise))
-    return either(search.accepts(gain), accept, reject, state)
-
-
-def _gradient_change(state: State, other: Point) -> Array:
-    """Of the Lagrangian, from the current point to another."""
-    multipliers = state.direction.multipliers
-    there = optimality.lagrangian_gradient(other.objective, other.constraints, multipliers)
-    return there - state.balance.gradient
+    return either(accepted, accept, refuse, state)
 
 
 def _test(goal: Goal, probe: Point, state: State) -> State:
-    change = xp.where(xp.isfinite(probe.value), _gradient_change(state, probe), xp.nan)
+    change = xp.where(xp.isfinite(probe.value), state.gradient_change(probe), xp.nan)
     return state._replace(
         probes=probes.record(verdict.iterate(goal, state), state.probes, probe.x, change)
     )

@@ -13,7 +13,7 @@ from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Point, Scales
 from jaxflopt._methods.default.penalty import Penalty
 from jaxflopt._methods.default.restarts import Restarts
-from jaxflopt._methods.optimality import Balance
+from jaxflopt._methods.optimality import Balance, lagrangian_gradient
 from jaxflopt._methods.probes import Probes
 from jaxflopt._methods.subproblem import Direction
 
@@ -66,3 +66,8 @@ class State(NamedTuple):
     def move(self) -> Array:
         """The direction, in x."""
         return self.factor @ self.direction.z
+
+    def gradient_change(self, other: Point) -> Array:
+        """Of the Lagrangian, from the current point to another."""
+        there = lagrangian_gradient(other.objective, other.constraints, self.direction.multipliers)
+        return there - self.balance.gradient

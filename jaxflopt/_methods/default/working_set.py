@@ -21,7 +21,7 @@ from jaxflopt._core.control import Field, either, when
 from jaxflopt._core.executor import always_compiled, varying_axes, xp
 from jaxflopt._methods import common, hybrid
 from jaxflopt._methods.common import Limits, Result, Snapshot
-from jaxflopt._methods.default import model, stages
+from jaxflopt._methods.default import evaluation, stages
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.state import Stage
 from jaxflopt._methods.default.state import State as Inner
@@ -111,10 +111,9 @@ class WorkingSet(common.Stepping):
         state = when(missed | (first & ~known), partial(self._renewed, check.worst), state)
 
         solver, again = self._solver(state.chosen), missed & ~first
-        x, smoothing = xp.where(again, inner.point.x, x), inner.cycle.smoothing
-        found = model.evaluate(solver.problem, x, smoothing, inner.point, known)
-        trial = model.point_of(solver.goal, x, found, smoothing, inner.scales)
-        inner = inner._replace(evals=inner.evals + ~known * goal.cost)
+        x = xp.where(again, inner.point.x, x)
+        trial, evals, _ = evaluation.in_full(solver.goal, x, inner, known)
+        inner = inner._replace(evals=inner.evals + evals)
         redirects = again & self._is_blocked(check, state)
 
         def retake(inner: Inner) -> Inner:
