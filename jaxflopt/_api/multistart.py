@@ -100,12 +100,14 @@ def multistart(
     max_evals: int | None = None,
     progress: bool = False,
     checkpoint: Path | None = None,
+    jit: bool | None = None,
 ) -> MultistartResult:
     """``minimax`` from each of ``starts``, a pytree like ``x0`` with a leading axis.
 
-    It uses every core, or every device that JAX has. After ``jax.distributed.initialize``, call it
-    with the same arguments on every host; each gets the whole result. The other arguments are
-    ``minimax``'s, for one start. ``sample_starts`` makes starts.
+    A few starts are stepped. Enough to repay compiling use every core, or every device that JAX
+    has. After ``jax.distributed.initialize``, call it with the same arguments on every host; each
+    gets the whole result. The other arguments are ``minimax``'s, for one start.
+    ``sample_starts`` makes starts.
 
     >>> result = multistart(lambda x: [(x**2 - 1) ** 2 + x / 4, x - 2], [-2.0, -0.5, 2.0])
     >>> [(round(optimum.value, 4), optimum.count) for optimum in result.optima]
@@ -125,6 +127,7 @@ def multistart(
         tol=tol,
         max_evals=max_evals,
         progress=progress,
+        jit=jit,
     )
     setup = Setup.of(call, session_for(checkpoint), starts)
     if is_traced(starts) or setup.is_transformed:
@@ -136,7 +139,7 @@ def multistart(
     if progress or checkpoint is not None:
         saved = SavedBatch(call, setup, starts, checkpoint)
         return summarise(saved.finish(), saved.batch.starts)
-    batch = Batch(setup, starts)
+    batch = Batch(setup, starts, call.jit)
     return summarise(join(list(batch.chunks())), batch.starts)
 
 

@@ -16,7 +16,9 @@ from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._methods.common import UNUSED
 from jaxflopt._problem.jaxprs import widest
 from jaxflopt._problem.problem import Problem
+from jaxflopt._runs import stepped_starts
 from jaxflopt._solve import driver, in_callback
+from jaxflopt._solve.builds import Account, Build
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.simulated import SimulatedDriver
@@ -75,9 +77,11 @@ def _footprint(problem: Problem) -> int:
 class Batch:
     """The starts of a call, as chunks of one size, so that one compilation serves them all."""
 
-    def __init__(self, setup: Setup, starts: PyTree, pieces: int | None = None) -> None:
+    def __init__(
+        self, setup: Setup, starts: PyTree, jit: bool | None, pieces: int | None = None
+    ) -> None:
         """There are about ``pieces`` chunks or more; by default, one for each thread."""
-        self.setup, self.starts = setup, jax.tree.map(np.asarray, starts)
+        self.setup, self.starts, self.jit = setup, jax.tree.map(np.asarray, starts), jit
         self.count = len(jax.tree.leaves(starts)[0])
         self.sharded = jax.device_count() > 1
         if setup.session:
@@ -90,19 +94,39 @@ class Batch:
         share = -(-self.count // (jax.device_count() * (pieces or self.threads)))
         self.chunk_size = jax.device_count() * max(1, min(most, fitting, share))
 
-    def chunks(self, done: int = 0) -> Iterator[Solution]:
-        """The solutions after the first ``done``, in order, a chunk at a time, as NumPy arrays."""
-        firsts = iter(range(done, self.count, self.chunk_size))
+    def chunks(self, evals: np.ndarray | None = None) -> Iterator[Solution]:
+        """The solutions in order, a chunk at a time, as NumPy arrays. A run with a checkpoint gives
+        the ``evals`` of the starts that are done, and gets the rest."""
+        done = 0 if evals is None else len(evals)
         if self.setup.session:
-            lanes = [jax.tree.map(operator.itemgetter(first), self.starts) for first in firsts]
+            lanes = [
+                jax.tree.map(operator.itemgetter(k), self.starts) for k in range(done, self.count)
+            ]
             inputs = [self.setup.inputs._replace(x0=x0) for x0 in lanes]
             yield from in_callback.side_by_side(self.setup, _simulated_chunk, inputs)
-            return
-        if self.sharded:
-            yield from map(self._solve_sharded, firsts)
-            return
+        elif self.sharded and self.jit is not False:
+            yield from map(self._solve_sharded, range(done, self.count, self.chunk_size))
+        else:
+            account = self._account(shared=evals is None)
+            known = np.zeros(0) if evals is None else evals
+            done = yield from stepped_starts.solutions(
+                self.setup, self.starts, account, known, self.jit
+            )
+            account.add_compiled(self.count - done)
+            if done < self.count:
+                yield from self._in_threads(done, quick=account.build == Build.QUICK)
+
+    def _account(self, shared: bool) -> Account:
+        """What a checkpoint holds must not depend on the calls that came before."""
+        account = driver.Driver(self.setup, self.jit).new_account()
+        if not shared or self.jit is not None:
+            return account
+        key = (self.chunk_size, driver.options_given(self.setup.inputs))
+        return self.setup.work.accounts.setdefault(key, account)
+
+    def _in_threads(self, done: int, quick: bool) -> Iterator[Solution]:
         # Compiled in the caller's thread, it has the caller's settings in every other.
-        program = self.setup.compile(solve_lanes, self._chunk(0))
+        program = self.setup.compile(solve_lanes, self._chunk(0), quick=quick)
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
         def solve(first: int) -> Solution:
@@ -113,7 +137,7 @@ class Batch:
         pool = ThreadPoolExecutor(self.threads)
         try:
             pending: deque[Future[Solution]] = deque()
-            for first in firsts:
+            for first in range(done, self.count, self.chunk_size):
                 pending.append(pool.submit(solve, first))
                 if len(pending) > 4 * self.threads:
                     yield pending.popleft().result()
@@ -149,8 +173,7 @@ class Batch:
 
 
 def _simulated_chunk(setup: Setup) -> Solution:
-    solution = dataclasses.replace(SimulatedDriver(setup).solve(), _memory=None)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], solution)
+    return stepped_starts.as_batch(SimulatedDriver(setup).solve())
 
 
 def join(parts: list[Solution]) -> Solution:

@@ -29,7 +29,7 @@ class SavedBatch:
 
     def __init__(self, call: Call, setup: Setup, starts: PyTree, path: Path | None = None) -> None:
         pieces = _PIECES.get(jax.default_backend(), _ACCELERATOR_PIECES)
-        self.batch, self.path = Batch(setup, starts, pieces), path
+        self.batch, self.path = Batch(setup, starts, call.jit, pieces), path
         self.progress = call.progress and jax.process_index() == 0
         self.parts: list[Solution] = []
         self.done, self.converged, self.lowest = 0, 0, np.nan
@@ -79,7 +79,8 @@ class SavedBatch:
 
     def _solve_rest(self, stack: contextlib.ExitStack) -> None:
         check_interrupt = stack.enter_context(interrupt.deferred(self.batch.setup.session is None))
-        chunks: Any = self.batch.chunks(self.done)
+        evals = np.asarray(self.solutions.num_evals if self.solutions else [])
+        chunks: Any = self.batch.chunks(evals if self.path else None)
         stack.callback(chunks.close)
         if self.autosave:
             stack.callback(self.autosave.now)

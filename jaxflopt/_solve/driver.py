@@ -1,8 +1,4 @@
-"""Choosing the executor: a solve is stepped until compiling would have paid for itself.
-
-That is the rule of renting until the rent has reached the price, which never costs more than twice
-what hindsight would. The rent is counted in steps, so a program does the same every time.
-"""
+"""Running a solve with the executor that ``builds`` chooses."""
 
 import dataclasses
 import math
@@ -16,12 +12,10 @@ from jaxflopt._core import control
 from jaxflopt._core.executor import to_numpy
 from jaxflopt._core.types import PyTree
 from jaxflopt._methods.common import Result, Snapshot, Stepping
-from jaxflopt._methods.default import working_set
-from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._problem.inputs import is_traced
-from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve import in_callback, kernel, progress
+from jaxflopt._solve.builds import Account, Build, Tariff, is_default
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.simulated import SimulatedDriver
@@ -29,11 +23,6 @@ from jaxflopt._solve.solution import Solution
 from jaxflopt._solve.solver import UNLIMITED, Solver
 from jaxflopt._solve.tracing import Traced
 
-# The time to compile a loop, in steps of a small problem: see "first" in docs/benchmarks.md.
-_COMPILING = 4000
-_STEPS_PER_CALL = 3  # that its start and its answer are worth
-_VARIABLES_PER_STEP = 4  # each adds pivots to the programme, and so many double a step's time
-_ENTRIES_PER_STEP = 50_000  # of the Jacobian, whose passes in NumPy do the same
 _COPIED = 4096  # elements; a larger argument is put on the device once, and not at each step
 
 
@@ -42,36 +31,41 @@ def solve(call: Call, setup: Setup | None = None) -> Solution:
     setup = setup or Setup.of(call)
     if setup.session is not None:
         return _solve_simulated(setup, call.progress)
-    inputs, steps_left = setup.inputs, setup.work.steps_left
-    # Each combination of options is a program of its own.
-    account = (
-        *[option is None for option in inputs[2:]],
-        inputs.method and jax.tree.structure(inputs.method),
-    )
-    paid = call.jit is None and steps_left.get(account, 1) <= 0
-    if (call.jit or paid) and not _is_debugging():
-        return _compiled(setup, call.progress)
+    key = options_given(setup.inputs)
+    account = setup.work.accounts.get(key) if call.jit is None else None
+    if (call.jit or (account and account.choose())) and not _is_debugging():
+        return _compiled(setup, call.progress, account)
     known = None if call.jit and not jax.config.jax_disable_jit else setup.known()  # type: ignore[attr-defined]
-    if known is None:
+    if known is None or call.progress:
         return _compiled(setup, call.progress)
     driver = Driver(known, call.jit)
-    if not driver.most_steps:
-        steps_left[account] = 0
-    if not driver.most_steps or call.progress:
-        return _compiled(setup, call.progress)
-    state, steps = driver.advance(driver.start(), 0)
     if call.jit is None and not _is_debugging():
-        steps_left[account] = steps_left.get(account, driver.most_steps) - steps - _STEPS_PER_CALL
+        account = setup.work.accounts[key] = account or driver.new_account()
+    if not driver.most_steps:
+        return _compiled(setup, False)
+    state, steps = driver.advance(driver.start(), 0)
+    if account:
+        account.add_stepped(steps)
     result = driver.result(state)
     return driver.solution(result) if known is setup else setup.run(_differentiable, result)
 
 
-def _compiled(setup: Setup, shows: bool) -> Solution:
+def options_given(inputs: Inputs) -> tuple[Any, ...]:
+    """Each combination of them is a program of its own."""
+    method = inputs.method and jax.tree.structure(inputs.method)
+    return *[option is None for option in inputs[2:]], method
+
+
+def _compiled(setup: Setup, shows: bool, account: Account | None = None) -> Solution:
     if shows:
         return setup.run(_solve_showing)
+    # Only the outermost program can have options for the compiler.
+    if account and account.build == Build.QUICK and not setup.is_transformed:
+        account.add_compiled()
+        return setup.run(_solve_here if setup.traced.single_kernel else _solve, quick=True)
     # To ask whether JAX is tracing takes a good part of a small solve, so it is asked only once.
     if setup.traced.single_kernel and not is_traced(setup.inputs):
-        warm = _solve_here in setup.work.programs
+        warm = (_solve_here, False) in setup.work.programs
         solution = setup.run(_solve_here) if warm or not setup.is_transformed else None
         if solution is not None and not isinstance(solution.value, jax.core.Tracer):
             return solution
@@ -102,6 +96,10 @@ class Driver:
         with setup.stepped():
             self.solver = Solver(self.setup.traced, self.setup.inputs)
         self.most_steps = _most_steps(self.solver, jit)
+
+    def new_account(self) -> Account:
+        tariff = Tariff.of(self.solver.problem, self.solver.algorithm)
+        return Account(tariff, Build.STEPPED if self.most_steps else Build.FULL)
 
     def start(self, x0: Array | None = None) -> PyTree:
         with self.setup.stepped():
@@ -144,26 +142,24 @@ class Driver:
             return self.solver.algorithm.result(state)
 
     def solution(self, result: Result) -> Solution:
+        return jax.device_put(self.on_host(result))
+
+    def on_host(self, result: Result) -> Solution:
         with self.setup.stepped():
-            solution = self.setup.traced.layout.solution(self.solver.problem, result)
-        return jax.device_put(solution)
+            return self.setup.traced.layout.solution(self.solver.problem, result)
 
 
 def _most_steps(solver: Solver, jit: bool | None) -> float:
-    """How many steps to make in Python. Large problems take thousands, so they compile at once."""
+    """How many steps of one solve to make in Python. Large problems take thousands, so they compile
+    at once. The default solver's whole budget is too few to repay compiling."""
     if jax.config.jax_disable_jit or jit is False or (jit is None and _is_debugging()):  # type: ignore[attr-defined]
         return math.inf
     problem, algorithm = solver.problem, solver.algorithm
-    if isinstance(algorithm, working_set.WorkingSet) and not jit:
-        return _steps_worth_compiling(working_set.reduced(problem))
+    if is_default(algorithm) and not jit:
+        return math.inf
     if jit or problem.is_large or not isinstance(algorithm, Stepping):
         return 0
-    return _steps_worth_compiling(problem) if isinstance(algorithm, Default) else _COMPILING
-
-
-def _steps_worth_compiling(problem: Problem) -> int:
-    cost = 1 + problem.size / _VARIABLES_PER_STEP + problem.entries / _ENTRIES_PER_STEP
-    return math.ceil(_COMPILING / cost)
+    return Tariff.of(problem, algorithm).steps_to_pay(Build.STEPPED, Build.FULL)
 
 
 def _is_debugging() -> bool:

@@ -17,7 +17,7 @@ from jaxflopt._external import host
 from jaxflopt._external.session import Session
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
-from jaxflopt._solve import cache, kernel, tracing
+from jaxflopt._solve import builds, cache, kernel, tracing
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.tracing import Constants, Traced
 
@@ -27,7 +27,7 @@ class Work:
     """What has been done for one trace."""
 
     programs: dict[Any, Any] = dataclasses.field(default_factory=dict)
-    steps_left: dict[Any, float] = dataclasses.field(default_factory=dict)  # before compiling
+    accounts: dict[Any, builds.Account] = dataclasses.field(default_factory=dict)
 
 
 class _Kept(NamedTuple):
@@ -91,9 +91,11 @@ class Setup(NamedTuple):
         with self.stepped():
             return self.traced.flatten(self.inputs)
 
-    def run(self, function: Callable[..., Any], *args: PyTree) -> Any:
-        """``function(traced, inputs, *args)``, compiled."""
-        return self._with_program(function, function, lambda program: program(self.inputs, *args))
+    def run(self, function: Callable[..., Any], *args: PyTree, quick: bool = False) -> Any:
+        """``function(traced, inputs, *args)``, compiled; if ``quick``, with less optimisation."""
+        return self._with_program(
+            function, function, lambda program: program(self.inputs, *args), quick
+        )
 
     def values(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """As ``run``, for a function that takes no derivatives. Any calls of a simulator go into
@@ -103,10 +105,12 @@ class Setup(NamedTuple):
         program = partial(self.run, function, *args)
         return Session(self.session.ledger).serve(self.traced.sites, [program])[0].output
 
-    def compile(self, function: Callable[..., Any], *args: PyTree) -> Callable[..., Any]:
+    def compile(
+        self, function: Callable[..., Any], *args: PyTree, quick: bool = False
+    ) -> Callable[..., Any]:
         """The executable for that, which no later setting of JAX, in any thread, can change."""
         return self._with_program(
-            function, function, lambda program: program.lower(self.inputs, *args).compile()
+            function, function, lambda program: program.lower(self.inputs, *args).compile(), quick
         )
 
     def run_part(self, function: Callable[..., Any], *args: PyTree) -> Any:
@@ -126,20 +130,22 @@ class Setup(NamedTuple):
         key = (function, structure, finds_nans)
         return self._with_program(key, part, lambda program: program(*leaves))
 
-    def _with_program(self, key: Any, function: UserFunction, use: Callable[[Any], Any]) -> Any:
+    def _with_program(
+        self, key: Any, function: UserFunction, use: Callable[[Any], Any], quick: bool = False
+    ) -> Any:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with jax.disable_jit(False):
-                return self._with_program(key, function, use)
-        programs = self.work.programs
+                return self._with_program(key, function, use, quick)
+        programs, key = self.work.programs, (key, quick)
         if (program := programs.get(key)) is None:
-            program = programs[key] = _program(function, self.traced)
+            program = programs[key] = _program(function, self.traced, quick)
         try:
             return use(program)
         except jax.errors.JaxRuntimeError:
             if not self.traced.single_kernel:
                 raise
         # The request for a single kernel is the one thing that XLA need not honour.
-        programs[key] = _program(function, self.traced._replace(single_kernel=False))
+        programs[key] = _program(function, self.traced._replace(single_kernel=False), quick)
         return use(programs[key])
 
 
@@ -154,12 +160,12 @@ def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: 
     return kept
 
 
-def _program(function: Callable[..., Any], traced: Traced) -> Any:
+def _program(function: Callable[..., Any], traced: Traced, quick: bool) -> Any:
     def solve(*args: PyTree) -> PyTree:
         with executor.compiled(traced.varying):
             return function(traced, *args)
 
-    return jax.jit(solve)
+    return jax.jit(solve, compiler_options=builds.quick_options() if quick else None)
 
 
 def _type(leaf: Leaf) -> Any:

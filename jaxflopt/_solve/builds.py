@@ -1,0 +1,116 @@
+"""When compiling a solve's loop pays, and how well to compile it.
+
+Steps are rented until the rent has reached the price of a build that would have saved it, which
+never costs much more than twice what hindsight would. Times are foretold, in the seconds of
+``_problem/cost.py``, and steps are counted. So a program does the same every time.
+"""
+
+import dataclasses
+import enum
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxflopt._methods.common import Algorithm
+from jaxflopt._methods.default import working_set
+from jaxflopt._methods.default.algorithm import Default
+from jaxflopt._problem.cost import Cost
+from jaxflopt._problem.problem import Problem
+
+_LOOP = 7.0  # to trace and compile the default solver
+_OTHER_LOOPS = 0.4  # of that
+_FUNCTIONS_IN_LOOP = 3  # times their compiling alone
+_PYTHON, _PIVOT = 4e-4, 4e-5  # in a step; and for each variable, which adds about one pivot
+_MOST_PIVOTS = 40  # beyond these, a compiled pivot is no quicker
+_COMPILED = 1e-5  # a step, less its arithmetic
+_ENTRY, _PASSES = 5e-10, 10  # of the Jacobian in a pass; and the passes besides the pivots
+_QUICK_PRICE, _QUICK_STEP = 0.45, 3.0  # against the full build's
+_STEPS_PER_CALL = 3  # that its start and its answer are worth
+
+# No optimisation by LLVM, nor XLA's two slowest passes over loops.
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
+
+
+class Build(enum.IntEnum):
+    STEPPED = 0
+    QUICK = 1
+    FULL = 2
+
+
+class Tariff(NamedTuple):
+    """Seconds, by ``Build``."""
+
+    price: tuple[float, ...]
+    step: tuple[float, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, algorithm: Algorithm) -> "Tariff":
+        if isinstance(algorithm, working_set.WorkingSet):
+            problem = working_set.reduced(problem)
+        cost, pivots = Cost.of(problem), problem.size * is_default(algorithm)
+        loop = _LOOP * (1 if is_default(algorithm) else _OTHER_LOOPS)
+        price = loop + _FUNCTIONS_IN_LOOP * cost.compiling
+        arithmetic = cost.jacobian + _ENTRY * problem.entries * (_PASSES + pivots)
+        python, full = _PYTHON + _PIVOT * min(pivots, _MOST_PIVOTS), _COMPILED + arithmetic
+        return cls((0, _QUICK_PRICE * price, price), (python + full, _QUICK_STEP * full, full))
+
+    def steps_to_pay(self, current: Build, better: Build) -> float:
+        saved = self.step[current] - self.step[better]
+        return self.price[better] / saved if saved > 0 else math.inf
+
+
+def is_default(algorithm: Algorithm) -> bool:
+    return isinstance(algorithm, Default | working_set.WorkingSet)
+
+
+@dataclasses.dataclass
+class Account:
+    """Of the solves that one program could serve."""
+
+    tariff: Tariff
+    build: Build = Build.STEPPED
+    steps: float = 0  # made with that build
+    solves: int = 0  # that were stepped
+    steps_per_solve: float = 0  # their mean
+
+    def add_stepped(self, steps: float) -> None:
+        self.steps, self.solves = self.steps + steps + _STEPS_PER_CALL, self.solves + 1
+        self.steps_per_solve = self.steps / self.solves
+
+    def add_compiled(self, solves: int = 1) -> None:
+        """To read their own counts would be to wait for them."""
+        self.steps += solves * self.steps_per_solve
+
+    def choose(self, steps_ahead: float = 0) -> Build:
+        """The build that is cheapest for the steps that are known to lie ahead, or for as many as
+        have been made, if those are more."""
+        steps, (price, step), best = max(self.steps, steps_ahead), self.tariff, self.build
+        least = steps * step[best]
+        for build in _BUILDS[best + 1 :]:
+            if (total := price[build] + steps * step[build]) < least:
+                best, least = build, total
+        if best != self.build:
+            self.build, self.steps = best, 0
+        return best
+
+
+_BUILDS = tuple(Build)
+
+
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """Those that this version of XLA knows. They change nothing but speed and rounding."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: ()).lower().compile({name: _QUICK_OPTIONS[name]})
+        except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+            return False
+        return True
+
+    return {name: value for name, value in _QUICK_OPTIONS.items() if is_known(name)}
