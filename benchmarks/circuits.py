@@ -31,6 +31,19 @@ def loss(parts: Any, w: Any, numpy: Any = jnp) -> Any:
     return 20 * numpy.log10(numpy.abs(voltage + current) / 2)
 
 
+def transmission(parts: Any, hertz: Any) -> Any:
+    """S21 in dB of resonators between 50 ohms, shunt first, with Qs of 80 for L and 500 for C."""
+    w, voltage, current = 2 * np.pi * hertz, 1.0, 1 / 50
+    for place in reversed(range(len(parts["L"]))):
+        coil = w * parts["L"][place] * (1j + 1 / 80)
+        capacitor = w * parts["C"][place] * (1j + 1 / 500)
+        if place % 2:
+            voltage = voltage + (coil + 1 / capacitor) * current
+        else:
+            current = current + (capacitor + 1 / coil) * voltage
+    return -20 * jnp.log10(jnp.abs(voltage + 50 * current) / 2)
+
+
 def sensitivity(gains: Any, w: Any) -> Any:
     """Of PI control of 1 / (s + 1)^3."""
     s = 1j * w
@@ -52,6 +65,18 @@ def chebyshev(order: int, ripple: float) -> np.ndarray:
     return np.array(parts)
 
 
+def resonators(prototype: np.ndarray, hertz: float, width: float) -> dict[str, np.ndarray]:
+    """The parts for ``transmission`` of a band-pass with that centre and relative width."""
+    w, in_series = 2 * np.pi * hertz, np.arange(len(prototype)) % 2 == 1
+    henries = 50 / w * np.where(in_series, prototype / width, width / prototype)
+    return {"L": henries, "C": 1 / (w**2 * henries)}
+
+
+BAND_PASS = [
+    jf.Spec(transmission, (60e6, 80e6), lower=-2, weight=10, name="pass band"),
+    jf.Spec(transmission, (10e6, 45e6), upper=-35, name="below"),
+    jf.Spec(transmission, (108e6, 300e6), upper=-35, name="above"),
+]
 TRANSFORMER = [jf.Spec(reflection, (0.5e9, 1.5e9), upper=0.55, xlabel="frequency (Hz)")]
 LOW_PASS = [
     jf.Spec(
