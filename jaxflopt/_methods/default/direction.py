@@ -6,7 +6,7 @@ from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, subproblem
 from jaxflopt._methods.common import stop_if
-from jaxflopt._methods.default import cycles, line_search, model, valley
+from jaxflopt._methods.default import cycles, model, valley
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal
 from jaxflopt._methods.default.state import State
@@ -51,12 +51,8 @@ def plan_search(goal: Goal, state: State) -> State:
     if problem.num_constraints:
         decrease = decrease + penalty.weight * (penalty.violation(point) - found.violation)
         rounding = rounding + penalty.rounding(point, problem.eps)
-    move, start, whole = state.move, state.scales.start, xp.ones((), point.x.dtype)
-    most = when(
-        state.restarts.returned, lambda _: line_search.keeping_signs(point.x, move, start), whole
-    )
-    relative_move, radius = move / state.sizes, state.search.radius
-    return state._replace(search=LineSearch.along(relative_move, radius, decrease, rounding, most))
+    search = LineSearch.along(state.move / state.sizes, state.search.radius, decrease, rounding)
+    return state._replace(search=search)
 
 
 def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, Array]:

@@ -40,14 +40,9 @@ class LineSearch(NamedTuple):
 
     @classmethod
     def along(
-        cls,
-        relative_move: Array,
-        radius: Array,
-        decrease: Array,
-        rounding: Array,
-        most: Array | float = 1,
+        cls, relative_move: Array, radius: Array, decrease: Array, rounding: Array
     ) -> "LineSearch":
-        length = xp.minimum(most, quotient(radius, largest(relative_move), 1))
+        length = xp.minimum(1, quotient(radius, largest(relative_move), 1))
         return cls(
             length=length,
             first_length=length,
@@ -97,15 +92,6 @@ class LineSearch(NamedTuple):
         radius = _RADIUS_GROWTH * largest(relative_move)
         was_cut = self.length / self.first_length < 1
         return xp.where(was_cut, radius, xp.maximum(self.radius, radius))
-
-
-def keeping_signs(x: Array, move: Array, start: Array) -> Array:
-    """The longest share of ``move`` that at most halves any variable. One that has shrunk to
-    next to nothing beside its ``start`` does need to pass through 0, and may."""
-    kept = (x * start > 0) & (xp.abs(x) > _NEGLIGIBLE * xp.abs(start))
-    return xp.min(
-        xp.where(kept, quotient(xp.abs(x) / 2, -xp.sign(x) * move, xp.inf), xp.inf), initial=1
-    )
 
 
 def trial_point(problem: Problem, x: Array, move: Array, sizes: Array) -> Array:

@@ -25,7 +25,7 @@ class Remedy(enum.IntEnum):
     """In order of precedence."""
 
     RESTORE = 0  # the run left for infinity outside the constraints: meet them there
-    RETURN = 1  # a variable ran off: go back to the start, with more care
+    RETURN = 1  # a variable ran off: go back to the start, and smooth
     ESCAPE = 2  # leave a saddle
     ACCEPT = 3
     GIVE_UP = 4
