@@ -50,7 +50,6 @@ def plan_search(goal: Goal, state: State) -> State:
     decrease, rounding = found.decrease, optimality.rounding(problem, point.x, state.balance)
     if problem.num_constraints:
         decrease = decrease + penalty.weight * (penalty.violation(point) - found.violation)
-        rounding = rounding + penalty.rounding(point, problem.eps)
     search = LineSearch.along(state.move / state.sizes, state.search.radius, decrease, rounding)
     return state._replace(search=search)
 

@@ -31,12 +31,6 @@ class Penalty(NamedTuple):
     def merit(self, point: Point) -> Array:
         return point.value + self.weight * self.violation(point)
 
-    def rounding(self, point: Point, eps: float) -> Array:
-        """The part of the merit's rounding error that comes from the constraints."""
-        values, jacobian = point.constraints
-        noise = 4 * eps * (xp.abs(values) + xp.abs(jacobian) @ xp.abs(point.x))
-        return self.weight * largest(xp.where(values > -noise, noise / self.units, 0))
-
     def reset(self, point: Point, sizes: Array, variation: Array, restarted: Array) -> "Penalty":
         """For a new cycle. If an earlier attempt lost the constraints, they now come first."""
         elastic = _ELASTIC_MARGIN * variation
