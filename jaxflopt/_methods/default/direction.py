@@ -17,10 +17,9 @@ _LEAST_VARIATION = 1e-3  # of the first, so that the penalty outlasts an objecti
 def solve_programme(goal: Goal, state: State) -> State:
     """The quadratic programme gives the direction and the multipliers. Its curvature is the BFGS
     estimate, or in a valley the Jacobian's."""
-    point, sizes, damping = state.point, state.sizes, state.cycle.damping
-    penalty, factor = state.penalty.rescaled(point, sizes), state.factor
+    point, penalty, factor, damping = state.point, state.penalty, state.factor, state.cycle.damping
     if cycles.has_valleys(goal):
-        movable = goal.movable(sizes)
+        movable = goal.movable(state.sizes)
         factor = when(
             damping > 0, lambda _: valley.factor(point, penalty, movable, damping), factor
         )
@@ -29,7 +28,7 @@ def solve_programme(goal: Goal, state: State) -> State:
         goal.problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
     )
     found, balance = model.balanced(goal, point, found, state.noise)
-    return state._replace(factor=factor, penalty=penalty, direction=found, balance=balance)
+    return state._replace(factor=factor, direction=found, balance=balance)
 
 
 def steer_penalty(goal: Goal, state: State) -> State:

@@ -17,7 +17,6 @@ _WEIGHT_MARGIN = 1.5  # over the multipliers: above 1 for exactness, and low for
 _ELASTIC_MARGIN = 100.0  # over them too, since the next point's may be far larger
 _ELASTIC_FACTOR = 10.0  # by which the elastic weight rises or falls in one step
 _ENOUGH_REDUCTION = 0.1  # a step that leaves a larger share of the violation raises it
-_STALE_UNITS = 10.0  # smaller changes of units would only upset the merit
 
 
 class Penalty(NamedTuple):
@@ -33,20 +32,13 @@ class Penalty(NamedTuple):
 
     def reset(self, point: Point, sizes: Array, variation: Array, restarted: Array) -> "Penalty":
         """For a new cycle. If an earlier attempt lost the constraints, they now come first."""
-        elastic = _ELASTIC_MARGIN * variation
+        elastic, (values, jacobian) = _ELASTIC_MARGIN * variation, point.constraints
+        units = xp.maximum(xp.abs(values), xp.abs(jacobian) @ sizes)
         return Penalty(
-            units=self.rescaled(point, sizes, always=True).units,
+            units=xp.where(units > 0, units, self.units),
             weight=xp.where(restarted & ~point.feasible, elastic, variation),
             elastic=elastic,
         )
-
-    def rescaled(self, point: Point, sizes: Array, always: bool = False) -> "Penalty":
-        """New units for the constraints that have outgrown theirs."""
-        values, jacobian = point.constraints
-        units = xp.maximum(xp.abs(values), xp.abs(jacobian) @ sizes)
-        ratio = xp.maximum(units / self.units, self.units / units)
-        stale = (units > 0) & (always | (ratio > _STALE_UNITS))
-        return self._replace(units=xp.where(stale, units, self.units))
 
     def steered(
         self, point: Point, multipliers: Array, left: Array, variation: Array, eps: float
