@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxflopt._core import quadratic
-from jaxflopt._core.arrays import all_finite, product, quotient, select
+from jaxflopt._core.arrays import all_finite, product, quotient
 from jaxflopt._core.executor import xp
 from jaxflopt._problem.problem import Linear, Problem
 
@@ -82,23 +82,6 @@ def solve(
         violation=answer.violation,
         active=answer.active,
     )
-
-
-def sharpened(problem: Problem, direction: Direction, units: Array) -> Direction:
-    """With the multipliers that leave the least residual, unless one of those is negative.
-
-    The programme's own also balance its curvature against the move on to the active set. That move
-    is tiny at an optimum, but the curvature may be huge.
-    """
-    active = direction.active
-    weights = xp.where(active.rows < 0, 0, active.multipliers + active.responses @ direction.z)
-    sizes = (problem.num_objectives, problem.num_constraints, len(direction.bound_multipliers))
-    of_errors, of_constraints, of_bounds = quadratic.by_group(active.rows, weights, sizes)
-    sharper = direction._replace(
-        multipliers=(of_errors / xp.sum(of_errors), problem.net(of_constraints / units)),
-        bound_multipliers=of_bounds,
-    )
-    return select(xp.all(weights >= -(problem.eps**0.5)), sharper, direction)
 
 
 def normal_part(direction: Direction) -> Direction:

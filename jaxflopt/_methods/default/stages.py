@@ -21,7 +21,7 @@ from jax import Array
 from jaxflopt._core.arrays import integer, product
 from jaxflopt._core.control import Field, either, switch, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import optimality, probes, runaway, scaling, subproblem
+from jaxflopt._methods import optimality, probes, runaway, scaling
 from jaxflopt._methods.common import stop_if
 from jaxflopt._methods.default import (
     curvature,
@@ -190,13 +190,12 @@ def _end_cycle(goal: Goal, state: State) -> State:
         return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=following)
 
     def begin_test(state: State) -> State:
-        sharper = subproblem.sharpened(goal.problem, state.direction, state.penalty.units)
-        sharper, balance = model.balanced(goal, point, sharper, state.noise)
-        state = state._replace(direction=sharper, balance=balance)
+        found, balance = model.balanced(goal, point, state.direction, state.noise)
+        state = state._replace(direction=found, balance=balance)
         moves = product(state.direction.active.responses, state.factor.T)
-        found = probes.begin(verdict.iterate(goal, state), moves)
+        begun = probes.begin(verdict.iterate(goal, state), moves)
         return state._replace(
-            stage=Stage.TEST, probes=found._replace(pending=found.pending & point.feasible)
+            stage=Stage.TEST, probes=begun._replace(pending=begun.pending & point.feasible)
         )
 
     unfinished = ~last | narrowing | to_valley | in_valley | (restoring & point.feasible)

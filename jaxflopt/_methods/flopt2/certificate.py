@@ -2,13 +2,15 @@
 
 from jax import Array
 
-from jaxflopt._core.arrays import integer, largest, quotient
+from jaxflopt._core import quadratic
+from jaxflopt._core.arrays import integer, largest, quotient, select
 from jaxflopt._core.control import while_loop
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import activity, optimality, probes, subproblem
 from jaxflopt._methods.common import Limits, Result
 from jaxflopt._methods.optimality import Standard
 from jaxflopt._methods.probes import Iterate, Probes
+from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Linear, Problem
 from jaxflopt._problem.status import Reason
 
@@ -63,7 +65,7 @@ def tested(
 
 def _direction(
     problem: Problem, x: Array, sizes: Array, units: Array, rows: tuple[Linear, Linear]
-) -> tuple[subproblem.Direction, Array]:
+) -> tuple[Direction, Array]:
     """The programme's dual minimises the gap plus the square of the residual. Its curvature is
     diagonal, and never so low that a slope of next to nothing could reach a distant bound."""
     objective, constraints = rows
@@ -76,6 +78,23 @@ def _direction(
         xp.diag(scales),
         xp.where(units > 0, units, 1),
         _PENALTY * variation + xp.finfo(x.dtype).tiny,
-        subproblem.Direction.blank(problem, x),
+        Direction.blank(problem, x),
     )
-    return subproblem.sharpened(problem, direction, xp.where(units > 0, units, 1)), scales
+    return _sharpened(problem, direction, xp.where(units > 0, units, 1)), scales
+
+
+def _sharpened(problem: Problem, direction: Direction, units: Array) -> Direction:
+    """With the multipliers that leave the least residual, unless one of those is negative.
+
+    The programme's own also balance its curvature against the move on to the active set. That move
+    is tiny at an optimum, but the curvature may be huge.
+    """
+    active = direction.active
+    weights = xp.where(active.rows < 0, 0, active.multipliers + active.responses @ direction.z)
+    sizes = (problem.num_objectives, problem.num_constraints, len(direction.bound_multipliers))
+    of_errors, of_constraints, of_bounds = quadratic.by_group(active.rows, weights, sizes)
+    sharper = direction._replace(
+        multipliers=(of_errors / xp.sum(of_errors), problem.net(of_constraints / units)),
+        bound_multipliers=of_bounds,
+    )
+    return select(xp.all(weights >= -(problem.eps**0.5)), sharper, direction)
