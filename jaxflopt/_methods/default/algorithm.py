@@ -117,7 +117,6 @@ class Default(common.Stepping):
                 first_iteration=count,
                 first_value=zero,
                 idle=count,
-                least_residual=inf,
                 negligible=zero,
                 damping=zero,
                 follows_valley=xp.zeros((), bool),

@@ -32,7 +32,6 @@ class Cycle(NamedTuple):
     first_iteration: Array
     first_value: Array
     idle: Field  # steps in a row that gained next to nothing
-    least_residual: Field
     negligible: Array  # a value this near 0 is worth a test, though it may still be falling
     damping: Field  # in a valley, of the Gauss-Newton curvature; 0 where BFGS is used
     follows_valley: Field  # if this cycle is slow too, the test must decide
@@ -50,14 +49,6 @@ class Cycle(NamedTuple):
     def after_test(self, value: Array) -> "Cycle":
         """The value is worth another test when it has lost six more digits."""
         return self._replace(negligible=xp.minimum(self.negligible, 1e-6 * xp.abs(value)))
-
-    def seeing(self, residual: Array) -> "Cycle":
-        """Near a smooth minimum the value stops showing progress long before the gradient does,
-        so a KKT residual that halves also counts as progress."""
-        return self._replace(
-            idle=xp.where(residual < self.least_residual / 2, 0, self.idle),
-            least_residual=xp.minimum(residual, self.least_residual),
-        )
 
 
 def last_p(goal: Goal) -> Array | float:
@@ -107,8 +98,7 @@ def needs_narrowing(goal: Goal, cycle: Cycle, point: Point) -> Array:
 
 
 class Accuracy(NamedTuple):
-    residual: Array  # of the KKT conditions
-    relative: Array  # the same, against the value
+    residual: Array  # of the KKT conditions, against the value
     reached: Array  # whether it and the predicted decrease are within ``tol``
 
 
@@ -129,7 +119,7 @@ def accuracy(
     reached = (search.decrease <= goal.tol * scale + search.rounding) & (residual <= allowed)
     # A value that tends to 0 is never small against itself.
     reached |= xp.maximum(xp.abs(point.value), search.decrease) <= cycle.negligible
-    return Accuracy(residual, quotient(residual, scale, xp.inf), point.feasible & reached)
+    return Accuracy(quotient(residual, scale, xp.inf), point.feasible & reached)
 
 
 def has_stalled(goal: Goal, cycle: Cycle, x: Array, typical: Array, move: Array) -> Array:

@@ -56,9 +56,8 @@ def plan_search(goal: Goal, state: State) -> State:
 def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, Array]:
     """Whether the cycle is over, so that no search is made. Variables that have run away from a
     feasible point end the whole run."""
-    point, scales, search = state.point, state.scales, state.search
-    accuracy = cycles.accuracy(goal, point, scales, state.balance, search, state.cycle)
-    cycle = state.cycle.seeing(accuracy.residual)
+    point, scales, search, cycle = state.point, state.scales, state.search, state.cycle
+    accuracy = cycles.accuracy(goal, point, scales, state.balance, search, cycle)
     # A higher elastic weight may yet find a way towards the constraints.
     hopeful = ~point.feasible & (state.direction.violation != 0) & elastic_rose
     stalled = cycles.has_stalled(goal, cycle, point.x, scales.typical, state.move) & ~hopeful
@@ -73,4 +72,4 @@ def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, 
         return stop_if(True, why, reason)
 
     reason = when(away & point.feasible, stop, state.reason)
-    return state._replace(reason=reason, cycle=cycle, optimality=accuracy.relative), over
+    return state._replace(reason=reason, optimality=accuracy.residual), over

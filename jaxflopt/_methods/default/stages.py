@@ -95,7 +95,7 @@ def accepts(trial: Point, state: State) -> Array:
 
 def retake(point: Point, state: State) -> State:
     """Look for a direction again, from the same point with a better Jacobian."""
-    cycle = state.cycle._replace(idle=integer(0), least_residual=xp.full_like(point.value, xp.inf))
+    cycle = state.cycle._replace(idle=integer(0))
     stage, reason = integer(Stage.DIRECTION), integer(Reason.RUNNING)
     return state._replace(stage=stage, reason=reason, point=point, cycle=cycle)
 
@@ -215,9 +215,7 @@ def _begin_cycle(goal: Goal, trial: Point, state: State) -> State:
         scales=scales._replace(variation=xp.where(afresh, variation, scales.variation)),
         penalty=state.penalty.reset(trial, sizes, variation, state.restarts.number > 0),
         search=state.search._replace(radius=line_search.FIRST_RADIUS),
-        cycle=cycle._replace(
-            first_iteration=state.iterations, first_value=trial.value, idle=0, least_residual=xp.inf
-        ),
+        cycle=cycle._replace(first_iteration=state.iterations, first_value=trial.value, idle=0),
     )
 
 
