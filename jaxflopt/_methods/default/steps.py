@@ -18,14 +18,13 @@ def take(trial: Point, gain: Array, state: State) -> State:
     search, cycle = state.search, state.cycle
     first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
     step, change = search.step(state.direction), state.gradient_change(trial)
-    useful = search.was_useful(gain) | valley.is_speeding_up(cycle.damping, search)
     return state._replace(
         iterations=state.iterations + 1,
         point=trial,
         factor=curvature.updated(state.factor, step, change, first, search.was_whole(gain)),
         search=search._replace(radius=search.next_radius((trial.x - state.point.x) / state.sizes)),
         cycle=cycle._replace(
-            idle=xp.where(useful, 0, cycle.idle + 1),
+            idle=xp.where(search.was_useful(gain), 0, cycle.idle + 1),
             damping=valley.next_damping(cycle.damping, search),
         ),
     )

@@ -33,11 +33,6 @@ def next_damping(damping: Array, search: LineSearch) -> Array:
     return damping * xp.where(search.length == search.first_length, _SOFTENING, 1 / search.length)
 
 
-def is_speeding_up(damping: Array, search: LineSearch) -> Array:
-    """Steps that the damping still holds back are not idle, though rounding may hide their gain."""
-    return (search.length == 1) & (damping > search.rounding)
-
-
 def correction(
     point: Point, trial: Point, move: Array, penalty: Penalty, sizes: Array, gain: Array
 ) -> Array:
