@@ -20,7 +20,7 @@ from jaxflopt._methods.subproblem import Direction
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 
-_HISTORY_ROWS = 8  # the two cycles of a minimax solve, and of three restarts
+_HISTORY_ROWS = 8  # enough for the values of p up to 1e6, or for several restarts
 
 
 class Default(common.Stepping):

@@ -63,9 +63,10 @@ def nth_p(goal: Goal, index: Array | int) -> Array:
 
 
 def next_p(goal: Goal, cycle: Cycle) -> Array:
-    """A minimax solve goes from one smooth cycle straight to the errors themselves."""
-    p = nth_p(goal, cycle.number + 1)
-    return xp.where(cycle.number < 0, p, xp.inf) if goal.problem.p is None else p
+    """A minimax solve is smoothed only by a restart, and for one cycle."""
+    if goal.problem.p is None:
+        return xp.full_like(cycle.smoothing.p, xp.inf)
+    return nth_p(goal, cycle.number + 1)
 
 
 def is_last(goal: Goal, cycle: Cycle) -> Array:

@@ -29,7 +29,7 @@ class Remedy(enum.IntEnum):
     ESCAPE = 2  # leave a saddle
     ACCEPT = 3
     GIVE_UP = 4
-    SMOOTH = 5  # least pth again, with a higher p and new curvature
+    SMOOTH = 5  # least pth, with a higher p and new curvature
     VALLEY = 6  # see ``valley``
     REFINE = 7  # go on, with the curvature that the test has measured
 
