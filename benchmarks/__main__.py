@@ -16,11 +16,14 @@ from benchmarks import (
     scale,
     simulators,
     speed,
+    waits,
 )
 
 SECTIONS = {
     section.__name__: section
     for section in (
+        waits.sizes,
+        waits.counts,
         first_call.first,
         speed.single,
         speed.constrained,
@@ -30,6 +33,7 @@ SECTIONS = {
         scale.growth,
         simulators.simulators,
         designs.design,
+        designs.band_pass,
         report_examples.examples,
         report_examples.flopt2,
         reliability.reliability,

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxflopt as jf
-from benchmarks.circuits import LOW_PASS, SEVENTH_ORDER, chebyshev, cosines, loss
+from benchmarks.circuits import (
+    LOW_PASS,
+    SEVENTH_ORDER,
+    chebyshev,
+    cosines,
+    loss,
+)
 from benchmarks.timing import duration, in_fresh_process, once, peak_gigabytes, table
 
 _BUILDS = 10**6
@@ -43,6 +49,11 @@ def _ladder() -> jf.DesignResult:
     return jf.design(SEVENTH_ORDER, chebyshev(7, 0.1), values="E24", tolerances=0.02)
 
 
+def _long_ladder() -> jf.DesignResult:
+    specs = [jf.Spec(loss, (0, 1), upper=1, weight=10), jf.Spec(loss, (1.1, 2), lower=60)]
+    return jf.design(specs, chebyshev(30, 0.1), tolerances=0.01)
+
+
 def _filter() -> jf.DesignResult:
     specs = [
         jf.Spec(cosines, (0, 1), upper=1, lower=1),
@@ -74,12 +85,37 @@ def _design(job: Callable[[], jf.DesignResult]) -> list[Any]:
     ]
 
 
+def _band_pass(job: str) -> list[str]:
+    x0, series = resonators(chebyshev(5, 0.1), 69.3e6, 0.36), {"L": "E12", "C": "E24"}
+    calls = {
+        "values": lambda: jf.design(BAND_PASS, x0, values=series, tolerances=0.02),
+        "yield": lambda: jf.maximize_yield(BAND_PASS, x0, tolerances=0.05),
+        "tolerances": lambda: jf.assign_tolerances(BAND_PASS, x0, choices=[0.01, 0.02, 0.05]),
+    }
+    result, seconds = once(calls[job])
+    return [f"{result.cost if job == 'tolerances' else result.value:.6g}", duration(seconds)]
+
+
+def band_pass() -> None:
+    """Three jobs on a band-pass of ten parts."""
+    jobs = {
+        "values": "E12 inductors and E24 capacitors of 2 %: the worst violation",
+        "yield": "The best yield at 5 %",
+        "tolerances": "Tolerances from 1, 2 and 5 %: their cost",
+    }
+    table(
+        ["Job", "Result", "First call"],
+        ([label, *in_fresh_process(_band_pass, job)] for job, label in jobs.items()),
+    )
+
+
 def design() -> None:
-    """A million builds of the low-pass beside NumPy, and three large designs."""
+    """A million builds of the low-pass beside NumPy, and four large designs."""
     header = ["Frequencies in the pass band", "First call", "Second", "NumPy", "Times as fast"]
     table([*header, "Peak memory"], (in_fresh_process(_yield, count) for count in (1001, 101, 21)))
     jobs = {
         "Seventh-order ladder from E24 parts of 2 %": _ladder,
+        "Ladder, 30 parts of 1 %": _long_ladder,
         "FIR filter, 30 taps of 1 %": _filter,
         "Antenna array, 30 currents of 2 %": _array,
     }

@@ -1,4 +1,4 @@
-"""What the first answer costs, and a long loop of plain calls. Each is timed in a fresh process."""
+"""What the first answer costs on a small problem. Each is timed in a fresh process."""
 
 import os
 import re
@@ -7,7 +7,6 @@ import sys
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from benchmarks import check, peers
@@ -16,7 +15,6 @@ from benchmarks.timing import duration, geometric_mean, in_fresh_process, once, 
 from jaxflopt.problems import LUKSAN_VLCEK
 
 _ROOT = Path(__file__).parents[1]
-_CALLS = 2000
 _REPEATS = 3
 
 
@@ -26,13 +24,6 @@ def _first_answer(name: str, ours: bool) -> tuple[float, bool]:
         lambda: solve(problem) if ours else peers.scipy_slsqp(problem)(problem.x0)
     )
     return seconds, check.solved(problem, answer.x)
-
-
-def _loop(name: str, jitted: bool) -> float:
-    problem = LUKSAN_VLCEK[name]
-    call = (jax.jit if jitted else lambda function: function)(lambda x0: solve(problem, x0))
-    starts = problem.x0 * np.random.default_rng(0).uniform(0.95, 1.05, (_CALLS, problem.x0.size))
-    return once(lambda: [float(call(start).value) for start in starts])[1]
 
 
 def _program(*arguments: str) -> str:
@@ -49,7 +40,7 @@ def _program(*arguments: str) -> str:
 
 
 def first() -> None:
-    """The first answer beside SciPy's SLSQP, whole programs, and loops of 2000 calls."""
+    """The first answer beside SciPy's SLSQP, and whole programs."""
     rows = []
     for label, ours in (("SciPy SLSQP", False), ("jaxflopt", True)):
         times, correct = zip(
@@ -71,12 +62,3 @@ def first() -> None:
         "`jaxflopt example transformer`": ("-m", "jaxflopt", "example", "transformer"),
     }
     table(["Program", "Time"], ([name, _program(*words)] for name, words in programs.items()))
-
-    loops = {
-        name: [in_fresh_process(_loop, name, jitted) for jitted in (False, True)]
-        for name in ("CB2", "Transformer", "Wong2")
-    }
-    table(
-        [f"{_CALLS} solves", "Plain calls", "Under `jax.jit`", "Ratio"],
-        ([name, *map(duration, both), f"{both[0] / both[1]:.2f}"] for name, both in loops.items()),
-    )

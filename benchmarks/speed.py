@@ -154,7 +154,7 @@ def batches() -> None:
     for name in ("CB2", "PBC3", "Transformer", "Wong1"):
         problem = LUKSAN_VLCEK[name]
         starts = jf.sample_starts(problem.x0, _STARTS, spread=0.2)
-        ours = partial(jf.multistart, problem.function, starts, absolute=problem.absolute)
+        ours = partial(jf.multistart, problem.function, starts, absolute=problem.absolute, jit=True)
         result, first = once(ours)
         solved = np.mean([check.solved(problem, x) for x in np.asarray(result.solutions.x)])
         runs = [peer(problem, tol) for peer in _SLSQP.values() for tol in _TOLERANCES]
