@@ -8,11 +8,13 @@ import numpy as np
 
 import jaxflopt as jf
 from benchmarks.circuits import (
+    BAND_PASS,
     LOW_PASS,
     SEVENTH_ORDER,
     chebyshev,
     cosines,
     loss,
+    resonators,
 )
 from benchmarks.timing import duration, in_fresh_process, once, peak_gigabytes, table
 

@@ -24,12 +24,12 @@ from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, probes, runaway, scaling
 from jaxflopt._methods.common import stop_if
 from jaxflopt._methods.default import (
+    acceptance,
     curvature,
     cycles,
     direction,
     line_search,
     model,
-    steps,
     verdict,
 )
 from jaxflopt._methods.default.model import Goal, Point, Smoothing
@@ -234,17 +234,19 @@ def _line_search(goal: Goal, trial: Point, has_slopes: Field, state: State) -> S
     gained, search = gain(trial, state), state.search
     accepted = search.accepts(gained)
     useful = accepted & search.was_useful(gained)
-    noise = when(~useful & has_slopes, partial(steps.more_noise, goal, trial, state), state.noise)
+    noise = when(
+        ~useful & has_slopes, partial(acceptance.more_noise, goal, trial, state), state.noise
+    )
     state = state._replace(
         noise=xp.where(useful, 0, noise), search=search._replace(trials=search.trials + 1)
     )
 
     def accept(state: State) -> State:
-        return steps.take(trial, gained, state)._replace(stage=Stage.DIRECTION)
+        return acceptance.take(trial, gained, state)._replace(stage=Stage.DIRECTION)
 
     def refuse(state: State) -> State:
         stage = xp.where(state.search.has_failed(gained), Stage.END_CYCLE, Stage.LINE_SEARCH)
-        return state._replace(stage=stage, search=steps.retry(goal, trial, gained, state))
+        return state._replace(stage=stage, search=acceptance.retry(goal, trial, gained, state))
 
     return either(accepted, accept, refuse, state)
 
