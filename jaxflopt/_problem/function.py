@@ -20,6 +20,9 @@ from jaxflopt._problem.jaxprs import equations, widest, widest_from
 from jaxflopt._problem.lower_bound import lower_bound
 
 _MOST_CHUNKS = 64  # of the points, so that a half-empty last one wastes little
+# Forward passes that take as long as a reverse one, where several are stacked at each point: XLA
+# then repeats the way back for each variable. Measured on ladders of 10 and 30 parts.
+_STACKED_REVERSE = 16
 _JACOBIAN_BATCH_ELEMENTS = 2**25  # of one intermediate array, over the passes made together
 
 
@@ -159,7 +162,10 @@ class Function:
 
     def linearise_at(self, x: Array, point: list[Array]) -> tuple[Array, Array]:
         size = self.size_per_point
-        if self._goes_forward(len(x), size * (2 if self.is_complex else 1)):
+        rows = size * (2 if self.is_complex else 1)
+        if self.points and rows > 1 and not self.sites:
+            rows *= _STACKED_REVERSE
+        if self._goes_forward(len(x), rows):
             values, push = jax.linearize(lambda x: self.at(x, point), x)
             return values, self._over_passes(
                 push, control.varying(jnp.eye(len(x), dtype=x.dtype))

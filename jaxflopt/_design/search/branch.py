@@ -14,6 +14,8 @@ import numpy as np
 
 from jaxflopt._core.types import Numeric
 from jaxflopt._design.search.exchange import Exchange, Outcome
+from jaxflopt._design.search.pseudocosts import Pseudocosts
+from jaxflopt._design.search.warm import memory_of
 from jaxflopt._design.statement.allowed import Allowed
 from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import flat
@@ -21,9 +23,18 @@ from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 from jaxflopt._solve import progress
+from jaxflopt._solve.solution import Solution
 
 _ON_VALUE = 1e-6  # of the gap to the next: a part this near an allowed value is taken to have it
 _GAIN = 1e-6  # relative: a node that promises less is not searched
+
+
+class Origin(NamedTuple):
+    """What a node has from its parent, unless it has come from a checkpoint."""
+
+    memory: np.ndarray | None  # for a warm start
+    part: int  # that was branched on
+    move: float  # of that, relatively
 
 
 class Node(NamedTuple):
@@ -31,6 +42,7 @@ class Node(NamedTuple):
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     start: tuple[float, ...]
+    origin: Origin | None = None
 
 
 class Tree:
@@ -44,6 +56,7 @@ class Tree:
         self.best: Outcome | None = None
         self.nodes = 0
         self._tried: set[bytes] = set()
+        self._pseudocosts = Pseudocosts(len(allowed))
 
     def plant(self, root: Candidate, bounds: Bounds) -> None:
         """Rounding the continuous design gives a first one to beat."""
@@ -81,44 +94,57 @@ class Tree:
         return order[-1] - _GAIN * abs(order[-1])
 
     def _visit(self, node: Node) -> Node | None:
-        lower, upper, z = (np.array(part, flat(self.request.z0).dtype) for part in node[1:])
-        free, bound = self.discrete & (lower < upper), node.bound
-        solution = self.exchange.relax(self.request.tree(np.clip(z, lower, upper)), (lower, upper))
+        """Returns the child to visit next, if there is one."""
+        lower, upper, z = (np.array(part, flat(self.request.z0).dtype) for part in node[1:4])
+        start, origin = self.request.tree(np.clip(z, lower, upper)), node.origin
+        solution = self.exchange.relax(start, (lower, upper), origin and origin.memory)
         if self.effort.ran_out(solution.status):
             raise Spent
-        self.nodes += 1
-        if solution.success:
-            bound = max(bound, float(solution.value))
+        self.nodes, bound = self.nodes + 1, max(node.bound, _lower_bound(solution))
+        if origin and solution.success:
+            self._pseudocosts.learn(origin.part, origin.move, bound - node.bound)
         if solution.status == Status.INFEASIBLE or bound >= self._cutoff:
             return None
-        z = flat(solution.x)
-        nearest, misses = self._nearest(z)
+        nearest, (misses, _) = self._nearest(flat(solution.x))
         if np.all(misses == 0):
             self.consider(nearest, (lower, upper))
-            if bound >= self._cutoff or not free.any():
+            # If the working set has flattered this design, its neighbours have yet to be ruled out.
+            if bound >= self._cutoff or not np.any(self.discrete & (lower < upper)):
                 return None
-        # If the working set has flattered this design, its neighbours have yet to be ruled out.
-        part = int(np.argmax(np.where(free, misses, -1)))
-        values: Numeric = self.allowed[part]
-        place = np.searchsorted(values, nearest[part] if misses[part] == 0 else z[part], "right")
-        place = min(place, np.searchsorted(values, upper[part]))
-        here = np.arange(len(z)) == part
-        below = _node(bound, lower, np.where(here, values[place - 1], upper), z)
-        above = _node(bound, np.where(here, values[place], lower), upper, z)
-        nearer, farther = (below, above) if nearest[part] < values[place] else (above, below)
+        nearer, farther = self._children(bound, lower, upper, solution)
         heapq.heappush(self.open, farther)
         return nearer
 
+    def _children(
+        self, bound: float, lower: np.ndarray, upper: np.ndarray, solution: Solution
+    ) -> tuple[Node, Node]:
+        """The nearer first."""
+        z, free = flat(solution.x), self.discrete & (lower < upper)
+        nearest, moves = self._nearest(z)
+        part = int(np.argmax(np.where(free, self._pseudocosts.scores(*moves), -1)))
+        values: Numeric = self.allowed[part]
+        place = np.searchsorted(values, nearest[part] if moves[0, part] == 0 else z[part], "right")
+        place = min(place, np.searchsorted(values, upper[part]))
+        here = np.arange(len(z)) == part
+        below = (lower, np.where(here, values[place - 1], upper))
+        above = (np.where(here, values[place], lower), upper)
+        sides = (below, above) if nearest[part] < values[place] else (above, below)
+        nearer, farther = (
+            _node(bound, *side, z, Origin(memory_of(solution), part, move))
+            for side, move in zip(sides, moves[:, part], strict=True)
+        )
+        return nearer, farther
+
     def _nearest(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest allowed values, and how far each part is from its own, relatively."""
-        nearest, misses = z.copy(), np.zeros(len(z))
+        """The nearest allowed values; and the relative moves to them, and to the next nearest."""
+        nearest, moves = z.copy(), np.zeros((2, len(z)))
         for part, values in enumerate(self.allowed):
             if values is not None:
                 distances = np.abs(values - z[part])
-                nearest[part], gap = values[distances.argmin()], np.sort(distances)[:2].sum()
-                if len(values) > 1 and distances.min() > _ON_VALUE * gap:
-                    misses[part] = distances.min() / max(abs(z[part]), gap)
-        return nearest, misses
+                nearest[part], two = values[distances.argmin()], np.sort(distances)[:2]
+                if len(values) > 1 and two[0] > _ON_VALUE * two.sum():
+                    moves[:, part] = two / max(abs(z[part]), two.sum())
+        return nearest, moves
 
     def consider(self, z: np.ndarray, bounds: Bounds) -> None:
         """A choice of allowed values, with the continuous variables solved for again."""
@@ -149,8 +175,16 @@ class Tree:
         return self.best is None or self.judge.order(candidate) < self.judge.order(self.best.best)
 
 
-def _node(bound: float, *vectors: np.ndarray) -> Node:
-    return Node(bound, *(tuple(vector.tolist()) for vector in vectors))
+def _lower_bound(solution: Solution) -> float:
+    """A node is solved roughly, so twice the fall that its test still promised is taken off."""
+    value = float(solution.value)
+    return value - 2 * float(solution.optimality) * abs(value) if solution.success else -np.inf
+
+
+def _node(
+    bound: float, lower: np.ndarray, upper: np.ndarray, z: np.ndarray, origin: Origin | None = None
+) -> Node:
+    return Node(bound, tuple(lower.tolist()), tuple(upper.tolist()), tuple(z.tolist()), origin)
 
 
 def hull(allowed: Allowed, bounds: Bounds) -> Bounds:

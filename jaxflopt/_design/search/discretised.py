@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core.types import Numeric, PyTree
-from jaxflopt._design.statement.violation import Place, Violation
+from jaxflopt._design.statement.violation import Place, Terms, Violation
 from jaxflopt._design.worst_case.climb import climbed
+from jaxflopt._design.worst_case.family import Family
 from jaxflopt._design.worst_case.programs import over
 
 _pytree = jax.tree_util.register_dataclass
@@ -21,23 +23,25 @@ _pytree = jax.tree_util.register_dataclass
 class Errors:
     """What the solver samples: the violation of each specification at a place of its own."""
 
-    violations: tuple[Violation, ...]
-    climbs: tuple[bool, ...]  # whether each place first moves to its peak
+    families: tuple[Family, ...]
+    climbs: tuple[bool, ...]  # whether the places of each first move to their peaks
 
-    def placed(
-        self, z: PyTree, places: tuple[Place, ...], args: PyTree
-    ) -> list[tuple[Violation, Place]]:
+    def terms(self, z: PyTree, places: tuple[Place, ...], args: PyTree) -> Terms:
         # A peak's own movement changes its height only to second order, so it needs no derivative.
         frozen = jax.lax.stop_gradient(z)
-        return [
-            (violation, climbed(violation, frozen, place, args) if climbs else place)
-            for violation, climbs, place in zip(self.violations, self.climbs, places, strict=True)
+
+        def at(climbs: bool, violation: Violation, place: Place) -> Terms:
+            place = climbed(violation, frozen, place, args) if climbs else place
+            return violation.terms(z, place, args)
+
+        found = [
+            family.map(partial(at, climbs), own)
+            for family, climbs, own in zip(self.families, self.climbs, places, strict=True)
         ]
+        return Terms(*map(jnp.concatenate, zip(*found, strict=True)))
 
     def __call__(self, z: PyTree, places: tuple[Place, ...], *args: PyTree) -> Array:
-        return jnp.stack(
-            [violation(z, place, *args) for violation, place in self.placed(z, places, args)]
-        )
+        return self.terms(z, places, args).violation(jnp)
 
 
 @_pytree
@@ -52,8 +56,8 @@ class Limits:
 
     def __call__(self, z: PyTree, *args: PyTree) -> tuple[Array, PyTree]:
         def margins(places: tuple[Place, ...]) -> Array:
-            terms = [v.terms(z, place, args) for v, place in self.errors.placed(z, places, args)]
-            rooms = jnp.stack([t.weight * (t.upper - t.lower) / 4 for t in terms])
-            return -jnp.stack([t.violation(jnp) for t in terms]) - jnp.minimum(self.guards, rooms)
+            terms = self.errors.terms(z, places, args)
+            rooms = terms.weight * (terms.upper - terms.lower) / 4
+            return -terms.violation(jnp) - jnp.minimum(self.guards, rooms)
 
         return over(margins, self.places), self.ineq and self.ineq(z, *args)

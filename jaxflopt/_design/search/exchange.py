@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core.types import PyTree
+from jaxflopt._design.search import warm
 from jaxflopt._design.search.discretised import Limits
 from jaxflopt._design.search.effort import Effort
 from jaxflopt._design.search.working_points import WorkingPoints
@@ -28,7 +29,7 @@ _MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 # between them. So after this many rounds the points follow their peaks, which costs more.
 _PLAIN_ROUNDS = 4
 _ROUGHEST, _FINEST = 1e-2, 1e-7  # tolerances of early solves; the test itself asks for the second
-_MOST_REMEMBERED = 1000  # variables, for a warm start
+_RELAXED = 1e-3  # the tolerance of a node: a step of an E series usually costs a hundred times that
 
 
 class Outcome(NamedTuple):
@@ -59,10 +60,10 @@ class Exchange:
         except Spent:
             return Outcome(run.best, Status.MAX_EVALS, SPENT)
 
-    def relax(self, z: PyTree, bounds: Bounds) -> Solution:
+    def relax(self, z: PyTree, bounds: Bounds, memory: np.ndarray | None) -> Solution:
         """One solve on the working set as it is. Its value is a lower bound on the true one."""
         self.working.follows_peaks = False
-        return self.solve(z, bounds)
+        return self.solve(z, bounds, memory, rough=_RELAXED)
 
     def take(self, candidate: Candidate, with_peaks: bool = True, finite: bool = True) -> None:
         self.working.take(candidate, with_peaks, finite)
@@ -77,29 +78,28 @@ class Exchange:
         self,
         z: PyTree,
         bounds: Bounds | None,
-        previous: Solution | None = None,
+        memory: np.ndarray | None = None,
         signs: _survey.Signs | None = None,
         rough: float = 0,
     ) -> Solution:
         evaluator, (soft, hard) = self.judge.evaluator, self.judge.aim
         options, signs = evaluator.request.options, signs or evaluator.box.signs
-        memory = _memory(flat(z), previous) if options.method is None else None
+        memory = warm.fitted(memory, flat(z), bounds) if options.method is None else None
         tol, ineq = options.tol, evaluator.ineq
-        if self.is_long:  # always a number, so that one compilation serves
+        if rough or not evaluator.simulated:  # a number, so that one compilation serves
             tol = max(rough, float(tol or default_tol(self.judge.eps)))
+        held, errors = self.working.discretised(hard, signs), self.working.discretised(soft, signs)
         if hard:
-            ineq = Limits(
-                *self.working.discretised(hard, signs), self.guard_bands[list(hard)], ineq
-            )
+            ineq = Limits(held.errors, held.places, self.guard_bands[held.order], ineq)
         solver, function = "minimize", evaluator.objective
         if soft:
-            solver, function = "minimax", Sampled(*self.working.discretised(soft, signs))
+            solver, function = "minimax", Sampled(errors.errors, errors.places)
         assert function is not None
         solution = self.effort.solve(solver, function, z, bounds, memory, ineq=ineq, tol=tol)
 
         columns = [*np.asarray(solution.multipliers).T] if soft else []
         columns += [*np.asarray(solution.ineq_multipliers[0]).T] if hard else []
-        self.working.note_active(dict(zip(soft + hard, columns, strict=True)))
+        self.working.note_active(dict(zip(errors.order + held.order, columns, strict=True)))
         return solution
 
 
@@ -112,18 +112,18 @@ class _Run:
         self.best, self.latest, self.rounds = start, start, 0
 
     def finish(self, is_near: bool) -> Outcome:
-        exchange, order, previous, failures = self.exchange, self.judge.order, None, 0
+        exchange, order, memory, failures = self.exchange, self.judge.order, None, 0
         if _is_hopeless(self.evaluator.responses, self.latest):
             return self._failure(Status.NONFINITE, "")
         has_corners = self.evaluator.box.count > 1 and not isinstance(self.latest.z, Toleranced)
         if has_corners and not is_near:
-            previous = self._nominal_first()
+            memory = self._nominal_first()
         start, rough = self.latest, _ROUGHEST * (exchange.is_long and not is_near)
         for _ in range(_MOST_ROUNDS):
             if exchange.effort.is_spent:
                 return self._failure(Status.MAX_EVALS, SPENT)
             exchange.take(self.latest, is_near or self.rounds > 0, finite=not start.finite)
-            solution = exchange.solve(start.z, self.bounds, previous, rough=rough)
+            solution = exchange.solve(start.z, self.bounds, memory, rough=rough)
             latest, closed = self._review(solution)
             status, closed = Status(int(solution.status)), closed and not rough
             rough = self._roughness(latest, solution)
@@ -140,9 +140,9 @@ class _Run:
                 return self._failure(status, solution._cause._replace(signed=False).message)
             # After a solve that ran away, go back, now with the points that it exploited.
             if status == Status.UNBOUNDED or (start.finite and not latest.finite):
-                previous = None
+                memory = None
             else:
-                start, previous = latest, solution
+                start, memory = latest, warm.memory_of(solution)
         return self._failure(Status.STALLED, _UNSETTLED)
 
     def _roughness(self, latest: Candidate, solution: Solution) -> float:
@@ -151,7 +151,7 @@ class _Run:
         gap = (goal - value) / (abs(value) or 1) if self.judge.aim.soft else 0
         return min(gap / 100, _ROUGHEST) if self.exchange.is_long and gap / 100 > _FINEST else 0
 
-    def _nominal_first(self) -> Solution | None:
+    def _nominal_first(self) -> np.ndarray | None:
         """Go on from the design without tolerances, if that is the better start.
 
         Far from the optimum the worst corners are not those that will matter, and following them
@@ -165,7 +165,7 @@ class _Run:
         self._record(nominal, solution)
         better = nominal.finite and not self.judge.value(given) <= self.judge.value(nominal)
         self.latest = nominal if better else given
-        return solution if better else None
+        return warm.memory_of(solution) if better else None
 
     def _surveyed(self, solution: Solution) -> Candidate:
         z, points = jax.tree.map(np.asarray, solution.x), self.exchange.working.points
@@ -216,15 +216,6 @@ class _Run:
         if np.all(lost.values < np.inf) or (best.finite and status == Status.MAX_EVALS):
             return Outcome(best, status, message)
         return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator.responses, lost))
-
-
-def _memory(z: np.ndarray, previous: Solution | None) -> np.ndarray | None:
-    """A blank one is a cold start that shares its compilation with the warm ones."""
-    if len(z) > _MOST_REMEMBERED:
-        return None
-    if previous is None or previous._memory is None:
-        return np.zeros((len(z) + 1, len(z)), z.dtype)
-    return np.asarray(previous._memory)
 
 
 def _is_hopeless(responses: list[Response], start: Candidate) -> bool:

@@ -26,6 +26,8 @@ from jaxflopt._runs.archive import Path
 from jaxflopt._solve import progress
 from jaxflopt._solve.call import read_call
 
+_OF_NODE = ("bound", "lower", "upper", "start")
+
 
 class Ending(NamedTuple):
     """How the run from one start ended."""
@@ -81,9 +83,10 @@ class Record:
         if not self._search:
             return False
         tree.exchange.take(root)
-        parts = (self._search[f"search/{name}"].tolist() for name in Node._fields)
+        parts = (self._search[f"search/{name}"].tolist() for name in _OF_NODE)
         tree.open = sorted(
-            Node(bound, *map(tuple, vectors)) for bound, *vectors in zip(*parts, strict=True)
+            Node(bound, tuple(lower), tuple(upper), tuple(start))
+            for bound, lower, upper, start in zip(*parts, strict=True)
         )
         tree.nodes = int(self._search["search/nodes"])
         tree.consider(self._search["search/best"], bounds)
@@ -129,7 +132,7 @@ class Record:
             return found | self._search
         nodes = tree.remaining
         found |= {
-            f"search/{name}": np.array([getattr(n, name) for n in nodes]) for name in Node._fields
+            f"search/{name}": np.array([getattr(n, name) for n in nodes]) for name in _OF_NODE
         }
         return found | {"search/nodes": np.int64(tree.nodes), "search/best": flat(tree.best.best.z)}
 

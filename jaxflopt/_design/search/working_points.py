@@ -1,17 +1,28 @@
 """The working set: which points of each specification the next solve sees. Their number never
 changes, so that one compilation serves every solve."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.search.discretised import Errors
 from jaxflopt._design.statement.violation import Place
+from jaxflopt._design.worst_case.family import Family, families
 from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._design.worst_case.points import Points, joined
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._design.worst_case.survey import Signs, Survey
 
 _MOST_SWEPT = 1024  # points that cost nothing, since one call of a simulator gives them all
+
+
+class Discretised(NamedTuple):
+    """The violations of some specifications, and the places at which a solve takes them."""
+
+    errors: Errors
+    places: tuple[Place, ...]  # by family, slot and member
+    order: list[int]  # of the specifications in the errors at a slot
 
 
 class WorkingPoints:
@@ -35,13 +46,17 @@ class WorkingPoints:
             peaks = peaks if self._climbs(place) else peaks.fixed()
             self.points[place] = _choose(response, survey, peaks, self.points[place], self._slots)
 
-    def discretised(
-        self, chosen: tuple[int, ...], signs: Signs
-    ) -> tuple[Errors, tuple[Place, ...]]:
-        """The violations of some specifications, and the places at which a solve takes them."""
-        violations = tuple(self._responses[place].violation for place in chosen)
-        places = (self.points[place].places(signs(self.points[place].corner)) for place in chosen)
-        return Errors(violations, tuple(map(self._climbs, chosen))), tuple(places)
+    def discretised(self, chosen: tuple[int, ...], signs: Signs) -> Discretised:
+        def places(members: list[int]) -> Place:
+            own = [self.points[k].places(signs(self.points[k].corner)) for k in members]
+            return Place(*(np.stack(column, axis=1) for column in zip(*own, strict=True)))
+
+        groups = families({k: self._responses[k] for k in chosen}, self._climbs)
+        errors = Errors(
+            tuple(Family.of([self._responses[k] for k in members]) for members in groups),
+            tuple(self._climbs(members[0]) for members in groups),
+        )
+        return Discretised(errors, tuple(map(places, groups)), [k for g in groups for k in g])
 
     def note_active(self, multipliers: dict[int, np.ndarray]) -> None:
         """After a solve, with its multipliers for each specification."""

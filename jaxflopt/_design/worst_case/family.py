@@ -1,0 +1,60 @@
+"""Specifications that share a response, as a pass band and its stop bands do.
+
+Compiling takes time in proportion to the operations, so a solve maps one copy of it over them.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._design.statement.violation import PROFILES, Violation
+from jaxflopt._design.worst_case.programs import over
+from jaxflopt._design.worst_case.response import Response
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    """Violations that differ only in limits and weights that are numbers."""
+
+    first: Violation
+    numbers: dict[str, Numeric]  # by member
+
+    @classmethod
+    def of(cls, members: Sequence[Response]) -> "Family":
+        names = [name for name in PROFILES if not callable(getattr(members[0].violation, name))]
+        numbers = {n: np.array([getattr(m.violation, n) for m in members], float) for n in names}
+        blanks: dict[str, Any] = dict.fromkeys(names)
+        return cls(dataclasses.replace(members[0].violation, **blanks), numbers)
+
+    def map(self, function: Callable[[Violation, Any], PyTree], rows: PyTree) -> PyTree:
+        """``function(violation, row)`` for each member, stacked."""
+
+        def of_member(own: tuple[dict[str, Numeric], PyTree]) -> PyTree:
+            return function(dataclasses.replace(self.first, **own[0]), own[1])
+
+        if len(jax.tree.leaves(rows)[0]) > 1:
+            return over(of_member, (self.numbers, rows))
+        only = jax.tree.map(lambda leaf: leaf[0], (self.numbers, rows))
+        return jax.tree.map(lambda leaf: leaf[None], of_member(only))
+
+
+def families(responses: dict[int, Response], kind: Callable[[int], Hashable]) -> list[list[int]]:
+    """The keys of the ``responses``, by family. The members of one are also of one ``kind``."""
+    found: dict[Hashable, list[int]] = {}
+    for place, response in responses.items():
+        found.setdefault((_likeness(response), kind(place)), []).append(place)
+    return list(found.values())
+
+
+def _likeness(response: Response) -> Hashable:
+    if response.simulated:  # whose calls are planned site by site
+        return id(response)
+    violation, coordinates = response.violation, response.violation.coordinates
+    profiles = [getattr(violation, name) for name in PROFILES]
+    forms = [id(profile) if callable(profile) else np.shape(profile) for profile in profiles]
+    return id(violation.response), id(coordinates.table), coordinates.names, *forms
