@@ -21,6 +21,7 @@ _SLOW = 100  # points, and ten for each variable: several times what a cycle usu
 _NARROWING = 10.0  # of the width in a cycle, so that the last curvature still serves
 _MOST_SMOOTH_STEPS = 4  # in trials a longer smooth cycle cost evaluations and solved no more
 _NEAR = 0.3  # a smooth cycle ends once a step promises less than this share of its gain so far
+_TIGHTENING = 1e-3  # of ``tol``, which takes one or two steps near an optimum
 _THOROUGH = 20  # after a restart it may take this many times the steps, to get as much nearer
 
 
@@ -110,14 +111,19 @@ def accuracy(
     balance: optimality.Balance,
     search: LineSearch,
     cycle: Cycle,
+    restarts: Array,
 ) -> Accuracy:
+    """A loose ``tol`` would end the cycle again where the test has just failed, so each of the
+    ``restarts`` aims at more digits, up to two thirds of them."""
+    finest = xp.minimum(goal.tol, 2 * goal.problem.eps ** (2 / 3))
+    tol = xp.maximum(goal.tol * _TIGHTENING ** restarts.astype(goal.tol.dtype), finest)
     problem, sizes = goal.problem, xp.maximum(xp.abs(point.x), scales.typical)
     residual = xp.sum(optimality.descent(problem, point.x, scales.typical, balance.gradient))
     variation = balance.terms @ sizes
     scale = xp.minimum(xp.abs(point.value), xp.maximum(variation, scales.variation))
-    allowed = goal.tol**goal.residual_power * scale + 10 * problem.eps * variation
+    allowed = tol**goal.residual_power * scale + 10 * problem.eps * variation
     allowed += goal.standard.hidden(sizes)
-    reached = (search.decrease <= goal.tol * scale + search.rounding) & (residual <= allowed)
+    reached = (search.decrease <= tol * scale + search.rounding) & (residual <= allowed)
     # A value that tends to 0 is never small against itself.
     reached |= xp.maximum(xp.abs(point.value), search.decrease) <= cycle.negligible
     return Accuracy(quotient(residual, scale, xp.inf), point.feasible & reached)

@@ -57,12 +57,13 @@ def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, 
     """Whether the cycle is over, so that no search is made. Variables that have run away from a
     feasible point end the whole run."""
     point, scales, search, cycle = state.point, state.scales, state.search, state.cycle
-    accuracy = cycles.accuracy(goal, point, scales, state.balance, search, cycle)
+    restarts = state.restarts.number
+    accuracy = cycles.accuracy(goal, point, scales, state.balance, search, cycle, restarts)
     # A higher elastic weight may yet find a way towards the constraints.
     hopeful = ~point.feasible & (state.direction.violation != 0) & elastic_rose
     stalled = cycles.has_stalled(goal, cycle, point.x, scales.typical, state.move) & ~hopeful
     near = ~cycles.is_last(goal, cycle) & cycles.is_near_enough(
-        cycle, point.value, search.decrease, state.iterations, state.restarts.number > 0
+        cycle, point.value, search.decrease, state.iterations, restarts > 0
     )
     away = cycles.has_run_away(cycle, point, scales, state.balance)
     over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
