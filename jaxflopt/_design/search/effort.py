@@ -1,5 +1,6 @@
 """What a run has spent, and the solves that spend it."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
@@ -43,6 +44,11 @@ class Effort:
         """Whether a solve ended on the user's budget, and not on its own."""
         return self._budget is not None and bool(status == Status.MAX_EVALS)
 
+    def share(self, evaluations: int | None) -> int | None:
+        """As a limit for one solve; None if the user's budget comes first."""
+        left = math.inf if self._budget is None else self._budget - self.evaluations
+        return evaluations if evaluations and evaluations < left else None
+
     def add_round(self, value: float, solution: Solution, corners: int) -> Round:
         made = int(solution.num_evals)
         if self._evaluator.simulated:  # whose surveys count too
@@ -57,6 +63,7 @@ class Effort:
         z: PyTree,
         bounds: Bounds | None,
         memory: Numeric = None,
+        most: int | None = None,
         **keywords: Any,
     ) -> Solution:
         """With the user's constraints and settings, unless ``keywords`` has others."""
@@ -64,7 +71,7 @@ class Effort:
         given = {name: getattr(request.options, name) for name in ("method", "tol", "jit")}
         given |= {"ineq": evaluator.ineq, "eq": evaluator.eq} | keywords
         left = self._budget and max(self._budget - self.evaluations, 1)
-        call = read_call(solver, function, z, request.args, max_evals=left, **given)
+        call = read_call(solver, function, z, request.args, max_evals=most or left, **given)
         inputs = call.inputs._replace(bounds=bounds, memory=memory)
         call = call._replace(task=call.task._replace(version=evaluator.version), inputs=inputs)
         evaluator.session.settle()

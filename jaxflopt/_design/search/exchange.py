@@ -10,6 +10,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.search import warm
 from jaxflopt._design.search.discretised import Limits
 from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.search.pace import ROUGHEST, Pace
 from jaxflopt._design.search.working_points import WorkingPoints
 from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import Toleranced, flat
@@ -23,12 +24,11 @@ from jaxflopt._solve import progress
 from jaxflopt._solve.solution import Solution
 from jaxflopt._solve.solver import default_tol
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS, _MOST_SHORT_ROUNDS = 60, 200
 _MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 # Fixed points settle fast only if the peaks pin the design down, and a solve can slip a resonance
-# between them. So after this many rounds the points follow their peaks, which costs more.
+# between them. So after this many full solves the points follow their peaks, which costs more.
 _PLAIN_ROUNDS = 4
-_ROUGHEST, _FINEST = 1e-2, 1e-7  # tolerances of early solves; the test itself asks for the second
 _RELAXED = 1e-3  # the tolerance of a node: a step of an E series usually costs a hundred times that
 
 
@@ -81,6 +81,7 @@ class Exchange:
         memory: np.ndarray | None = None,
         signs: _survey.Signs | None = None,
         rough: float = 0,
+        most: int | None = None,
     ) -> Solution:
         evaluator, (soft, hard) = self.judge.evaluator, self.judge.aim
         options, signs = evaluator.request.options, signs or evaluator.box.signs
@@ -95,7 +96,7 @@ class Exchange:
         if soft:
             solver, function = "minimax", Sampled(errors.errors, errors.places)
         assert function is not None
-        solution = self.effort.solve(solver, function, z, bounds, memory, ineq=ineq, tol=tol)
+        solution = self.effort.solve(solver, function, z, bounds, memory, most, ineq=ineq, tol=tol)
 
         columns = [*np.asarray(solution.multipliers).T] if soft else []
         columns += [*np.asarray(solution.ineq_multipliers[0]).T] if hard else []
@@ -110,6 +111,7 @@ class _Run:
         self.exchange, self.judge, self.bounds = exchange, exchange.judge, bounds
         self.evaluator = self.judge.evaluator
         self.best, self.latest, self.rounds = start, start, 0
+        self.full_rounds = 0  # whose solves were neither rough nor cut short
 
     def finish(self, is_near: bool) -> Outcome:
         exchange, order, memory, failures = self.exchange, self.judge.order, None, 0
@@ -118,21 +120,26 @@ class _Run:
         has_corners = self.evaluator.box.count > 1 and not isinstance(self.latest.z, Toleranced)
         if has_corners and not is_near:
             memory = self._nominal_first()
-        start, rough = self.latest, _ROUGHEST * (exchange.is_long and not is_near)
-        for _ in range(_MOST_ROUNDS):
+        start, pace = self.latest, self._first_pace(is_near)
+        most_rounds = _MOST_SHORT_ROUNDS if pace.points else _MOST_ROUNDS
+        for _ in range(most_rounds):
             if exchange.effort.is_spent:
                 return self._failure(Status.MAX_EVALS, SPENT)
             exchange.take(self.latest, is_near or self.rounds > 0, finite=not start.finite)
-            solution = exchange.solve(start.z, self.bounds, memory, rough=rough)
+            most = exchange.effort.share(pace.points and pace.points * self._cost_of_point)
+            solution = exchange.solve(start.z, self.bounds, memory, rough=pace.tol, most=most)
+            status = Status(int(solution.status))
+            was_cut = bool(most) and status == Status.MAX_EVALS
+            self.full_rounds += not (was_cut or pace.tol)
             latest, closed = self._review(solution)
-            status, closed = Status(int(solution.status)), closed and not rough
-            rough = self._roughness(latest, solution)
+            closed, pace = closed and not pace.tol, self._next_pace(pace, start, solution)
             if closed and solution.success:
                 return Outcome(latest, Status.CONVERGED, _CONVERGED)
 
+            went_well = (solution.success or was_cut) and latest.finite
             gained = order(latest) < order(start) and not closed
-            failures = 0 if (solution.success and latest.finite) or gained else failures + 1
-            if exchange.effort.ran_out(status):
+            failures = 0 if went_well or gained else failures + 1
+            if exchange.effort.ran_out(status) and not was_cut:
                 return self._failure(Status.MAX_EVALS, SPENT)
             stuck = failures >= _MOST_FAILURES or (closed and failures > 1)
             # More points could only make it harder to meet the constraints.
@@ -143,13 +150,27 @@ class _Run:
                 memory = None
             else:
                 start, memory = latest, warm.memory_of(solution)
-        return self._failure(Status.STALLED, _UNSETTLED)
+        return self._failure(Status.STALLED, _UNSETTLED.format(most_rounds))
 
-    def _roughness(self, latest: Candidate, solution: Solution) -> float:
-        """A solve need be no more accurate than its working set, whose error is the last gap."""
-        value, goal = float(solution.value), self.judge.goal(latest)
-        gap = (goal - value) / (abs(value) or 1) if self.judge.aim.soft else 0
-        return min(gap / 100, _ROUGHEST) if self.exchange.is_long and gap / 100 > _FINEST else 0
+    def _first_pace(self, is_near: bool) -> Pace:
+        """A solve that is cut short returns its best feasible point. With constraints that is often
+        its start, and another method would lose its curvature."""
+        if is_near or not self.exchange.is_long:
+            return Pace()
+        evaluator = self.evaluator
+        constrained = self.judge.aim.hard or evaluator.ineq or evaluator.eq
+        return Pace.first(cuts=not constrained and evaluator.request.options.method is None)
+
+    def _next_pace(self, pace: Pace, start: Candidate, solution: Solution) -> Pace:
+        if not (self.exchange.is_long and self.judge.aim.soft):
+            return Pace()
+        goal = self.judge.goal
+        return pace.after(goal(start), float(solution.value), goal(self.latest))
+
+    @property
+    def _cost_of_point(self) -> int:
+        """In evaluations: the passes of one Jacobian."""
+        return min(len(self.judge.aim.soft), len(flat(self.latest.z)))
 
     def _nominal_first(self) -> np.ndarray | None:
         """Go on from the design without tolerances, if that is the better start.
@@ -159,7 +180,7 @@ class _Run:
         """
         given, exchange = self.latest, self.exchange
         exchange.take(given, with_peaks=False)
-        solution = exchange.solve(given.z, self.bounds, None, self.evaluator.box.centre, _ROUGHEST)
+        solution = exchange.solve(given.z, self.bounds, None, self.evaluator.box.centre, ROUGHEST)
         exchange.working.clear()
         nominal = self._surveyed(solution)
         self._record(nominal, solution)
@@ -168,13 +189,14 @@ class _Run:
         return warm.memory_of(solution) if better else None
 
     def _surveyed(self, solution: Solution) -> Candidate:
-        z, points = jax.tree.map(np.asarray, solution.x), self.exchange.working.points
+        z, points = jax.tree.map(np.asarray, solution.x), self.exchange.working.highest
         return self.judge.candidate(z, points, quick=True, feasible=bool(solution._feasible))
 
     def _review(self, solution: Solution) -> tuple[Candidate, bool]:
         """Survey a solution, and say whether the working set held its true worst case."""
-        latest, box = self._surveyed(solution), self.evaluator.box
-        self.exchange.working.evaluate(latest.z, box.signs)
+        box = self.evaluator.box
+        self.exchange.working.evaluate(jax.tree.map(np.asarray, solution.x), box.signs)
+        latest = self._surveyed(solution)
         closed = self._holds(latest, solution)
         if closed and not (latest.complete and box.listed):
             latest = self.judge.thorough(latest)
@@ -201,7 +223,7 @@ class _Run:
         row = effort.add_round(self.judge.goal(latest), solution, corners)
         self.latest, self.rounds = latest, self.rounds + 1
         self.best = min(self.best, latest, key=self.judge.order)
-        self.exchange.working.follows_peaks = self.rounds >= _PLAIN_ROUNDS
+        self.exchange.working.follows_peaks = self.full_rounds >= _PLAIN_ROUNDS
         if self.evaluator.request.options.progress:
             name = "worst violation" if self.judge.aim.soft else "objective"
             progress.say(
@@ -242,6 +264,6 @@ _NONFINITE = (
     "that frequency out of the band, or keep x where the response is finite."
 )
 _UNSETTLED = (
-    f"After {_MOST_ROUNDS} rounds new peaks still appear between the working points; look for "
+    "After {} rounds new peaks still appear between the working points; look for "
     "poles or noise in a response, give bounds, raise samples or tol, or design again from this x."
 )

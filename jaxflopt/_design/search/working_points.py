@@ -70,6 +70,11 @@ class WorkingPoints:
             errors = self._responses[place].heights(z, points.places(signs(points.corner)))
             self.points[place] = points.replace(error=errors.astype(float))
 
+    @property
+    def highest(self) -> list[Points]:
+        """The points in the order in which a search for corners should start from them."""
+        return [_distinct(points[np.argsort(-points.error)]) for points in self.points]
+
     def _climbs(self, place: int) -> bool:
         response = self._responses[place]
         can = response.domain.is_continuous and len(response.domain.shape) == 1

@@ -157,7 +157,8 @@ class Default(common.Stepping):
             xp.abs(point.constraints.jacobian) @ state.sizes,
         )
         memory = xp.concatenate([state.factor, scales.typical[None]])
-        memory = xp.where(state.reason == Reason.CONVERGED, memory, 0)
+        is_sound = (state.reason == Reason.CONVERGED) | (state.reason == Reason.MAX_EVALS)
+        memory = xp.where(is_sound, memory, 0)
         return select(known, found, result)._replace(memory=memory)
 
     def snapshot(self, state: State) -> Snapshot:
