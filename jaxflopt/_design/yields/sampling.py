@@ -98,13 +98,13 @@ def telling_samples(response: Response, heights: np.ndarray, count: int) -> np.n
     return np.array(chosen)
 
 
-class _Screen(NamedTuple):
+class Screen(NamedTuple):
     response: Response
     few: np.ndarray  # points
     unclear: float  # a margin on those that is below this may be negative on the whole grid
 
     @classmethod
-    def of(cls, response: Response, pilot: np.ndarray) -> "_Screen":
+    def of(cls, response: Response, pilot: np.ndarray) -> "Screen":
         """The few are chosen on half of the pilot, so that the other half can test them."""
         heights = worst_by_sample(response, pilot)
         few = telling_samples(response, heights[::2], _FEW)
@@ -118,8 +118,11 @@ class _Screen(NamedTuple):
             0 if whole else _SAFETY * missed.max() + spread / 20,
         )
 
+    def rough_violations(self, x: PyTree, signs: np.ndarray) -> np.ndarray:
+        return self._on(self.few, x, signs)
+
     def violations(self, x: PyTree, signs: np.ndarray) -> np.ndarray:
-        worst = self._on(self.few, x, signs)
+        worst = self.rough_violations(x, signs)
         if (doubtful := (worst <= 0) & (worst > -self.unclear)).any():
             worst[doubtful] = self._on(self.response.domain.grid, x, signs[doubtful])
         return worst
@@ -131,7 +134,7 @@ class _Screen(NamedTuple):
         return np.concatenate(parts)[: len(signs)]
 
 
-def by_point(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Array) -> Array:
+def by_point(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Numeric) -> Array:
     """The violations of the nearer limit, by point, build and element."""
 
     def at(w: Array) -> Array:
@@ -149,7 +152,7 @@ def _worst(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Ar
 
 def tally(responses: list[Response], x: PyTree, builds: Builds, shows: bool) -> Tally:
     pilot, display = builds.pilot(), progress.Display() if shows else None
-    screens = [None if r.simulated else _Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
+    screens = [None if r.simulated else Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
     passed, margins = np.zeros(len(screens) + 1, int), np.zeros((len(screens), 0))
     done = failures = 0
     try:
