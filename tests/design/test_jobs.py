@@ -21,6 +21,7 @@ from benchmarks.circuits import (
     sensitivity,
 )
 from jaxflopt import Spec
+from jaxflopt._design.yields import importance
 
 START = [1.9, 1.0, 1.9]
 
@@ -245,6 +246,43 @@ def test_corners_too_many_to_list_are_searched():
     )
     least = scipy.optimize.linprog(np.eye(19)[-1], matrix, limits, bounds=(None, None)).fun
     assert result.value == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_long_ladder_settles_and_no_corner_drawn_is_worse():
+    specs = [Spec(loss, (0, 1), upper=1, weight=10), Spec(loss, (1.1, 2), lower=60)]
+    result = jf.design(specs, chebyshev(20, 0.1), tolerances=0.02)
+    signs = np.random.default_rng(0).choice([-1, 1], (20, 4000, 1))
+    parts = np.asarray(result.x)[:, None, None] * (1 + 0.02 * signs)
+    ripple, stop = loss(parts, np.linspace(0, 1, 200), np).max(), loss(parts, 1.1, np).min()
+    assert result.success and max(10 * (ripple - 1), 60 - stop) <= result.value + 1e-6
+
+
+def test_solves_that_are_cut_short_keep_the_users_budget():
+    specs = [Spec(cosines, (0, 1), upper=1, lower=1), Spec(cosines, (1.6, np.pi), upper=0, lower=0)]
+    result = jf.design(specs, np.full(18, 0.05), abs_tolerances=0.002, max_evals=30)
+    assert result.status == jf.Status.MAX_EVALS and result.num_evals <= 30
+
+
+def test_specs_that_share_a_response_keep_their_own_limits():
+    """The violations are x - 1, 3 (4 - 2 x) and 2 x - 5, and the first two tie at the optimum."""
+    line = lambda x, w: x * w  # noqa: E731
+    specs = [
+        Spec(line, (0, 1), upper=1),
+        Spec(lambda x, w: 2 * x + 0 * w, (0, 1), upper=5),
+        Spec(line, (2, 3), lower=4, weight=3),
+    ]
+    result = jf.design(specs, 0.5)
+    assert result.x == pytest.approx(13 / 7) and result.value == pytest.approx(6 / 7)
+
+
+def test_the_builds_near_their_limits_stand_for_all():
+    margins = scipy.stats.norm.ppf((np.random.default_rng(0).permutation(8192) + 0.5) / 8192) + 0.5
+    sample = importance.near_limits(margins[:, None], margins, 2048)
+    assert len(np.unique(sample.signs)) == 2048
+    for limit, error in [(0, 1e-3), (0.2, 1e-3), (1.5, 3e-3)]:
+        share = sample.shares @ (sample.signs[:, 0] > limit)
+        assert share == pytest.approx(scipy.stats.norm.sf(limit - 0.5), abs=error)
 
 
 def test_the_search_finds_what_listing_does(monkeypatch):

@@ -199,3 +199,10 @@ def test_a_looser_tol_costs_less_and_is_met():
     assert loose.success
     assert loose.value == pytest.approx(problem.best, rel=1e-4)
     assert loose.num_evals < tight.num_evals
+
+
+@pytest.mark.parametrize("name", ["CB2", "Bard", "Transformer", "Wong1", "EVD61"])
+def test_a_loose_tolerance_converges_too(name):
+    problem = LUKSAN_VLCEK[name]
+    solution = jf.minimax(problem.function, problem.x0, absolute=problem.absolute, tol=1e-2)
+    assert solution.success and solution.value == pytest.approx(problem.best, rel=1e-2)

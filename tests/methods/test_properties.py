@@ -8,7 +8,7 @@ from common import chebyshev_by_lp, residuals
 from numpy.testing import assert_allclose
 
 import jaxflopt as jf
-from jaxflopt._core import quadratic
+from jaxflopt._core import executor, quadratic
 from jaxflopt.problems import LUKSAN_VLCEK
 
 
@@ -118,8 +118,15 @@ def test_nan_and_inf_at_one_point_in_twenty(method):
     assert successes >= (58 if method is None else 30)
 
 
-def test_the_quadratic_programme_meets_its_optimality_conditions():
-    rng, solve = np.random.default_rng(5), jax.jit(quadratic.solve)
+def stepped_programme(*args):
+    """It starts from the favoured rows, which here are wrong, and often dependent."""
+    with executor.stepped():
+        return quadratic.solve(*args)
+
+
+@pytest.mark.parametrize("solve", [jax.jit(quadratic.solve), stepped_programme])
+def test_the_quadratic_programme_meets_its_optimality_conditions(solve):
+    rng = np.random.default_rng(5)
     for _ in range(200):
         groups = []
         for count in (8, 6, 3):
@@ -141,3 +148,13 @@ def test_the_quadratic_programme_meets_its_optimality_conditions():
         assert answer.multipliers[0].sum() == pytest.approx(1)
         assert answer.multipliers[1].sum() <= price * (1 + 1e-9)
         assert answer.violation < 1e-9 or answer.multipliers[1].sum() == pytest.approx(price)
+
+
+def test_a_programme_that_starts_from_its_answer_needs_no_pivot(monkeypatch):
+    rng = np.random.default_rng(6)
+    errors = quadratic.Rows(rng.random(200), rng.normal(size=(30, 200)), *np.zeros((2, 200), bool))
+    none = jax.tree.map(lambda leaf: leaf[..., :0], errors)
+    cold = stepped_programme(errors, none, none, np.float64(1))
+    monkeypatch.setattr(quadratic, "_pivot", None)
+    errors = errors._replace(favoured=cold.multipliers[0] > 0)
+    assert_allclose(stepped_programme(errors, none, none, np.float64(1)).z, cold.z, atol=1e-12)

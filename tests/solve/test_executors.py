@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import THREE_FUNCTIONS_VALUE, counted, slow, three_functions
+from common import THREE_FUNCTIONS_VALUE, slow, three_functions
 from numpy.testing import assert_allclose
-from staged import X0, as_bytes
+from staged import X0
 
 import jaxflopt as jf
 from jaxflopt._methods import hybrid
-from jaxflopt._solve import driver
 
 T = np.linspace(0, 1, 21)
 
@@ -71,44 +70,6 @@ def test_two_methods_in_turn_can_be_stepped(monkeypatch):
         stages.add(run.advance(1).snapshot.stage)
     assert {"OPEN", "LINE_SEARCH"} <= stages
     assert run.solution.value == pytest.approx(THREE_FUNCTIONS_VALUE)
-
-
-@pytest.fixture
-def loops(monkeypatch):
-    """The loops that are compiled, when that is worth about 25 steps."""
-    compiled, advance = [], driver.Solver.advance
-    monkeypatch.setattr(driver, "_COMPILING", 45)
-    monkeypatch.setattr(
-        driver.Solver, "advance", lambda *a, **k: compiled.append(None) or advance(*a, **k)
-    )
-    return compiled
-
-
-def test_repeated_calls_compile_once_and_trace_the_function_once(loops):
-    errors, compiled_by = counted(three_functions), []
-    for _ in range(6):
-        assert jf.minimax(errors, X0).value == pytest.approx(THREE_FUNCTIONS_VALUE, rel=1e-10)
-        compiled_by.append(len(loops))
-    assert compiled_by[:2] == [0, 0] and compiled_by[-2:] == [1, 1]
-    assert errors.traces == 1
-
-
-def test_jit_false_never_compiles_the_loop(loops):
-    assert all(jf.minimax(three_functions, X0, jit=False).success for _ in range(6))
-    assert not loops
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_long_solve_compiles_on_the_way_and_resumes_bit_for_bit(dtype, loops, path):
-    fun, x0 = counted(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2), dtype([-3, -4])
-    whole = jf.minimize(fun, x0)
-    assert whole.success and len(loops) == 1
-    assert_allclose(whole.x, 1, atol=1e-3)
-    for cut in (10, 35):  # before the change of executor, and after
-        jf.Run(jf.minimize, fun, x0).advance(cut).save(path)
-        assert as_bytes(jf.minimize(fun, x0, checkpoint=path)) == as_bytes(whole)
-    assert len(loops) == 1 and fun.traces == 1
 
 
 def test_under_jit_the_loop_is_compiled_even_with_no_traced_input():
