@@ -31,5 +31,5 @@ class Pace(NamedTuple):
         if points and gap <= _TRUSTED * abs(start - solved) + _FINEST * abs(solved):
             points = 2 * points if points < _MOST_POINTS else None
         elif points:
-            points = max(points // 2, _FEWEST_POINTS)
+            points = _FEWEST_POINTS
         return Pace(tol if tol > _FINEST else 0, points)
