@@ -91,7 +91,7 @@ def test_centring_and_tolerances():
 
 @pytest.mark.slow
 def test_a_budget_an_exception_and_a_checkpoint(path):
-    box, specs = low_pass(fail_at=40)
+    box, specs = low_pass(fail_at=30)
     short = jf.design(specs, START, max_evals=20, checkpoint=path)
     assert short.status == jf.Status.MAX_EVALS and short.num_evals == len(box.points) <= 20
     assert short.value <= jf.check_design(EXACT, START).value

@@ -1,4 +1,5 @@
 import errno
+import functools
 import os
 import shutil
 import signal
@@ -82,10 +83,11 @@ def test_sigkill_at_several_moments_changes_no_bit(kind, start, path, tmp_path_f
 @pytest.mark.slow
 def test_a_restart_does_not_depend_on_the_cores(path, monkeypatch):
     monkeypatch.setattr(_batch, "_cores", lambda: 1)
-    unbroken = jf.multistart(errors, STARTS, checkpoint=path)
+    solve = functools.partial(jf.multistart, errors, STARTS, checkpoint=path, jit=True)
+    unbroken = solve()
     keep_first_starts(path, 1)
     monkeypatch.setattr(_batch, "_cores", lambda: 2)
-    assert as_bytes(jf.multistart(errors, STARTS, checkpoint=path)) == as_bytes(unbroken)
+    assert as_bytes(solve()) == as_bytes(unbroken)
 
 
 @pytest.mark.slow

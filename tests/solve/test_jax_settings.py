@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from staged import STARTS, X0
 
 import jaxflopt as jf
-from jaxflopt._solve import kernel
+from jaxflopt._solve import call, kernel
 
 SETTINGS = {
     "disable_jit": jax.disable_jit,
@@ -123,9 +123,10 @@ def test_the_threads_of_a_multi_start_see_the_callers_settings():
         seen.append(jax.config.jax_default_matmul_precision)
         return three_functions(x)
 
+    call._warn_of_float32.cache_clear()
     with jax.enable_x64(False), jax.default_matmul_precision("highest"):
         with pytest.warns(UserWarning, match="64-bit"):
-            result = jf.multistart(errors, STARTS)
+            result = jf.multistart(errors, STARTS, jit=True)
         assert result.solutions.x.dtype == np.float32 and result.solutions.success.all()
     assert seen == ["highest"]
 

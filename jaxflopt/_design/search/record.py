@@ -148,7 +148,7 @@ class Record:
         if saved.has("search/"):
             self._search = {
                 f"search/{name}": saved.entry(f"search/{name}")
-                for name in (*Node._fields, "nodes", "best")
+                for name in (*_OF_NODE, "nodes", "best")
             }
 
 

@@ -21,7 +21,6 @@ _SLOW = 100  # points, and ten for each variable: several times what a cycle usu
 _NARROWING = 10.0  # of the width in a cycle, so that the last curvature still serves
 _MOST_SMOOTH_STEPS = 4  # in trials a longer smooth cycle cost evaluations and solved no more
 _NEAR = 0.3  # a smooth cycle ends once a step promises less than this share of its gain so far
-_TIGHTENING = 1e-3  # of ``tol``, which takes one or two steps near an optimum
 _THOROUGH = 20  # after a restart it may take this many times the steps, to get as much nearer
 
 
@@ -116,7 +115,7 @@ def accuracy(
     """A loose ``tol`` would end the cycle again where the test has just failed, so each of the
     ``restarts`` aims at more digits, up to two thirds of them."""
     finest = xp.minimum(goal.tol, 2 * goal.problem.eps ** (2 / 3))
-    tol = xp.maximum(goal.tol * _TIGHTENING ** restarts.astype(goal.tol.dtype), finest)
+    tol = xp.maximum(goal.tol * goal.tightening ** restarts.astype(goal.tol.dtype), finest)
     problem, sizes = goal.problem, xp.maximum(xp.abs(point.x), scales.typical)
     residual = xp.sum(optimality.descent(problem, point.x, scales.typical, balance.gradient))
     variation = balance.terms @ sizes

@@ -53,6 +53,7 @@ class Differenced(Default):
     def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, capped: bool):
         """Unless its calls are ``capped`` already, it keeps to a budget of Jacobians."""
         super().__init__(problem, limits)
+        self.goal = self.goal._replace(tightening=1)  # ``_CLOSER`` does that once, for fewer calls
         if limits.tol >= TOL:
             self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
         self.simulation, self.formula = simulation, Formula.FORWARD
