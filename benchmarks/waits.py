@@ -12,6 +12,7 @@ from benchmarks.timing import duration, geometric_mean, in_fresh_process, once, 
 from jaxflopt.problems import LUKSAN_VLCEK, Problem
 
 _REPEATS = 3
+_AS_GOOD = 0.01  # SLSQP's time counts if its value is no worse than ours by more than this share
 _COUNTS = (1, 10, 100, 1000, 10_000)
 _SMALL = ("CB2", "PBC3", "Transformer", "Wong2")
 
@@ -36,7 +37,7 @@ def sizes() -> None:
         ]
         (ours, value), (theirs, their_value) = np.median(runs, axis=0)
         problem, lead = job(), ""
-        if np.isfinite(their_value):
+        if their_value <= value + _AS_GOOD * abs(value):
             leads.append(theirs / ours)
             lead = f"{leads[-1]:.1f}"
         shape = f"{problem.x0.size} x {np.size(problem.function(problem.x0))}"

@@ -184,8 +184,8 @@ def _start(programme: _Programme, errors: Rows) -> _Pivoting:
 
 
 def _warm_start(programme: _Programme, errors: Rows, cold: _Pivoting) -> _Pivoting:
-    """The minimum with the favoured rows active, less those that would pull the wrong way. If they
-    are no longer independent, the start is the ``cold`` one."""
+    """The minimum with the favoured rows active, less those that are no longer independent or would
+    pull the wrong way. If none is favoured, the start is the ``cold`` one."""
     size, count = len(errors.normals), len(errors.offsets)
     wanted = programme.favoured & (programme.offsets > -xp.inf)
     heights = xp.where(wanted[:count], errors.offsets, -xp.inf)
@@ -194,14 +194,19 @@ def _warm_start(programme: _Programme, errors: Rows, cold: _Pivoting) -> _Pivoti
 
     def warm(cold: _Pivoting) -> _Pivoting:
         slots = xp.concatenate([others, xp.stack([holds_t, cold.slots[-1]])])
-        state, independent = _factorised(programme, cold._replace(slots=slots))
-        return when(independent, lambda _: _dual_feasible(programme, state), cold)
+        state, _ = while_loop(
+            lambda attempt: ~attempt[1],
+            lambda attempt: _factorised(programme, attempt[0]),
+            (cold._replace(slots=slots), xp.zeros((), bool)),
+        )
+        return _dual_feasible(programme, state)
 
     return when(others[0] != _FREE, warm, cold)
 
 
 def _factorised(programme: _Programme, state: _Pivoting) -> tuple[_Pivoting, Array]:
-    """At u = 0, with the frame of its ``slots``; and whether their rows are independent.
+    """At u = 0, with the frame of its ``slots``; and whether their rows are independent. If not,
+    only the slots are of use: they have lost the rows that depend on those before.
 
     The last two slots hold t and v. Taking the first from the other errors leaves normals in z
     alone, whose inverse, completed by an orthonormal basis, is R^-1 Q^T.
@@ -211,16 +216,17 @@ def _factorised(programme: _Programme, state: _Pivoting) -> tuple[_Pivoting, Arr
     active = xp.where(held[:, None], programme.normals[:, slots].T, 0)
     has_t_and_v, holders = -active[:size, size:], active[size:, :size]
     q, r = xp.linalg.qr((active[:size, :size] - has_t_and_v @ holders).T)
-    # With less left of a row, the frame would lose over a third of its digits.
-    least = xp.finfo(dtype).eps ** (1 / 3) * programme.lengths[slots[:size]]
+    # With less left of a row, the frame would lose more digits than one refinement can restore.
+    least = xp.sqrt(xp.finfo(dtype).eps) * programme.lengths[slots[:size]]
     sound = held[:size] & (xp.abs(r.diagonal()) > least)
     moves = xp.linalg.solve(xp.where(sound, r, np.eye(size, dtype=dtype)), q.T)
     moves = xp.concatenate([moves, -has_t_and_v.T @ moves])
     levels = moves @ holders.T - np.eye(size + 2, 2, -size, dtype)
-    rows = len(programme.offsets)
+    rows, kept = len(programme.offsets), places_of(sound, size, _FREE)
     is_active = scattered(xp.ones(size + 2, bool), xp.where(held, slots, rows - 1), rows)
     state = state._replace(
         u=xp.zeros_like(state.u),
+        slots=xp.concatenate([xp.where(kept == _FREE, _FREE, pick(slots, kept)), slots[size:]]),
         frame=xp.concatenate([moves, levels], axis=1),
         multipliers=xp.zeros_like(state.u),
         active=active,

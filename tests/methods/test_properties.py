@@ -158,3 +158,17 @@ def test_a_programme_that_starts_from_its_answer_needs_no_pivot(monkeypatch):
     monkeypatch.setattr(quadratic, "_pivot", None)
     errors = errors._replace(favoured=cold.multipliers[0] > 0)
     assert_allclose(stepped_programme(errors, none, none, np.float64(1)).z, cold.z, atol=1e-12)
+
+
+def test_a_dependent_row_costs_a_warm_start_nothing_else(monkeypatch):
+    rng = np.random.default_rng(7)
+    offsets, normals = 20 * rng.random(50), rng.normal(size=(30, 50))
+    offsets[0] = 21
+    errors = quadratic.Rows(offsets, normals, *np.zeros((2, 50), bool))
+    none = jax.tree.map(lambda leaf: leaf[..., :0], errors)
+    cold = stepped_programme(errors, none, none, np.float64(1))
+    errors = errors._replace(favoured=cold.multipliers[0] > 0, tolerance=np.full(50, 1e-12))
+    assert errors.favoured[0] and errors.favoured.sum() > 3
+    repeated = jax.tree.map(lambda leaf: leaf[..., np.append(0, np.arange(50))], errors)
+    monkeypatch.setattr(quadratic, "_pivot", None)
+    assert_allclose(stepped_programme(repeated, none, none, np.float64(1)).z, cold.z, atol=1e-12)
