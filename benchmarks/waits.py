@@ -12,6 +12,7 @@ from benchmarks.timing import duration, geometric_mean, in_fresh_process, once, 
 from jaxflopt.problems import LUKSAN_VLCEK, Problem
 
 _REPEATS = 3
+_TOL = 1e-9  # SLSQP's: six digits of the least value here. At 1e-12 it often runs to its limit.
 _AS_GOOD = 0.01  # SLSQP's time counts if its value is no worse than ours by more than this share
 _COUNTS = (1, 10, 100, 1000, 10_000)
 _SMALL = ("CB2", "PBC3", "Transformer", "Wong2")
@@ -21,7 +22,7 @@ def _first_answer(name: str, ours: bool) -> tuple[float, float]:
     """Its seconds, and its value, which is infinite unless it is feasible and claims success."""
     problem = JOBS[name]()
     answer, seconds = once(
-        lambda: solve(problem) if ours else peers.scipy_slsqp(problem)(problem.x0)
+        lambda: solve(problem) if ours else peers.scipy_slsqp(problem, _TOL)(problem.x0)
     )
     is_sound = answer.success and check.violation(problem, answer.x) < check.FEASIBILITY
     return seconds, check.value(problem, answer.x) if is_sound else np.inf
@@ -56,7 +57,7 @@ def _loop(name: str, ours: bool) -> np.ndarray:
     """The seconds that have passed after each solve."""
     problem = LUKSAN_VLCEK[name]
     starts, times, began = _starts(problem, _COUNTS[-1]), [], time.perf_counter()
-    run = (lambda x0: solve(problem, x0)) if ours else peers.scipy_slsqp(problem)
+    run = (lambda x0: solve(problem, x0)) if ours else peers.scipy_slsqp(problem, _TOL)
     for start in starts:
         np.asarray(run(start).x)
         times.append(time.perf_counter() - began)
