@@ -22,7 +22,7 @@ from jaxflopt._problem.problem import Problem
 _LOOP = 7.0  # to trace and compile the default solver
 _OTHER_LOOPS = 0.4  # of that
 _FUNCTIONS_IN_LOOP = 3  # times their compiling alone
-_PYTHON, _PIVOT = 4e-4, 4e-5  # in a step; and for each variable, which adds about one pivot
+_PYTHON, _PIVOT = 9e-4, 4e-5  # in a step; and for each variable, which adds about one pivot
 _MOST_PIVOTS = 40  # beyond these, a compiled pivot is no quicker
 _COMPILED = 1e-5  # a step, less its arithmetic
 _ENTRY, _PASSES = 5e-10, 10  # of the Jacobian in a pass; and the passes besides the pivots
