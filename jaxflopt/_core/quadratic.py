@@ -216,8 +216,8 @@ def _factorised(programme: _Programme, state: _Pivoting) -> tuple[_Pivoting, Arr
     active = xp.where(held[:, None], programme.normals[:, slots].T, 0)
     has_t_and_v, holders = -active[:size, size:], active[size:, :size]
     q, r = xp.linalg.qr((active[:size, :size] - has_t_and_v @ holders).T)
-    # With less left of a row, the frame would lose more digits than one refinement can restore.
-    least = xp.sqrt(xp.finfo(dtype).eps) * programme.lengths[slots[:size]]
+    # With less left of a row, the frame would lose over a third of its digits.
+    least = xp.finfo(dtype).eps ** (1 / 3) * programme.lengths[slots[:size]]
     sound = held[:size] & (xp.abs(r.diagonal()) > least)
     moves = xp.linalg.solve(xp.where(sound, r, np.eye(size, dtype=dtype)), q.T)
     moves = xp.concatenate([moves, -has_t_and_v.T @ moves])
