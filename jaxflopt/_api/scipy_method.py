@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
+from jaxflopt._external.session import Session
 from jaxflopt._external.wrapper import External, external
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._runs.staged import Staged
@@ -89,7 +90,9 @@ def scipy_method(
             tol=_TOL if tol is None else float(np.clip(tol, *_TOLS)),
             max_evals=budget,
         )
-        run = Staged(call, Setup.of(call))
+        session = Session()
+        session.may_model = False  # SciPy's functions are cheap, and its result has a gradient
+        run = Staged(call, Setup.of(call, session))
         iterations, stop = _advance(run, maxiter, _with_result(callback, OptimizeResult))
         solution, driver = run.solution, run._attempt.driver
         slopes = driver.gradient(np.asarray(solution.x))  # type: ignore[union-attr]

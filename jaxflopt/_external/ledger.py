@@ -1,15 +1,19 @@
 """Every result that the simulators have given in one run, so that none is asked for twice."""
 
+import textwrap
 import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxflopt._core.types import PyTree
 from jaxflopt._external.signature import Flat, Signature, read_jacobian, read_result
+from jaxflopt._problem.names import element_names
 
+_LONGEST_QUOTE, _MOST_NAMED = 500, 5  # characters of an error, and outputs, in a message
 _POLL = 0.1  # seconds, since on some systems Ctrl-C does not end a wait
 
 
@@ -43,6 +47,7 @@ class Ledger:
         self.halted = False
         self._recall: Callable[[], Stored | None] | None = recall
         self._stored_outputs: list[str] = []
+        self._errors: dict[Key, str] = {}  # of the calls that raised one
         self._under_way: dict[Key, futures.Future[Any]] = {}
         self._lock = threading.RLock()
 
@@ -76,6 +81,22 @@ class Ledger:
                 return
             del self.results[key]
         self.simulate([key])
+
+    def failure(self, key: Key) -> str:
+        """What a call lacks, as a sentence; empty if nothing."""
+        signature, result = list(self.signatures)[key.signature], self.results[key]
+        name = signature.simulator.name
+        if key in self._errors:
+            return f"{name} raised {textwrap.shorten(self._errors[key], _LONGEST_QUOTE)}"
+        if not len(result):
+            return f"{name} gave no result."
+        flags = self.outputs[signature].tree(result)
+        flags = np.concatenate([~np.isfinite(leaf).ravel() for leaf in jax.tree.leaves(flags)])
+        names = np.array(element_names("result", self.outputs[signature].tree(result), len(flags)))
+        listed = ", ".join(names[flags][:_MOST_NAMED]) + " and more" * int(
+            flags.sum() > _MOST_NAMED
+        )
+        return f"{name} gave NaN or Inf for {listed}." if flags.any() else ""
 
     def simulate(self, keys: Iterable[Key]) -> None:
         """Make the calls that have not been made, side by side where their workers allow."""
@@ -114,8 +135,8 @@ class Ledger:
             self._under_way.pop(key, None)
             try:
                 result = outcome()
-            except signature.simulator.failures:
-                flat = np.zeros(0)
+            except signature.simulator.failures as error:
+                flat, self._errors[key] = np.zeros(0), f"{type(error).__name__}: {error}"
             else:
                 flat = self._read(signature, key, result)
             self.results[key] = flat

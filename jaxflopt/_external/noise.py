@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 CLEAN = 1e-12  # of the values' variation: less noise than this is ordinary rounding
+FIRST_SPACING = 1e-5  # third differences of a smooth function are then rounding
 
 _PLACES = np.array([0, 1, 2.236, 3.141, 4.414, 5.303, 6.618, 7.464])
 _FEW = 4  # of them, which are enough to show that there is no noise

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core.types import PyTree
-from jaxflopt._external.call_site import CallSite, Orders
+from jaxflopt._external.call_site import Answer, CallSite, Orders
 from jaxflopt._external.differences import Calls, Log, Model, Models
 from jaxflopt._external.signature import Signature
 
@@ -97,6 +97,21 @@ class Playback:
                 if place is not None:
                     return candidates[place]
         return None
+
+
+class StandIn(Playback):
+    """Something else answers for the simulators, and the calls may be ``noted``."""
+
+    def __init__(self, answer: Answer, noted: list[tuple[Signature, np.ndarray]] | None) -> None:
+        super().__init__(lambda *_: None)
+        self._answer, self._noted = answer, noted
+
+    def answer(self, site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
+        if self._noted is not None:
+            self._noted += [(site.signature, inputs) for inputs in rows]
+        places: dict[bytes, int] = {}
+        which = [places.setdefault(inputs.tobytes(), len(places)) for inputs in rows]
+        return self._answer(site, orders, rows[np.unique(which, return_index=True)[1]])[which]
 
 
 def nearest(rows: np.ndarray, inputs: np.ndarray) -> int | None:

@@ -16,9 +16,9 @@ import numpy as np
 from jaxflopt._core import executor
 from jaxflopt._core.types import PyTree
 from jaxflopt._external import host
-from jaxflopt._external.call_site import CallSite, sites_in
+from jaxflopt._external.call_site import Answer, CallSite, sites_in
 from jaxflopt._external.ledger import Key, Ledger
-from jaxflopt._external.playback import Playback
+from jaxflopt._external.playback import Playback, StandIn
 from jaxflopt._external.signature import Flat, Signature
 from jaxflopt._external.steps import Steps
 
@@ -37,15 +37,19 @@ class _UnknownResult(BaseException):
 
 
 class Session:
-    def __init__(self, ledger: Ledger | None = None) -> None:
-        self.ledger = ledger or Ledger()
+    def __init__(self, ledger: Ledger | None = None, shares_workers: bool = False) -> None:
+        """If it ``shares_workers`` with other solves, those keep them busy."""
+        self.ledger, self.shares_workers = ledger or Ledger(), shares_workers
+        self.may_model = True  # or its solves take differences from the start
         self.stands_in = False  # whether the examples are only stand-ins, as under ``jit``
         self.replaying = False  # from the ledger alone
         self.steps: Steps | None = None  # which the solves of one design share
         self.kept: dict[Any, Any] = {}  # traces and wrappers, which must not outlive the session
-        self._seen: set[Key] = set()
+        self._seen: dict[Key, None] = {}  # in the order in which they were asked for
+        self._answer: Answer | None = None
+        self._noted: list[tuple[Signature, np.ndarray]] | None = None
         self._budget = math.inf
-        self._settled: tuple[frozenset[Key], Steps | None] = (frozenset(), None)
+        self._settled: tuple[tuple[Key, ...], Steps | None] = ((), None)
         self._captured: list[tuple[Signature, np.ndarray]] | None = None
         self._numpy_errors: Any = np.geterr()
 
@@ -55,15 +59,19 @@ class Session:
         return len(self._seen)
 
     @property
+    def calls_left(self) -> float:
+        return self._budget - self.calls
+
+    @property
     def earlier_calls(self) -> int:
         return len(self._settled[0])
 
     def settle(self) -> None:
         """What has been done so far is no part of the next solve, as in a design."""
-        self._settled = (frozenset(self._seen), copy.deepcopy(self.steps))
+        self._settled = (tuple(self._seen), copy.deepcopy(self.steps))
 
     def restart(self) -> None:
-        self._seen, self.steps = set(self._settled[0]), copy.deepcopy(self._settled[1])
+        self._seen, self.steps = dict.fromkeys(self._settled[0]), copy.deepcopy(self._settled[1])
 
     @contextlib.contextmanager
     def within(self, calls: float) -> Iterator[None]:
@@ -78,9 +86,28 @@ class Session:
         key = self.ledger.key(signature, inputs)
         return self._result(signature, key) if key in self._seen else None
 
+    def made(self, first: int) -> Iterator[tuple[Signature, np.ndarray, np.ndarray]]:
+        """The calls from that one on, with their inputs and outputs."""
+        signatures = list(self.ledger.signatures)
+        for key in list(self._seen)[first:]:
+            signature = signatures[key.signature]
+            yield signature, np.frombuffer(key.inputs), self._result(signature, key)
+
+    @contextlib.contextmanager
+    def answered_by(
+        self, answer: Answer, noting: bool = False
+    ) -> Iterator[list[tuple[Signature, np.ndarray]]]:
+        """Within it, ``serve`` simulates nothing. It gives a list, for ``noting`` the calls."""
+        before, noted = (self._answer, self._noted), list[tuple[Signature, np.ndarray]]()
+        self._answer, self._noted = answer, noted if noting else self._noted
+        try:
+            yield noted
+        finally:
+            self._answer, self._noted = before
+
     def results(self, requests: Sequence[Request]) -> list[np.ndarray]:
         keys = [self.ledger.key(*request) for request in requests]
-        new = {key for key in keys if not key.is_jacobian} - self._seen
+        new = {key: None for key in keys if not key.is_jacobian and key not in self._seen}
         unknown = self.replaying and any(key not in self.ledger.results for key in keys)
         if unknown or (new and self.calls + len(new) > self._budget):
             raise Spent
@@ -88,6 +115,10 @@ class Session:
             self.ledger.simulate(keys)
         self._seen |= new
         return [self._result(request[0], key) for request, key in zip(requests, keys, strict=True)]
+
+    def first_failure(self) -> str:
+        """A sentence on the first call that lacks a result, if there is one."""
+        return next(filter(None, map(self.ledger.failure, self._seen)), "")
 
     def _result(self, signature: Signature, key: Key) -> np.ndarray:
         if len(result := self.ledger.results[key]):
@@ -113,6 +144,8 @@ class Session:
     ) -> list[Playback]:
         """Run programs that take no derivatives, and simulate what they all lack together."""
         self.adopt(sites)
+        if self._answer:
+            return [StandIn(self._answer, self._noted).run(sites, program) for program in programs]
         playbacks = [Playback(self.lookup).run(sites, program) for program in programs]
         while simulate and (
             missing := [request for playback in playbacks for request in playback.missing]
@@ -151,8 +184,8 @@ class Session:
         except Exception as error:
             if guessed is None:
                 raise
-            name = guessed.simulator.name
-            raise ValueError(f"{name} has no result at the start, nor near it") from error
+            message = f"{guessed.simulator.name} has no result at the start, nor near it"
+            raise ValueError(f"{message}. {self.first_failure()}".strip()) from error
         finally:
             tracing.reset(token)
 
@@ -176,7 +209,7 @@ class Session:
             inputs = np.ones(sum(found.inputs.sizes)) if inputs is None else inputs
             with self._as_caller():
                 outside_trace(partial(self.ledger.learn, found, inputs))
-            self._seen.add(self.ledger.key(found, inputs))
+            self._seen[self.ledger.key(found, inputs)] = None
             if found in outputs:
                 remembered = outputs[found]
                 break

@@ -120,10 +120,11 @@ class Simulation:
             oldest = next(iter(self._models))
             del self._models[oldest], self._formulas[oldest]
 
-    def measure_noise(self, x: np.ndarray) -> None:
+    def measure_noise(self, x: np.ndarray, is_clean: bool = False) -> None:
+        """It takes no calls if it ``is_clean`` already, or has been given."""
         (log,) = self.logs(x[None])
         given = [
-            np.full(calls.outputs.size, site.signature.simulator.given_noise)
+            np.full(calls.outputs.size, 0.0 if is_clean else site.signature.simulator.given_noise)
             for site, calls in log.items()
         ]
 

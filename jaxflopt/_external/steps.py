@@ -13,7 +13,6 @@ import numpy as np
 from jaxflopt._core.arrays import irregular
 from jaxflopt._external import noise
 
-_FIRST_SPACING = 1e-5  # for the noise: third differences of a smooth function are then rounding
 _LONGEST = 0.05  # step, of a variable's size
 _GROWTH = 30.0  # of a step that showed nothing
 _MOST_BENDING = 3000.0  # second difference, in noises; the best step gives about a tenth of it
@@ -96,7 +95,7 @@ class Steps:
         magnitudes = np.nan_to_num(np.abs(here), posinf=0)
         deviations, magnitudes, variations = noise.Estimate(0 * magnitudes, magnitudes, magnitudes)
         if np.isnan(given).any():
-            spacing = self.level ** (1 / 3) / 3 if self.is_noisy else _FIRST_SPACING
+            spacing = self.level ** (1 / 3) / 3 if self.is_noisy else noise.FIRST_SPACING
             deviations, magnitudes, variations = noise.estimate(
                 lambda distances: outputs(self._line(x, distances)),
                 max(spacing, 100 * self.eps),

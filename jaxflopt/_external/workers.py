@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxflopt._core.types import PyTree
 from jaxflopt._external import host
+from jaxflopt._external.timeout import Limited, TimedOut
 
 _LANES_ON_EXECUTOR = 32  # which does not say how many workers it has
 
@@ -25,8 +26,10 @@ class Simulator:
         noise: float | None,
         workers: int | Executor,
         failures: tuple[type[BaseException], ...],
+        timeout: float | None,
     ) -> None:
-        self.fn, self.jacobian, self.noise, self.failures = fn, jacobian, noise, failures
+        self.fn, self.jacobian, self.noise, self._timeout = fn, jacobian, noise, timeout
+        self.failures = (*failures, TimedOut)
         self.name = getattr(fn, "__name__", type(fn).__name__)
         self.calls = 0
         self.outputs: dict[Any, Any] = {}  # the last that it gave, by the shapes of its inputs
@@ -50,16 +53,21 @@ class Simulator:
             return self.submit(function, args, kwargs).result()
         with self._turn:
             self._count(function, 1)
-            return function(*args, **kwargs)
+            return self._limited(function)(*args, **kwargs)
 
     def submit(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Future[Any]:
         if self._executor is None:
-            future = self._threads.submit(host.with_settings(function), *args, **kwargs)
+            future = self._threads.submit(
+                host.with_settings(self._limited(function)), *args, **kwargs
+            )
         else:
-            future = self._executor.submit(_picklable(function), *args, **kwargs)
+            future = self._executor.submit(self._limited(_picklable(function)), *args, **kwargs)
         self._count(function, 1)
         future.add_done_callback(lambda future: self._count(function, -future.cancelled()))
         return future
+
+    def _limited(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function if self._timeout is None else Limited(function, self._timeout)
 
     def _count(self, function: Callable[..., Any], calls: int) -> None:
         with self._counting:

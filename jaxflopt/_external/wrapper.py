@@ -80,6 +80,7 @@ def external(
     noise: float | None = None,
     workers: int | Executor = 1,
     failures: type[BaseException] | tuple[type[BaseException], ...] = (),
+    timeout: float | None = None,
 ) -> Any:
     """Make a function that JAX cannot trace, such as a simulator, into one that it can.
 
@@ -90,11 +91,12 @@ def external(
         fn: It gets NumPy arrays, and returns anything array-like, or a pytree of that. It must give
             the same shapes at every point.
         jacobian: The derivative by the first argument, called like ``fn``. It returns one matrix,
-            or blocks as ``jax.jacobian`` does. By default, differences are taken.
+            or blocks as ``jax.jacobian`` does. By default, none is needed.
         noise: The relative error of the values. By default it is estimated.
         workers: A count of threads, or any ``concurrent.futures.Executor``, for calls that can be
             made side by side. With 1, ``fn`` is never called from two threads at once.
         failures: Exceptions that mean "no result at this point", and count as NaN.
+        timeout: Seconds after which a call counts as failed. It is left to run on unheeded.
 
     >>> import numpy as np
     >>> from jaxflopt import minimax
@@ -113,7 +115,12 @@ def external(
     kinds = tuple(failures) if isinstance(failures, tuple | list | set) else (failures,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"failures must be types of exception, such as OSError, not {failures!r}")
-    settings = (jacobian, None if noise is None else float(noise), read_workers(workers), kinds)
+    if timeout is not None:
+        check_number(
+            "timeout", timeout, lambda seconds: seconds > 0, "a positive number of seconds"
+        )
+    noise, timeout = (None if number is None else float(number) for number in (noise, timeout))
+    settings = (jacobian, noise, read_workers(workers), kinds, timeout)
 
     def wrap(fn: Callable[..., Any]) -> External:
         if not callable(fn):

@@ -86,6 +86,10 @@ _MESSAGES = {
         "The function or its derivative is NaN or Inf at the start; start where both are finite, "
         "and {within} keep x there."
     ),
+    Reason.NO_RESULT: (
+        "With the simulator's results, the function is NaN or Inf at the start and at every point "
+        "tried around it; start where the simulator works."
+    ),
     Reason.BAD_SETTING: (
         "A traced setting is out of range; check p, tol and the settings of the method."
     ),

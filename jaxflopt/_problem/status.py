@@ -12,6 +12,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     UNBOUNDED = 4
     NONFINITE = 5
+    MET = 6  # only from ``design`` with ``until_met``
 
 
 class Reason(enum.IntEnum):
@@ -35,3 +36,4 @@ class Reason(enum.IntEnum):
     UNBOUNDED = 40
     NONFINITE = 50
     BAD_SETTING = 51
+    NO_RESULT = 52

@@ -77,6 +77,7 @@ def _solve_simulated(setup: Setup, shows: bool) -> Solution:
     if known is None:
         return setup.run(_differentiable, in_callback.result(setup, shows))
     driver = SimulatedDriver(known)
+    driver.session.may_model &= known is setup  # a derivative needs exact multipliers
     return driver.solve() if known is setup else setup.run(_differentiable, driver.finished())
 
 

@@ -23,13 +23,14 @@ Item = TypeVar("Item")
 
 
 def side_by_side(
-    setup: Setup, lane: Callable[[Setup], Item], inputs: Sequence[Any]
+    setup: Setup, lane: Callable[[Setup], Item], inputs: Sequence[Any], shares_workers: bool = True
 ) -> Iterator[Item]:
     """``lane`` for each of ``inputs``, in order. They share a ledger, and as many run at once as
     the simulators have workers."""
     assert setup.session is not None
     ledger = setup.session.ledger
-    setups = (setup._replace(inputs=each, session=Session(ledger)) for each in inputs)
+    sessions = (Session(ledger, shares_workers=shares_workers) for _ in inputs)
+    setups = (setup._replace(inputs=a, session=b) for a, b in zip(inputs, sessions, strict=True))
     threads = max(site.signature.simulator.lanes for site in setup.traced.sites)
     if threads == 1 or len(inputs) == 1:
         yield from map(lane, setups)
@@ -100,7 +101,9 @@ def result(setup: Setup, shows: bool) -> Result:
         fresh = bare._replace(session=Session(bare.session.ledger.blank()))
         try:
             with executor.outside():
-                results = list(side_by_side(fresh, lane, [*map(inputs, np.ndindex(lanes))]))
+                results = list(
+                    side_by_side(fresh, lane, [*map(inputs, np.ndindex(lanes))], bool(lanes))
+                )
         except BaseException as error:
             failures[:] = [error]
             raise

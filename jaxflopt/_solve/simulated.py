@@ -15,6 +15,7 @@ from jax import Array
 from jaxflopt._core import control, executor
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._external.ledger import Halted
+from jaxflopt._external.models.models import Models
 from jaxflopt._external.playback import Playback
 from jaxflopt._external.session import Spent
 from jaxflopt._external.simulation import Simulation
@@ -24,6 +25,12 @@ from jaxflopt._methods.default import differenced
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.flopt2 import certificate
 from jaxflopt._methods.flopt2.procedure import Cycles
+from jaxflopt._methods.trust_region.accuracy import Accuracy
+from jaxflopt._methods.trust_region.algorithm import Modelled
+from jaxflopt._methods.trust_region.chart import Bounds, Chart
+from jaxflopt._methods.trust_region.job import Job
+from jaxflopt._methods.trust_region.search import Search
+from jaxflopt._problem.nearby import nearby
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve.layout import unravel
@@ -46,6 +53,7 @@ class SimulatedDriver:
         self._state: PyTree = None
         self._simulation: Any = None
         self._first: Best | None = None
+        self._failure = ""  # at the start, if no point near it works
         with setup.stepped():
             self.solver = self._solver(setup)
 
@@ -68,32 +76,59 @@ class SimulatedDriver:
     def _begin(self) -> None:
         setup, problem = self.setup, self.solver.problem
         x0: PyTree = self.solver.x0 if self._x0 is None else self._x0
-        x0 = np.clip(x0, problem.lower, problem.upper)
+        bounds = (np.asarray(problem.lower), np.asarray(problem.upper))
+        x0, self._failure = np.clip(x0, *bounds), ""
         self.session.restart()
-        self._simulation = simulation = Simulation(
+        self._simulation = Simulation(
             self.session,
             setup.traced.sites,
             lambda x: jax.tree.map(np.asarray, setup.run_part(Problem.values, problem, x)),
             x0,
-            (np.asarray(problem.lower), np.asarray(problem.upper)),
+            bounds,
         )
         with self._stepped():
-            values = simulation.values(x0)
-            rows = problem.constraint_rows(values.ineq, values.eq)
-            self._first = Best.at(problem, x0, values.errors, rows, np.all(rows <= 0))
-            if not simulation.steps.is_measured:
-                simulation.measure_noise(x0)
+            self._first = self._evaluated(x0)
             self.solver = self._solver(setup)
-            if isinstance(self.solver.algorithm, Default):
-                tol = setup.inputs.tol or max(differenced.TOL, tolerance(problem, None))
-                limits = Limits(tolerance(problem, tol), np.int32(UNLIMITED))  # type: ignore[arg-type]
-                self.solver.algorithm = differenced.Differenced(
-                    problem, limits, simulation, self._budget < math.inf
-                )
-            else:  # which takes the noise for a coarser precision
-                eps = max(setup.traced.eps, simulation.steps.level)
-                self.solver = self._solver(setup._replace(traced=setup.traced._replace(eps=eps)))
-            self._state, self._steps = self.solver.start(self._x0), 0
+            working = x0 if self._first.finite else self._revived(x0, bounds)
+            if working is not None:
+                self._choose_algorithm(working, bounds)
+            state = self.solver.start(self._x0 if working is x0 else working)
+        if working is None and int(state.reason) == Reason.RUNNING:
+            state = state._replace(reason=np.int32(Reason.NO_RESULT))
+            self._failure = self.session.first_failure()
+        self._state, self._steps = state, 0
+
+    def _evaluated(self, x: PyTree) -> Best:
+        problem, values = self.solver.problem, self._simulation.values(x)
+        rows = problem.constraint_rows(values.ineq, values.eq)
+        return Best.at(problem, x, values.errors, rows, np.all(rows <= 0))
+
+    def _revived(self, x0: np.ndarray, bounds: Bounds) -> PyTree:
+        """A point near a start that has failed, at which the simulators work."""
+        for x in nearby(x0, *bounds):
+            if (found := self._evaluated(x)).finite:
+                self._first = found
+                return x
+        return None
+
+    def _choose_algorithm(self, x0: np.ndarray, bounds: Bounds) -> None:
+        setup, problem, simulation = self.setup, self.solver.problem, self._simulation
+        is_default, tol = isinstance(self.solver.algorithm, Default), setup.inputs.tol
+        job, chart = Job(problem, setup.run_part, Models(self.session)), Chart(x0, bounds)
+        is_modelled = is_default and self.session.may_model and job.lay_out(chart, x0)
+        if not (is_modelled or simulation.steps.is_measured):
+            simulation.measure_noise(x0)
+        if not is_default:  # which takes the noise for a coarser precision
+            eps = max(setup.traced.eps, simulation.steps.level)
+            self.solver = self._solver(setup._replace(traced=setup.traced._replace(eps=eps)))
+            return
+        aim = tolerance(problem, tol or max(differenced.TOL, tolerance(problem, None)))
+        limits = Limits(aim, np.int32(UNLIMITED))  # type: ignore[arg-type]
+        finisher = differenced.Differenced(problem, limits, simulation, self._budget < math.inf)
+        self.solver.algorithm = finisher
+        if is_modelled:
+            search = Search(job, chart, x0, Accuracy(job, tol and float(tol)))
+            self.solver.algorithm = Modelled(search, finisher, limits)
 
     def _stepped(self) -> Any:
         if self._simulation is None:
@@ -208,7 +243,7 @@ class SimulatedDriver:
     def solution(self, result: Result) -> Solution:
         with self.setup.stepped():
             solution = self.setup.traced.layout.solution(self.solver.problem, result)
-        return jax.device_put(solution)
+        return jax.device_put(solution)._saying(self._failure)
 
 
 def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:

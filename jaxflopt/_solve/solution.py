@@ -159,8 +159,13 @@ class Solution:
         for cause, count in self._causes():
             texts[cause.message] += count
         if not np.ndim(self._outcome):
-            return next(iter(texts))
+            return f"{next(iter(texts))} {vars(self).get('_more', '')}".strip()
         return "\n".join(f"{count} of {texts.total()}: {text}" for text, count in texts.items())
+
+    def _saying(self, more: str) -> "Solution":
+        """With ``more`` in its message. Text is no leaf, so a copy made by JAX lacks it."""
+        vars(self).update(_more=more)
+        return self
 
     @property
     def _cause(self) -> Cause:

@@ -1,6 +1,7 @@
 """From the user's functions to a flat problem, by tracing each of them once."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core import control, executor
-from jaxflopt._core.arrays import irregular
 from jaxflopt._core.executor import xp
 from jaxflopt._core.types import DType, Numeric, PyTree, TreeDef, UserFunction
 from jaxflopt._external import host, wrapper
@@ -20,6 +20,7 @@ from jaxflopt._external.session import Session
 from jaxflopt._problem import jaxprs
 from jaxflopt._problem.function import Function
 from jaxflopt._problem.inputs import as_arrays, is_traced
+from jaxflopt._problem.nearby import nearby
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.sampled import Sampled
 from jaxflopt._solve import kernel
@@ -135,11 +136,11 @@ def _examples(call: Call, x0: Array, starts: PyTree) -> Iterator[Numeric]:
     if is_traced((lower, upper)) and host.is_staging():
         lower, upper = -np.inf, np.inf
     x0, lower, upper = jax.tree.map(lambda a: np.asarray(host.example(a)), (x0, lower, upper))
-    others = [x0 + 0.1**k * irregular(len(x0), float, k) * np.where(x0, x0, 1) for k in (4, 3, 2)]
+    x0, others = np.clip(x0, lower, upper).astype(x0.dtype), []
     if starts is not None and not is_traced(starts):
         leaves = jax.tree.leaves(starts)
-        others = [*np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves]), *others]
-    for x in (x0, *others):
+        others = [*np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves])]
+    for x in itertools.chain([x0], others, nearby(x0, lower, upper)):
         yield np.clip(x, lower, upper).astype(x0.dtype)
 
 

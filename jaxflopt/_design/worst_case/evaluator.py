@@ -26,6 +26,7 @@ class Evaluator:
 
     def __init__(self, request: Request, session: Session | None = None) -> None:
         self.request, self.session = request, session or Session()
+        self.session.may_model = False  # in a solve: the models of a design are its own
         options, z0, simulated = request.options, request.z0, []
         self.responses = [
             Response(spec, z0, request.args, request.widths, self.session, options.jit)

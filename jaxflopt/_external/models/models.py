@@ -1,0 +1,161 @@
+"""All the models of one search. They answer the call sites in place of the simulators."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from jaxflopt._core.arrays import irregular
+from jaxflopt._external import noise
+from jaxflopt._external.call_site import CallSite, Orders
+from jaxflopt._external.models.model import PROBE, Model
+from jaxflopt._external.session import Session
+from jaxflopt._external.signature import Signature
+
+Calls = list[tuple[Signature, np.ndarray]]  # each with its inputs
+CallsAt = Callable[[np.ndarray], Calls]  # for a move of the variables, in their own units
+_Setting = tuple[Signature, bytes]  # and the inputs that do not move
+
+_MOST_INPUTS = 60  # that move; a fit would otherwise hold too few points for any curvature
+
+
+class Models:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.draw: int | None = None  # of the noise, which is then added to every answer
+        self._moving: dict[Signature, np.ndarray] = {}
+        self._models: dict[_Setting, Model] = {}
+        self._entered = 0  # of the session's calls
+        self._avoided: set[tuple[Signature, bytes]] = set()
+
+    def lay_out(self, calls_at: CallsAt, size: int) -> bool:
+        """Find how the inputs follow the variables, which takes no simulation. False if that cannot
+        be modelled, as when one simulator feeds another, or has a Jacobian of its own."""
+        moves = PROBE * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        here, *others = probes = [calls_at(move) for move in moves]
+        kinds = [signature for signature, _ in here]
+        if any([signature for signature, _ in calls] != kinds for calls in others):
+            return False
+        inputs = [np.array([calls[i][1] for calls in probes]) for i in range(len(kinds))]
+        for signature, rows in zip(kinds, inputs, strict=True):
+            moving = self._moving.get(signature, False) | np.any(rows != rows[0], axis=0)
+            self._moving[signature] = moving
+            if signature.simulator.jacobian or moving.sum() > _MOST_INPUTS:
+                return False
+        if not all(np.isfinite(rows).all() for rows in inputs):
+            return False
+        self._models, self._entered = {}, 0
+        for signature, rows in zip(kinds, inputs, strict=True):
+            if (setting := self._setting(signature, rows[0])) not in self._models:
+                self._models[setting] = Model(np.flatnonzero(self._moving[signature]), rows)
+        return any(moving.any() for moving in self._moving.values())
+
+    def _setting(self, signature: Signature, inputs: np.ndarray) -> _Setting:
+        fixed = inputs[~self._moving[signature]] if signature in self._moving else inputs
+        return signature, (fixed + 0.0).tobytes()
+
+    def _grouped(self, calls: Calls) -> Iterator[tuple[Signature, Model, np.ndarray]]:
+        groups: dict[_Setting, dict[bytes, np.ndarray]] = {}
+        for signature, inputs in calls:
+            groups.setdefault(self._setting(signature, inputs), {})[inputs.tobytes()] = inputs
+        for setting, rows in groups.items():
+            if setting in self._models:
+                yield setting[0], self._models[setting], np.array(list(rows.values()))
+
+    def answering(self, noting: bool = False) -> AbstractContextManager[Calls]:
+        return self.session.answered_by(self._answer, noting)
+
+    def simulate(self, calls: Calls) -> None:
+        self.session.results([(signature, inputs, False) for signature, inputs in calls])
+
+    def points_at_once(self, calls: Calls) -> int:
+        """How many points the workers and the budget have room for, if each makes such calls."""
+        count = len({(signature, inputs.tobytes()) for signature, inputs in calls}) or 1
+        workers = max((signature.simulator.lanes for signature, _ in calls), default=1)
+        room = min(1 if self.session.shares_workers else workers, self.session.calls_left)
+        return max(int(room) // count, 1)
+
+    def refit(self, calls: Calls, spacing: float) -> None:
+        """About some calls, and to all that have been made."""
+        for signature, inputs, outputs in self.session.made(self._entered):
+            model = self._models.get(self._setting(signature, inputs))
+            if model and (signature, inputs.tobytes()) not in self._avoided:
+                model.inputs.append(inputs)
+                model.outputs.append(outputs)
+        self._entered = self.session.calls
+        for _, model, inputs in self._grouped(calls):
+            if model.inputs:
+                model.refit(inputs, spacing)
+
+    def avoid(self, calls: Calls) -> None:
+        """Leave out of every fit some calls that have just been made, and went over a cliff."""
+        self._avoided |= {(signature, (inputs + 0.0).tobytes()) for signature, inputs in calls}
+
+    def excuse(self, calls: Calls) -> None:
+        """Whatever outputs these calls lack, nothing has needed them."""
+        for signature, model, rows in self._grouped(calls):
+            for inputs in rows:
+                if (outputs := self.session.lookup(signature, inputs)) is not None:
+                    model.optional = model.optional | ~np.isfinite(outputs)
+
+    def _answer(self, site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
+        """Outputs are a simulator's own where it has given them. NaN where there is no model."""
+        signature, found = site.signature, np.full((len(rows), *site.shape(orders)), np.nan)
+        groups: dict[_Setting, list[int]] = {}
+        for row, inputs in enumerate(rows):
+            groups.setdefault(self._setting(signature, inputs), []).append(row)
+        for setting, own in groups.items():
+            known = [None if orders else self.session.lookup(signature, rows[row]) for row in own]
+            lacking = [row for row, outputs in zip(own, known, strict=True) if outputs is None]
+            for row, outputs in zip(own, known, strict=True):
+                found[row] = np.nan if outputs is None else outputs
+            if not (model := self._models.get(setting)):
+                continue
+            if lacking and model.fit and orders:
+                found[lacking] = model.slopes(rows[lacking])[..., orders[0]]
+            elif lacking and model.fit:
+                found[lacking] = model.values(rows[lacking])
+            if self.draw is not None:
+                found[own] += np.sign(irregular(model.noise.size, float, self.draw)) * model.noise
+        return found
+
+    def uncertainty(self, moves: np.ndarray) -> np.ndarray:
+        """See ``Fit.uncertainty``."""
+        return np.mean([model.uncertainty(moves) for model in self._models.values()], axis=0)
+
+    @property
+    def metric(self) -> np.ndarray:
+        """On moves of the variables: the larger, the sooner the outputs bend."""
+        roots = [model.tangents @ model.metric for model in self._models.values()]
+        return np.mean([root @ root.T for root in roots], axis=0)
+
+    def measure_noise(self, calls_at: Callable[[float], Calls], eps: float) -> bool:
+        """Along a line, at one call of each model. Returns whether there is any."""
+
+        def outputs(distances: np.ndarray) -> list[list[np.ndarray]]:
+            calls = [
+                (signature, rows[0], False)
+                for distance in distances
+                for signature, _, rows in self._grouped(calls_at(distance))
+            ]
+            if len(distances) > 1:  # so close together that they would show a fit only noise
+                self.avoid([call[:2] for call in calls])
+            found, count = self.session.results(calls), len(calls) // len(distances)
+            return [found[first : first + count] for first in range(0, len(found), count)]
+
+        groups, (here,) = list(self._grouped(calls_at(0))), outputs(np.zeros(1))
+        sizes, magnitudes = [len(own) for own in here], np.abs(np.concatenate(here))
+        given = np.repeat([signature.simulator.given_noise for signature, *_ in groups], sizes)
+        deviations, noisy = given * magnitudes, given > max(noise.CLEAN, 4 * eps)
+        if np.isnan(given).any():
+            found = noise.estimate(
+                lambda distances: np.array([*map(np.concatenate, outputs(distances))]),
+                max(noise.FIRST_SPACING, 100 * eps),
+                eps,
+            )
+            deviations = np.where(np.isnan(given), found.deviations, deviations)
+            noisy |= np.isnan(given) & (deviations > max(noise.CLEAN, 4 * eps) * found.variations)
+        parts = np.split(np.nan_to_num(deviations, posinf=0), np.cumsum(sizes)[:-1])
+        for (_, model, _), own in zip(groups, parts, strict=True):
+            model.noise = own
+        return bool(noisy.any())

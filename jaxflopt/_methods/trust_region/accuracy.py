@@ -1,0 +1,72 @@
+"""How well a search can know its value and its constraints, and how well it needs to."""
+
+import numpy as np
+
+from jaxflopt._core.arrays import irregular
+from jaxflopt._methods.trust_region.chart import Chart
+from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.proposal import Proposal
+
+TOL = 1e-8  # by default, with no noise
+NOISY_TOL = 1e-5  # and with noise, where each further digit costs some twenty runs
+
+_DEVIATIONS = 3.0  # of the noise: a change that it seldom brings by chance
+_SAFETY = 10.0  # since a valley can go on falling by steps that are each too small to seek
+_FLOOR = 1e-4  # a value below this share of its variation counts as 0
+_LINE = 0.2  # of u, which is longer than any line along which the noise is measured
+_STALE = 3.0  # a fall of the value, after which the noise of printed digits will have fallen too
+
+
+class Accuracy:
+    def __init__(self, job: Job, tol: float | None) -> None:
+        self.job, self._tol, problem = job, tol, job.problem
+        self.value = 0.0  # a smaller fall of the value is not sought
+        self.stated = 0.0  # by which the value of a success may exceed the optimum
+        self.is_clean: bool | None = None  # whether no output has noise, once that is measured
+        self.is_noisy = False  # whether there is enough in the value to put ``TOL`` out of reach
+        self.variation = 0.0  # of the value, as u moves by 1
+        self._noise = (np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
+        self._units = np.ones(problem.num_constraints)
+        self._is_equality = np.arange(problem.num_constraints) >= problem.num_ineq
+        self._measured_at, self._is_set_by_noise = np.inf, False  # the value there
+
+    def measure(self, chart: Chart, centre: Point) -> None:
+        job, x = self.job, centre.x
+        line = chart.inwards(x, _LINE * irregular(len(x), float), job.bounds) / _LINE
+        self.is_clean = not job.models.measure_noise(
+            lambda distance: job.calls(chart.moved(x, distance * line, job.bounds)), job.problem.eps
+        )
+        self._noise, self._measured_at = job.noise(x), abs(centre.value)
+
+    def wants_measuring(self, centre: Point) -> bool:
+        has_fallen = self._measured_at > _STALE * abs(centre.value)
+        return self.is_clean is None or (self.is_noisy and self._is_set_by_noise and has_fallen)
+
+    def update(self, centre: Point, proposal: Proposal, hessian: np.ndarray) -> None:
+        """With the rows that hold a proposal. A constant added to them does not loosen it."""
+        (of_rows, of_constraints), (in_rows, in_constraints) = proposal.multipliers, self._noise
+        noise = max(of_rows @ in_rows, in_rows[centre.rows.argmax()])
+        noise = _DEVIATIONS * float(noise + of_constraints @ in_constraints)
+        slopes = of_rows @ np.abs(proposal.centre[0].jacobian)
+        self.variation = float(slopes.sum() + np.trace(hessian) / 2)
+        scale = float(np.clip(abs(centre.value), _FLOOR * self.variation, self.variation))
+        finest = max(TOL, 16 * self.job.problem.eps)
+        self.is_noisy = self.is_clean is False and noise > finest * scale
+        wanted = scale * (self._tol or (NOISY_TOL if self.is_noisy else finest))
+        self.value, self._is_set_by_noise = max(noise, wanted), noise > wanted
+        self.stated = max(_DEVIATIONS * noise, _SAFETY * wanted)
+        self._units = proposal.merit.units
+
+    @property
+    def margins(self) -> np.ndarray:
+        """An inequality is solved for a margin, so that it holds in spite of the noise."""
+        return np.where(self._is_equality, 0, self._blur)
+
+    def violation(self, point: Point) -> float:
+        """The worst, as a distance in u. An equality holds if it does so to within the noise."""
+        excess = point.constraints - np.where(self._is_equality, self._blur, 0)
+        return float(np.max(excess / self._units, initial=0))
+
+    @property
+    def _blur(self) -> np.ndarray:
+        return _DEVIATIONS * self._noise[1] + max(TOL, 16 * self.job.problem.eps) * self._units

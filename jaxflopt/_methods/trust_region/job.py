@@ -1,0 +1,101 @@
+"""What a search improves: a problem whose simulators are answered by models."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxflopt._core import executor
+from jaxflopt._core.types import Numeric
+from jaxflopt._external.models.models import Calls, Models
+from jaxflopt._methods.trust_region.chart import Bounds, Chart
+from jaxflopt._problem.problem import Linear, Problem
+
+_MOST_VARIABLES = 50  # beyond which a fit holds too few points to show the curvature
+_DRAWS = 4  # of noise, which give its effect to within a factor of about 1.5
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    errors: np.ndarray
+    rows: np.ndarray  # whose maximum is minimised
+    constraints: np.ndarray  # which must not be positive
+
+    @property
+    def value(self) -> float:
+        return float(self.rows.max())
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.all(self.constraints < np.inf))
+
+
+class Job:
+    """Every call that the problem makes counts. A design's job knows which of its calls do."""
+
+    def __init__(self, problem: Problem, run: Callable[..., Any], models: Models) -> None:
+        """``run(function, *args)`` compiles a part of the problem, and calls it."""
+        self.problem, self.run, self.models = problem, run, models
+        self.error = np.inf  # of the models' last prediction of the value
+
+    @property
+    def bounds(self) -> Bounds:
+        return np.asarray(self.problem.lower), np.asarray(self.problem.upper)
+
+    def lay_out(self, chart: Chart, x: np.ndarray) -> bool:
+        """Prepare the models, without a simulation. False if they do not suit this job."""
+        return 0 < np.sum(np.less(*self.bounds)) <= _MOST_VARIABLES and self.models.lay_out(
+            lambda move: self._noted(partial(self.touch, chart.moved(x, move))), len(x)
+        )
+
+    def touch(self, x: np.ndarray) -> None:
+        """Make calls of every kind, in an order that does not depend on ``x``."""
+        self._served(Problem.evaluate, x)
+
+    def calls(self, x: np.ndarray) -> Calls:
+        """Those on which the value near ``x`` rests."""
+        return self._noted(partial(self.touch, x))
+
+    def revise(self, x: np.ndarray) -> bool:
+        """Look at ``x`` on the models. True if the problem has had to change for it."""
+        return False
+
+    def point(self, x: np.ndarray) -> Point:
+        """Simulated as far as the calls have been made, and modelled beyond."""
+        with self.models.answering():
+            errors, constraints = self._served(Problem.evaluate, x)
+        with executor.stepped():
+            return Point(x, errors, np.asarray(self.problem.objective_rows(errors)), constraints)
+
+    def linearise(self, x: np.ndarray, width: Numeric = None) -> tuple[Linear, Linear]:
+        """The objective's rows and the constraints'. For the ``width``, see ``least_pth``."""
+        with self.models.answering():
+            return self._served(Problem.linearise, x, self.problem.p, width)[1:]
+
+    def noise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The standard deviations of both kinds of row."""
+
+        def rows(draw: int | None) -> np.ndarray:
+            self.models.draw = draw
+            return np.concatenate(self.point(x)[2:])
+
+        *disturbed, plain = map(rows, [*range(_DRAWS), None])
+        with np.errstate(invalid="ignore"):
+            changes = np.nan_to_num(disturbed - plain, posinf=0, neginf=0)
+        deviations, count = np.sqrt(np.mean(changes**2, axis=0)), self.problem.num_objectives
+        return deviations[:count], deviations[count:]
+
+    def _noted(self, evaluate: Callable[[], object]) -> Calls:
+        with self.models.answering(noting=True) as noted:
+            evaluate()
+        return noted
+
+    def _served(self, method: Any, *args: Any) -> Any:
+        sites = [site for function in self.problem.functions for site in function.sites]
+
+        def run(*part: Any) -> Any:
+            return self.models.session.serve(sites, [partial(self.run, *part)])[0].output
+
+        with executor.stepped(run):
+            return method(self.problem, *args)

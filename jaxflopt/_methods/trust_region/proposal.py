@@ -1,0 +1,170 @@
+"""The best point of the models within a region, by sequential quadratic programming. The
+constraints are elastic, so where the region cannot meet them the proposal comes as near as it can.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.programme import Programme
+from jaxflopt._methods.trust_region.region import Region
+from jaxflopt._problem.problem import Linear
+
+Rows = tuple[Linear, Linear]  # of the objective and of the constraints, with slopes by u
+
+_MOST_ITERATIONS = 12
+_SHORTER = (1 / 3, 1 / 9, 1 / 27, 1 / 81)  # shares of a step that has failed
+_SETTLED = 0.003  # of the promise: a further gain that is not worth an iteration
+_AS_FORETOLD = 2.0  # a gain that misses its prediction by this factor has the Hessian taken again
+_ELASTIC = 100.0  # the most that a violation costs, in slopes of the objective
+_ABOVE_MULTIPLIERS = 1.5  # the merit's price, which must exceed their sum
+_DIFFERENCE = 1e-3  # of the radius, for the Hessian
+_KINKS = 0.01  # of the errors' change across the region: the width that rounds a least pth kink
+
+
+class Merit(NamedTuple):
+    """The value, and a price on the worst violation."""
+
+    units: np.ndarray  # of the constraints: their slopes by u
+    margins: np.ndarray  # by which they are to hold
+    price: float
+
+    def __call__(self, rows: np.ndarray, constraints: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            merit = float(rows.max()) + self.price * self.violation(constraints)
+        return merit if np.isfinite(merit) else np.inf
+
+    def at(self, point: Point | None) -> float:
+        return np.inf if point is None else self(point.rows, point.constraints)
+
+    def of(self, rows: Rows) -> float:
+        return self(np.asarray(rows[0].values), np.asarray(rows[1].values))
+
+    def violation(self, constraints: np.ndarray) -> float:
+        return float(np.max((constraints + self.margins) / self.units, initial=0))
+
+
+class Proposal(NamedTuple):
+    point: Point  # on the models
+    z: np.ndarray
+    merit: Merit
+    promise: float  # the fall of that
+    multipliers: tuple[np.ndarray, np.ndarray]  # of the objective's rows and the constraints'
+    centre: Rows
+    is_settled: bool  # whether the iteration converged
+    is_cut: bool  # whether it is held back by a run that failed
+
+
+class _Step(NamedTuple):
+    z: np.ndarray
+    multipliers: tuple[np.ndarray, np.ndarray]
+    is_cut: bool
+    rows: np.ndarray  # by the quadratic model
+    constraints: np.ndarray
+
+
+class Proposer:
+    """It keeps what one proposal can hand to the next."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self._programme, self._price = job, Programme(), 0.0
+        self.hessian = np.zeros((job.problem.size,) * 2)  # of the Lagrangian, by u
+
+    def __call__(self, region: Region, margins: np.ndarray, afresh: bool = False) -> Proposal:
+        """With ``afresh``, the Hessian of the last is not trusted."""
+        start = self.job.point(region.centre)
+        self._region, self._width = region, self._kink_width(region, start)
+        z, is_fresh = np.zeros(region.size), afresh
+        first = here = self._linearise(region.centre)
+        units = np.linalg.norm(first[1].jacobian, axis=1)
+        merit = Merit(np.where(units > 0, units, 1), margins, self._price)
+        step = self._step(z, here, merit)
+        if afresh:
+            self._take_hessian(z, here, step)
+            step = self._step(z, here, merit)
+        for _ in range(_MOST_ITERATIONS):
+            needed = _ABOVE_MULTIPLIERS * float(step.multipliers[1] @ merit.units)
+            merit = merit._replace(price=max(needed, (merit.price + needed) / 2))
+            level = merit.of(here)
+            predicted, gained = level - merit(step.rows, step.constraints), merit.of(first) - level
+            rounding = 4 * self.job.problem.eps * abs(level)
+            if is_settled := not predicted > _SETTLED * max(gained, 0) + rounding:
+                break
+            if (moved := self._search(z, step, merit, level)) is None and is_fresh:
+                break
+            z, here = moved or (z, here)
+            ratio = (level - merit.of(here)) / predicted
+            if is_fresh := not 1 / _AS_FORETOLD < ratio < _AS_FORETOLD:
+                self._take_hessian(z, here, step)
+            step = self._step(z, here, merit)
+        self._price, point = merit.price, self.job.point(region.x(z))
+        promise = merit.at(start) - merit.at(point)
+        return Proposal(point, z, merit, promise, step.multipliers, first, is_settled, step.is_cut)
+
+    def _kink_width(self, region: Region, start: Point) -> np.ndarray | None:
+        if self.job.problem.p is None:
+            return None
+        errors = self.job.point(region.x(np.full(region.size, region.size**-0.5))).errors
+        with np.errstate(invalid="ignore"):
+            sizes = np.nan_to_num(np.abs([errors - start.errors, start.errors]), posinf=0)
+        return np.asarray(_KINKS * sizes.mean(axis=1).min(), start.x.dtype)
+
+    def _linearise(self, x: np.ndarray) -> Rows:
+        slopes = self._region.chart.slopes(x)
+        objective, constraints = (
+            Linear(values.astype(float), np.nan_to_num(jacobian, posinf=0, neginf=0) * slopes)
+            for values, jacobian in self.job.linearise(x, self._width)
+        )
+        return objective, constraints
+
+    def _search(
+        self, z: np.ndarray, step: _Step, merit: Merit, level: float
+    ) -> tuple[np.ndarray, Rows] | None:
+        """The first that lowers the merit: the step; another from its end, since the rows may have
+        curved away from their tangents; and shorter ones."""
+        there = self._linearise(self._region.x(step.z))
+        if merit.of(there) < level:
+            return step.z, there
+        corrected = [self._step(step.z, there, merit).z] if merit.of(there) < np.inf else []
+        for trial in [*corrected, *(z + share * (step.z - z) for share in _SHORTER)]:
+            if merit.of(there := self._linearise(self._region.x(trial))) < level:
+                return trial, there
+        return None
+
+    def _take_hessian(self, z: np.ndarray, here: Rows, step: _Step) -> None:
+        """By differences of the models' slopes. Only its positive part is kept."""
+        chart, axes, x = self._region.chart, self._region.axes, self._region.x(z)
+
+        def gradient(rows: Rows) -> np.ndarray:
+            of_rows, of_constraints = step.multipliers
+            return (of_rows @ rows[0].jacobian + of_constraints @ rows[1].jacobian) @ axes
+
+        share = max(_DIFFERENCE, self.job.problem.eps**0.25)
+        ahead = [gradient(self._linearise(chart.moved(x, share * axis))) for axis in axes.T]
+        changes = np.nan_to_num(np.array(ahead) - gradient(here), posinf=0, neginf=0) / share
+        curvatures, directions = np.linalg.eigh((changes + changes.T) / 2)
+        back = directions.T @ np.linalg.pinv(axes)
+        self.hessian = back.T * np.maximum(curvatures, 0) @ back
+
+    def _step(self, z: np.ndarray, here: Rows, merit: Merit) -> _Step:
+        """To the minimum of the quadratic model at ``z``, within the region."""
+        axes = self._region.axes
+        (rows, slopes), (constraints, normals) = ((np.asarray(a), b @ axes) for a, b in here)
+        hessian = axes.T @ self.hessian @ axes
+        eased = constraints + merit.margins - normals @ z
+        groups = [
+            (rows - rows.max() - slopes @ z, slopes - hessian @ z),
+            (eased / merit.units, normals / merit.units[:, None]),
+            self._region.walls,
+        ]
+        radius = float(np.linalg.norm(axes, axis=0).mean())
+        new, multipliers = self._programme.solve(groups, hessian, _ELASTIC / radius)
+        move = new - z
+        return _Step(
+            z=new,
+            multipliers=(multipliers[0], multipliers[1] / merit.units),
+            is_cut=bool(np.any(multipliers[2][2 * len(axes) :] > 0)),
+            rows=rows + slopes @ move + move @ hessian @ move / 2,
+            constraints=constraints + normals @ move,
+        )

@@ -1,0 +1,217 @@
+"""The trust region's iteration (Conn, Scheinberg and Vicente, 2009, chapter 10).
+
+A step simulates one batch of points. While the models promise a gain, it *tries* their proposal.
+If that fails, either the points nearby leave some slope unknown, and the next step *samples* along
+it, or the region shrinks. Once they promise nothing, the *test* samples and shrinks until they
+foretell new points to within the accuracy. The search ends when they then still promise nothing,
+and a wider region has brought nothing either.
+"""
+
+import enum
+
+import numpy as np
+
+from jaxflopt._methods.trust_region.accuracy import Accuracy
+from jaxflopt._methods.trust_region.chart import Chart
+from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.proposal import Proposal, Proposer
+from jaxflopt._methods.trust_region.region import Region
+from jaxflopt._methods.trust_region.trials import Trials
+from jaxflopt._tune import T
+
+FIRST_RADIUS = 0.1  # a tenth of each variable, over which most responses are nearly straight
+
+_POOR, _GOOD = 0.1, 0.6  # shares of the promise that a trial kept
+_UNKNOWN = T("unc", 6.0)  # a slope's variance, beside that of a difference over the radius
+_SPACING = 0.02  # of the radius, between the points of a fit
+_NOISE_RADIUS = FIRST_RADIUS / 16  # below which trials may be failing on noise
+_LEAST_RADIUS = 1e-7
+_WIDER = T("wider", 10.0)  # than the radius of the test, for a last look
+_FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings to a prediction
+_MOST_REVISIONS = 3  # of the problem, for one proposal
+_MOST_POINTS = 50  # for each variable and one more: about three times what a search takes
+
+
+class Ending(enum.Enum):
+    CONVERGED = enum.auto()
+    INFEASIBLE = enum.auto()  # no move lessens the violation
+    CLEAN = enum.auto()  # the models promise nothing, and with no noise differences can test that
+    STUCK = enum.auto()
+
+
+class Search:
+    def __init__(
+        self, job: Job, chart: Chart, x: np.ndarray, accuracy: Accuracy, trusts_clean: bool = False
+    ) -> None:
+        """From a point whose calls have been made. Unless it ``trusts_clean`` models, it leaves the
+        test of a simulator with no noise to differences."""
+        self.job, self.chart, self.accuracy, self._trusts_clean = job, chart, accuracy, trusts_clean
+        self.centre, self.radius, self.steps = job.point(x), FIRST_RADIUS, 0
+        self.trials, self.proposer = Trials(job, accuracy, self.centre), Proposer(job)
+        self.ending: Ending | None = None
+        self.proposal: Proposal | None = None  # the last
+        self._errors = [np.inf]  # of the predictions so far
+        self._has_failed = False  # whether the last trial did
+        self._widened_at: Point | None = None
+
+    def open(self) -> None:
+        """The points for a first plane, unless earlier searches have left some."""
+        self.trials.along_axes(self.chart, self.radius)
+        self.job.lay_out(self.chart, self.centre.x)
+        self.centre = self.trials.best
+
+    def step(self) -> None:
+        self.steps += 1
+        self._refit()
+        if self.radius < _LEAST_RADIUS or self.steps > _MOST_POINTS * (len(self.centre.x) + 1):
+            self.ending = Ending.STUCK
+        elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS:
+            self.accuracy.measure(self.chart, self.centre)
+        elif not self._samples_after_failure():
+            if self._promises() or self._promises(afresh=True):
+                self._try()
+            else:
+                self._test()
+
+    def _refit(self) -> None:
+        self.job.models.refit(self.job.calls(self.centre.x), _SPACING * self.radius)
+        self.job.revise(self.centre.x)
+        self.centre = self.job.point(self.centre.x)
+
+    def _region(self, share: float = 1) -> Region:
+        around = (self.chart, self.centre.x, self.job.bounds, self.job.models.metric)
+        return Region.around(*around, share * self.radius).avoiding(self.trials.failures)
+
+    # Trying a proposal.
+
+    def _promises(self, afresh: bool = False) -> bool:
+        """Make a proposal, and say whether it is worth a run."""
+        for _ in range(_MOST_REVISIONS):
+            proposal = self.proposer(self._region(), self.accuracy.margins, afresh)
+            if not self.job.revise(proposal.point.x):
+                break
+            self.centre = self.job.point(self.centre.x)
+        self.proposal = proposal
+        self.accuracy.update(self.centre, proposal, self.proposer.hessian)
+        before, after = (
+            proposal.merit.violation(p.constraints) for p in (self.centre, proposal.point)
+        )
+        restores = self.accuracy.violation(self.centre) > 0 and after < 0.99 * before
+        return restores or proposal.promise > self.accuracy.value / 2
+
+    def _try(self) -> None:
+        proposal, centre, region = self.proposal, self.centre, self._region()
+        assert proposal is not None
+        spare = self._least_known(region, self._spare_workers())[1]
+        others = [region.x((proposal.z + direction) / 2) for direction in spare]
+        trial = self._simulate([proposal.point.x, *others])
+        gain = proposal.merit.at(centre) - proposal.merit.at(trial)
+        violations = [np.inf if p is None else self.accuracy.violation(p) for p in (trial, centre)]
+        if T("v", 0):
+            print(
+                self.job.models.session.calls,
+                f"{centre.value:.9g} r={self.radius:.2g} acc={self.accuracy.value:.1g} promise {proposal.promise:.2g} gain {gain:.2g} err {self.job.error:.2g} viol {violations[1]:.1g}",
+                proposal.is_settled,
+            )
+        length = float(np.linalg.norm(proposal.z)) * self.radius
+        if gain > _GOOD * proposal.promise > 0:
+            # A step far inside the region is a sign of convergence, and the region follows it in.
+            kept = np.clip(10 * length, self.radius / 2, self.radius)
+            farthest = 1 + np.abs(self.chart.u(self.centre.x)).max() / 2
+            self.radius = float(min(max(2 * length, kept), farthest))
+        elif trial and violations[0] < violations[1] / 2 and gain > -self.accuracy.value:
+            self.centre = trial
+        elif not gain > _POOR * abs(proposal.promise):
+            self.radius = min(max(length, self.radius / 4), self.radius) / (1 if trial else 2)
+            self._has_failed = trial is not None
+
+    def _simulate(self, points: list[np.ndarray]) -> Point | None:
+        """Go to the best of them if it is better, and return the first."""
+        assert self.proposal is not None
+        predicted, found = self.job.point(points[0]), self.trials.simulate(points)
+        if first := found[0]:
+            weights = np.concatenate(self.proposal.multipliers)
+            rows = [np.concatenate(point[2:])[weights > 0] for point in (first, predicted)]
+            self.job.error = float(weights[weights > 0] @ np.abs(rows[0] - rows[1]))
+            self._errors.append(self.job.error)
+        self.centre = min([self.centre, *filter(None, found)], key=self.proposal.merit.at)
+        return first
+
+    def _spare_workers(self) -> int:
+        """The points that they could simulate beside one."""
+        return self.job.models.points_at_once(self.job.calls(self.centre.x)) - 1
+
+    # Sampling for the models' sake.
+
+    def _least_known(self, region: Region, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Variances of the slope, and their directions z."""
+        if not count:
+            return np.zeros(0), np.zeros((0, region.size))
+        variances, directions = np.linalg.eigh(self.job.models.uncertainty(region.axes.T))
+        return variances[::-1][:count], directions.T[::-1][:count]
+
+    def _samples_after_failure(self) -> bool:
+        if not self._has_failed:
+            return False
+        self._has_failed, sampled = False, self._samples(self._region(0.5))
+        self.radius *= T("gshrink", 0.85) if sampled else 0.5
+        return sampled
+
+    def _samples(self, region: Region, unknown: float = _UNKNOWN) -> bool:
+        """Along the direction in which the slope is least known, if it is ``unknown`` enough."""
+        variances, directions = self._least_known(region, 1 + self._spare_workers())
+        if not variances[0] > unknown:
+            return False
+        calls = self.job.models.session.calls
+        self._simulate([self._better_side(region, z) for z in directions])
+        if T("v", 0):
+            print(
+                self.job.models.session.calls,
+                f"sample {variances[0]:.2g} r={self.radius:.2g} err {self.job.error:.2g}",
+            )
+        return self.job.models.session.calls > calls
+
+    def _better_side(self, region: Region, z: np.ndarray) -> np.ndarray:
+        """One away from failures; then one that the bounds leave room for; then the lower."""
+
+        def order(x: np.ndarray) -> tuple[bool, float, float]:
+            assert self.proposal is not None
+            move, merit = region.z(x), self.proposal.merit.at(self.job.point(x))
+            return bool(np.any(region.cuts @ move > 1)), -min(abs(move @ z), 0.7), merit
+
+        return min(region.x(z), region.x(-z), key=order)
+
+    # The test.
+
+    def _test(self) -> None:
+        accuracy, error = self.accuracy, max(self._errors[-2:])
+        if accuracy.wants_measuring(self.centre):
+            accuracy.measure(self.chart, self.centre)
+        elif not (accuracy.is_noisy or self._trusts_clean):
+            self.ending = Ending.CLEAN
+        elif self._errors[-1] <= 10 * _FORETOLD * accuracy.value and self._samples(self._region()):
+            return
+        elif error > _FORETOLD * accuracy.value:
+            # The error of a model falls with a power of the radius between 2 and 3.
+            if self._errors[-1] > _FORETOLD * accuracy.value and error < np.inf:
+                self.radius *= float(np.clip((accuracy.value / self._errors[-1]) ** 0.4, 0.05, 0.5))
+            self._refit()
+            if not self._samples(self._region(), -np.inf) or error == max(self._errors[-2:]):
+                self.radius /= 2
+        elif self._has_gained():
+            self._widened_at, self.radius = self.centre, min(_WIDER * self.radius, 1)
+        else:
+            self.ending = self._verdict()
+
+    def _has_gained(self) -> bool:
+        """Since the region was last widened."""
+        assert self.proposal is not None
+        before = self._widened_at and self.job.point(self._widened_at.x)
+        merit = self.proposal.merit
+        return merit.at(before) - merit.at(self.centre) > self.accuracy.value
+
+    def _verdict(self) -> Ending:
+        assert self.proposal is not None
+        if self.proposal.is_cut or not self.accuracy.variation:
+            return Ending.STUCK
+        return Ending.INFEASIBLE if self.accuracy.violation(self.centre) > 0 else Ending.CONVERGED
