@@ -46,15 +46,16 @@ def design(
     tol: ArrayLike | None = None,
     max_evals: int | None = None,
     max_nodes: int | None = None,
-    progress: bool = False,
+    until_met: bool = False,
+    progress: bool | None = None,
     checkpoint: Path | None = None,
     seed: int = 0,
     jit: bool | None = None,
 ) -> DesignResult:
     """Minimise the worst weighted violation of ``specs`` over their continuous bands.
 
-    It does not stop when they are met, but goes on to the largest margin. It cannot run under
-    ``jit``, ``vmap`` or ``grad``; a second call with the same functions reuses the compiled code.
+    By default it does not stop when they are met, but goes on to the largest margin. It cannot run
+    under ``jit``, ``vmap`` or ``grad``; a second call with the same functions reuses its code.
 
     Args:
         specs: A ``Spec``, or a sequence of them.
@@ -75,8 +76,11 @@ def design(
         tol: The relative accuracy of the value to aim at.
         max_evals: The budget of evaluations of the working set, for all solves together; or of a
             simulator's calls.
-        max_nodes: Of the search over ``values``; by default 5000, or 50 with a simulator.
-        progress: Show the rounds and the search on stderr.
+        max_nodes: Of the search over ``values``; by default 5000, or 200 with a simulator.
+        until_met: Stop at the first design that is seen to meet every specification. Its status
+            is ``MET``, and it is no ``success``.
+        progress: Show the rounds and the search on stderr. By default a simulator's runs are
+            shown in a terminal or notebook, once they have taken a few seconds.
         checkpoint: A file to save to as the run goes, and to go on from if it is there.
         seed: For the starts, and the samples inside the tolerance box.
         jit: As for ``minimax``.
@@ -99,6 +103,7 @@ def design(
         method=method,
         tol=tol,
         max_evals=max_evals,
+        until_met=bool(until_met),
         progress=progress,
         seed=seed,
         jit=jit,
@@ -144,7 +149,7 @@ def check_design(
         found = found if evaluator.box.listed else judge.thorough(found)
         message = "x was checked as it stands."
         if not found.finite:
-            message = where_not_finite(evaluator.responses, found)
+            message = where_not_finite(evaluator, found)
         return summary.result(judge, Effort(evaluator), found, None, message)
 
 

@@ -34,7 +34,8 @@ def estimate_yield(
     distribution: str = "uniform",
     samples: int | None = None,
     seed: int = 0,
-    progress: bool = False,
+    max_evals: int | None = None,
+    progress: bool | None = None,
 ) -> YieldResult:
     """The share of builds of ``x`` that meet every specification, on its grid.
 
@@ -45,14 +46,19 @@ def estimate_yield(
             with that as three standard deviations.
         samples: How many builds; by default 200,000, or 200 with a simulator.
         seed: The same seed gives the same builds.
-        progress: Show live progress on stderr.
+        max_evals: The most calls of a simulator. Fewer builds are drawn if it needs that.
+        progress: As for ``design``.
 
     >>> spec = Spec(lambda x, w: x * w, (0, 1), upper=1.05)
     >>> print(f"{estimate_yield(spec, 1.0, tolerances=0.1).value:.2f}")
     0.75
     """
     options = Options(
-        tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed, progress=progress
+        tolerances=tolerances,
+        abs_tolerances=abs_tolerances,
+        seed=seed,
+        max_evals=max_evals,
+        progress=progress,
     )
     request = read_request(specs, x, args, options)
     evaluator = Evaluator(request)
@@ -76,13 +82,15 @@ def maximize_yield(
     bounds: Any = None,
     ineq: UserFunction | None = None,
     eq: UserFunction | None = None,
-    progress: bool = False,
+    max_evals: int | None = None,
+    progress: bool | None = None,
     jit: bool | None = None,
 ) -> YieldResult:
     """The centre with the highest yield, from a start whose own may be 0.
 
     The yield of the result comes from ``samples`` builds that the search never saw. The arguments
-    are those of ``estimate_yield`` and ``design``.
+    are those of ``estimate_yield`` and ``design``. Up to half of ``max_evals`` is kept for those
+    builds.
 
     >>> spec = Spec(lambda x, w: x * w, (1, 1), lower=0.9, upper=1.1)
     >>> print(f"{maximize_yield(spec, 3.0, abs_tolerances=0.3, distribution='normal').x:.2f}")
@@ -94,6 +102,7 @@ def maximize_yield(
         bounds=bounds,
         ineq=ineq,
         eq=eq,
+        max_evals=max_evals,
         progress=progress,
         seed=seed,
         jit=jit,
@@ -102,9 +111,9 @@ def maximize_yield(
     evaluator = Evaluator(request)
     builds = sampling.read_builds(request, evaluator.simulated, samples, distribution)
     with evaluator.running():
-        x, solution = centring.centre(evaluator, builds)
-        message = _CENTRED if solution.success else f"The search fell short. {solution.message}"
-        result = yield_summary.result(evaluator, x, builds, bool(solution.success), message)
+        x, shortfall = centring.centre(evaluator, builds)
+        message = f"The search fell short. {shortfall}" if shortfall else _CENTRED
+        result = yield_summary.result(evaluator, x, builds, not shortfall, message)
     return result if result.value else dataclasses.replace(result, success=False, message=_NO_YIELD)
 
 
@@ -122,7 +131,7 @@ def assign_tolerances(
     eq: UserFunction | None = None,
     max_evals: int | None = None,
     max_nodes: int | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     seed: int = 0,
     jit: bool | None = None,
 ) -> ToleranceResult:

@@ -44,6 +44,7 @@ class Ledger:
         self.outputs: dict[Signature, Flat] = {}
         self.results: dict[Key, np.ndarray] = {}
         self.on_result: Callable[[Key, np.ndarray], None] | None = None
+        self.on_change: Callable[[], None] = lambda: None
         self.halted = False
         self._recall: Callable[[], Stored | None] | None = recall
         self._stored_outputs: list[str] = []
@@ -142,6 +143,7 @@ class Ledger:
             self.results[key] = flat
         if self.on_result:
             self.on_result(key, flat)
+        self.on_change()
 
     def _read(self, signature: Signature, key: Key, result: Any) -> np.ndarray:
         if key.is_jacobian:

@@ -82,6 +82,23 @@ class Session:
         finally:
             self._budget = before
 
+    @contextlib.contextmanager
+    def sparing(self, calls: float) -> Iterator[None]:
+        """Keep that much of any budget for later."""
+        with self.within(self._budget - self.earlier_calls - calls):
+            yield
+
+    def inherit(self, count: int) -> None:
+        """Take the first of the ledger's results as this solve's own."""
+        self._seen |= {
+            key: None for key in list(self.ledger.results)[:count] if not key.is_jacobian
+        }
+
+    @property
+    def is_simulating(self) -> bool:
+        """Or something else answers."""
+        return self._answer is None
+
     def lookup(self, signature: Signature, inputs: np.ndarray) -> np.ndarray | None:
         key = self.ledger.key(signature, inputs)
         return self._result(signature, key) if key in self._seen else None
@@ -90,8 +107,9 @@ class Session:
         """The calls from that one on, with their inputs and outputs."""
         signatures = list(self.ledger.signatures)
         for key in list(self._seen)[first:]:
-            signature = signatures[key.signature]
-            yield signature, np.frombuffer(key.inputs), self._result(signature, key)
+            if key.signature < len(signatures):  # or it is inherited, and not of this problem
+                signature = signatures[key.signature]
+                yield signature, np.frombuffer(key.inputs), self._result(signature, key)
 
     @contextlib.contextmanager
     def answered_by(

@@ -29,7 +29,7 @@ class Simulator:
         timeout: float | None,
     ) -> None:
         self.fn, self.jacobian, self.noise, self._timeout = fn, jacobian, noise, timeout
-        self.failures = (*failures, TimedOut)
+        self.failures: tuple[type[BaseException], ...] = (*failures, TimedOut)
         self.name = getattr(fn, "__name__", type(fn).__name__)
         self.calls = 0
         self.outputs: dict[Any, Any] = {}  # the last that it gave, by the shapes of its inputs

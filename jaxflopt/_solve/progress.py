@@ -5,12 +5,14 @@ import importlib.util
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 from jaxflopt._methods.common import Snapshot
 
 _REDRAW = 0.1  # seconds
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0  # between the lines of a log, doubling
+_PATIENCE = 3.0  # seconds of silence, after which a user wonders whether anything is happening
 _LINE = "{desc} [{elapsed}]"
 _BAR = "{n_fmt}/{total_fmt} starts |{bar}| {desc} [{elapsed}<{remaining}]"
 
@@ -48,15 +50,57 @@ class Display:
         self.due, self.pause = now + self.pause, min(2 * self.pause, _LONGEST_PAUSE)
 
 
+class Report:
+    """The progress of a design call: where it stands, and with a simulator its runs so far. If
+    ``is_wanted`` is None, a run that proves slow is shown to anyone who is watching."""
+
+    def __init__(self, is_wanted: bool | None, runs: Callable[[], int]) -> None:
+        self._is_wanted, self._runs, self._text = is_wanted, runs, ""
+        self._display: Display | None = None
+        self._due = time.monotonic() + _PATIENCE
+
+    def state(self, text: str) -> None:
+        self._text = text
+        self.refresh()
+
+    def refresh(self) -> None:
+        runs = self._runs()
+        is_slow = self._is_wanted is None and runs and time.monotonic() > self._due
+        if self._is_wanted or (is_slow and _is_watched()):
+            self._display = self._display or Display()
+            parts = [f"{runs} runs" if runs else "", self._text]
+            self._display.update(", ".join(filter(None, parts)))
+
+    def line(self, text: str) -> None:
+        """One that stays."""
+        if self._is_wanted:
+            if self._display and self._display.bar is not None:
+                self._display.bar.clear()
+            say(text)
+
+    def close(self) -> None:
+        if self._display:
+            self._display.close()
+        self._display = None
+
+
 def say(line: str) -> None:
     with contextlib.suppress(OSError):  # a log that has gone away must not end the run
         print(line, file=sys.stderr, flush=True)
 
 
+def _in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
+def _is_watched() -> bool:
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def _live_bar(total: int | None, done: int) -> Any:
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    if not (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
+    if not _is_watched():
         return None
+    in_notebook = _in_notebook()
     # tqdm.auto would warn in a notebook that has no ipywidgets, where text does just as well.
     widget = in_notebook and total is not None and importlib.util.find_spec("ipywidgets")
     return importlib.import_module("tqdm.notebook" if widget else "tqdm").tqdm(

@@ -97,6 +97,8 @@ class DesignResult:
         objective: The value of ``objective``, or None.
         search: With ``values``: whether it was ``complete``, its ``nodes``, and the ``bound`` that
             no choice beats. Otherwise None.
+        accuracy: With a simulator, how far above the optimum its noise allows the value of a
+            success to be, or the objective. Otherwise None.
     """
 
     x: PyTree
@@ -113,6 +115,7 @@ class DesignResult:
     corner_method: str | None
     objective: float | None
     search: Search | None
+    accuracy: float | None
     _parts: tuple[Part, ...]
 
     _is_design: ClassVar[bool] = True
@@ -130,6 +133,7 @@ class DesignResult:
             "violation": self.violation and f"{self.violation:.2g}",
             "corners": self.corner_method and _CORNERS[self.corner_method].format(count),
             "evaluations": self.num_evals,
+            "accuracy": self.success and self.accuracy and f"{self.accuracy:.1g}",
         }
         lines = [*self._table(), "", *self._worst_corners()]
         if self.corner_method or self.search:

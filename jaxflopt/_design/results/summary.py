@@ -38,6 +38,7 @@ def result(
     best: Candidate,
     status: Status | None,
     message: str,
+    accuracy: float | None = None,
     search: Search | None = None,
 ) -> DesignResult:
     evaluator, slacks = judge.evaluator, judge.slacks(best)
@@ -45,7 +46,7 @@ def result(
     specs = tuple(
         _spec_result(judge, best, place, slacks[place], drawn[place]) for place in range(len(drawn))
     )
-    toleranced = evaluator.box.count > 1
+    toleranced, is_listed = evaluator.box.count > 1, evaluator.box.listed and best.complete
     corners_hold = all(
         spec.interior_margin is not None and spec.interior_margin >= spec.margin - slack
         for spec, slack in zip(specs, slacks, strict=True)
@@ -65,9 +66,10 @@ def result(
         history=tuple(effort.history),
         specs=specs,
         corners_hold=corners_hold if toleranced and tried else None,
-        corner_method=("listed" if evaluator.box.listed else "searched") if toleranced else None,
+        corner_method=("listed" if is_listed else "searched") if toleranced else None,
         objective=best.objective,
         search=search,
+        accuracy=accuracy,
         _parts=parts(evaluator.request.widths, best.z),
     )
     if not isinstance(best.z, Toleranced):

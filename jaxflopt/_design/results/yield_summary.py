@@ -12,15 +12,19 @@ from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._design.yields import sampling
 from jaxflopt._design.yields.sampling import Builds
+from jaxflopt._external.session import Spent
 
 _DRAWN_BUILDS = 30
+_FEWER = " The budget of calls allowed only {} builds."
 
 
 def result(
     evaluator: Evaluator, x: PyTree, builds: Builds, success: bool | None, message: str
 ) -> YieldResult:
     request = evaluator.request
-    tally = sampling.tally(evaluator.responses, x, builds, request.options.progress)
+    if (number := _affordable(evaluator, x, builds.number)) < builds.number:
+        builds, message = builds._replace(number=number), message + _FEWER.format(number)
+    tally = sampling.tally(evaluator.responses, x, builds, evaluator.report)
     shares = [(n / builds.number, sampling.wilson(n, builds.number)) for n in tally.passed]
     drawn = _curves(evaluator.responses, x, builds.pilot())
     specs = tuple(
@@ -41,6 +45,17 @@ def result(
         message=message,
         _parts=summary.parts(request.widths, x),
     )
+
+
+def _affordable(evaluator: Evaluator, x: PyTree, number: int) -> int:
+    """Of that many builds, once the nominal one has been simulated for the plots."""
+    evaluator.touch(x)
+    left = evaluator.session.calls_left
+    if left < np.inf and evaluator.calls_per_build:
+        number = min(number, int(left) // evaluator.calls_per_build)
+    if not number:
+        raise Spent
+    return number
 
 
 def _curves(responses: list[Response], x: PyTree, signs: np.ndarray) -> list[curves.Curves]:

@@ -13,17 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflopt._core.types import Numeric
-from jaxflopt._design.search.exchange import Exchange, Outcome
+from jaxflopt._design.search.exchange import Exchange, Outcome, Relaxed
 from jaxflopt._design.search.pseudocosts import Pseudocosts
-from jaxflopt._design.search.warm import memory_of
 from jaxflopt._design.statement.allowed import Allowed
 from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
-from jaxflopt._solve import progress
-from jaxflopt._solve.solution import Solution
 
 _ON_VALUE = 1e-6  # of the gap to the next: a part this near an allowed value is taken to have it
 _GAIN = 1e-6  # relative: a node that promises less is not searched
@@ -48,7 +45,7 @@ class Node(NamedTuple):
 class Tree:
     def __init__(self, exchange: Exchange, allowed: Allowed, on_node: Callable[[], None]) -> None:
         self.exchange, self.effort, self.judge = exchange, exchange.effort, exchange.judge
-        self.request = self.judge.evaluator.request
+        self.request, self._report = exchange.request, exchange.evaluator.report
         self.allowed, self._on_node = allowed, on_node
         self.discrete = np.array([values is not None for values in allowed])
         self.open: list[Node] = []
@@ -62,25 +59,30 @@ class Tree:
         """Rounding the continuous design gives a first one to beat."""
         self.exchange.take(root)
         self.open = [_node(-np.inf, *bounds, flat(root.z))]
-        self.consider(self._nearest(flat(root.z))[0], bounds)
+        self.consider(nearest_allowed(self.allowed, flat(root.z))[0], bounds)
 
     def search(self, most: int) -> None:
         """The most promising node first; then down its nearer side, which soon finds a design."""
-        display = progress.Display() if self.request.options.progress else None
         try:
-            while (self.diving or self.open) and self.nodes < most and not self.effort.is_spent:
+            while (self.diving or self.open) and self.nodes < most and not self._may_stop:
                 node = self.diving = self.diving or heapq.heappop(self.open)
                 self.diving = self._visit(node) if node.bound < self._cutoff else None
                 self._on_node()
-                if display:
-                    best = self.judge.goal(self.best.best) if self.best else np.nan
-                    display.update(f"{self.nodes} nodes, {len(self.open)} open, best {best:.7g}")
+                best = self.judge.goal(self.best.best) if self.best else np.nan
+                self._report.state(f"{self.nodes} nodes, {len(self.open)} open, best {best:.7g}")
         except Spent:
             pass
         finally:
             self.open, self.diving = self.remaining, None
-            if display:
-                display.close()
+
+    @property
+    def is_met(self) -> bool:
+        """Whether the best design is all that was asked for."""
+        return self.request.options.until_met and self.best is not None and self.best.best.meets
+
+    @property
+    def _may_stop(self) -> bool:
+        return self.is_met or self.effort.is_spent
 
     @property
     def remaining(self) -> list[Node]:
@@ -96,31 +98,29 @@ class Tree:
     def _visit(self, node: Node) -> Node | None:
         """Returns the child to visit next, if there is one."""
         lower, upper, z = (np.array(part, flat(self.request.z0).dtype) for part in node[1:4])
-        start, origin = self.request.tree(np.clip(z, lower, upper)), node.origin
-        solution = self.exchange.relax(start, (lower, upper), origin and origin.memory)
-        if self.effort.ran_out(solution.status):
-            raise Spent
-        self.nodes, bound = self.nodes + 1, max(node.bound, _lower_bound(solution))
-        if origin and solution.success:
+        z, origin = np.clip(z, lower, upper), node.origin
+        relaxed = self.exchange.relax(z, (lower, upper), origin and origin.memory, self._cutoff)
+        self.nodes, bound = self.nodes + 1, max(node.bound, relaxed.bound)
+        if origin and np.isfinite(relaxed.bound):
             self._pseudocosts.learn(origin.part, origin.move, bound - node.bound)
-        if solution.status == Status.INFEASIBLE or bound >= self._cutoff:
+        if bound >= self._cutoff:
             return None
-        nearest, (misses, _) = self._nearest(flat(solution.x))
+        nearest, (misses, _) = nearest_allowed(self.allowed, relaxed.z)
         if np.all(misses == 0):
             self.consider(nearest, (lower, upper))
             # If the working set has flattered this design, its neighbours have yet to be ruled out.
             if bound >= self._cutoff or not np.any(self.discrete & (lower < upper)):
                 return None
-        nearer, farther = self._children(bound, lower, upper, solution)
+        nearer, farther = self._children(bound, lower, upper, relaxed)
         heapq.heappush(self.open, farther)
         return nearer
 
     def _children(
-        self, bound: float, lower: np.ndarray, upper: np.ndarray, solution: Solution
+        self, bound: float, lower: np.ndarray, upper: np.ndarray, relaxed: Relaxed
     ) -> tuple[Node, Node]:
         """The nearer first."""
-        z, free = flat(solution.x), self.discrete & (lower < upper)
-        nearest, moves = self._nearest(z)
+        z, free = relaxed.z, self.discrete & (lower < upper)
+        nearest, moves = nearest_allowed(self.allowed, z)
         part = int(np.argmax(np.where(free, self._pseudocosts.scores(*moves), -1)))
         values: Numeric = self.allowed[part]
         place = np.searchsorted(values, nearest[part] if moves[0, part] == 0 else z[part], "right")
@@ -130,21 +130,10 @@ class Tree:
         above = (np.where(here, values[place], lower), upper)
         sides = (below, above) if nearest[part] < values[place] else (above, below)
         nearer, farther = (
-            _node(bound, *side, z, Origin(memory_of(solution), part, move))
+            _node(bound, *side, z, Origin(relaxed.memory, part, move))
             for side, move in zip(sides, moves[:, part], strict=True)
         )
         return nearer, farther
-
-    def _nearest(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nearest allowed values; and the relative moves to them, and to the next nearest."""
-        nearest, moves = z.copy(), np.zeros((2, len(z)))
-        for part, values in enumerate(self.allowed):
-            if values is not None:
-                distances = np.abs(values - z[part])
-                nearest[part], two = values[distances.argmin()], np.sort(distances)[:2]
-                if len(values) > 1 and two[0] > _ON_VALUE * two.sum():
-                    moves[:, part] = two / max(abs(z[part]), two.sum())
-        return nearest, moves
 
     def consider(self, z: np.ndarray, bounds: Bounds) -> None:
         """A choice of allowed values, with the continuous variables solved for again."""
@@ -152,19 +141,14 @@ class Tree:
             return
         fixed = (np.where(self.discrete, z, bounds[0]), np.where(self.discrete, z, bounds[1]))
         if self.discrete.all():
-            candidate = self.judge.candidate(
-                self.request.tree(z), self.exchange.working.points, quick=True
-            )
-            if self._is_better(candidate) and not (
-                candidate.complete and self.judge.evaluator.box.listed
-            ):
-                candidate = self.judge.thorough(candidate)
+            candidate = self.exchange.check(self.request.tree(z), self._is_better)
             outcome = Outcome(
                 candidate, Status.CONVERGED if candidate.finite else Status.NONFINITE, ""
             )
             self.exchange.take(candidate)
         else:
-            outcome = self.exchange.run(self.request.tree(z), fixed, is_near=True)
+            until_met = self.request.options.until_met
+            outcome = self.exchange.run(self.request.tree(z), fixed, True, until_met)
         if self._is_better(outcome.best):
             self.best = outcome
         if self.effort.ran_out(outcome.status):
@@ -175,10 +159,16 @@ class Tree:
         return self.best is None or self.judge.order(candidate) < self.judge.order(self.best.best)
 
 
-def _lower_bound(solution: Solution) -> float:
-    """A node is solved roughly, so twice the fall that its test still promised is taken off."""
-    value = float(solution.value)
-    return value - 2 * float(solution.optimality) * abs(value) if solution.success else -np.inf
+def nearest_allowed(allowed: Allowed, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest allowed values; and the relative moves to them, and to the next nearest."""
+    nearest, moves = z.copy(), np.zeros((2, len(z)))
+    for part, values in enumerate(allowed):
+        if values is not None:
+            distances = np.abs(values - z[part])
+            nearest[part], two = values[distances.argmin()], np.sort(distances)[:2]
+            if len(values) > 1 and two[0] > _ON_VALUE * two.sum():
+                moves[:, part] = two / max(abs(z[part]), two.sum())
+    return nearest, moves
 
 
 def _node(

@@ -8,7 +8,7 @@ from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._problem.status import Status
 from jaxflopt._solve import driver
-from jaxflopt._solve.call import read_call
+from jaxflopt._solve.call import Call, read_call
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution
 
@@ -20,6 +20,11 @@ class Round(NamedTuple):
     working_value: float  # the worst over the working set
     evaluations: int
     corners: int  # surveyed
+
+
+class Posed(NamedTuple):
+    call: Call
+    setup: Setup
 
 
 class Effort:
@@ -49,14 +54,13 @@ class Effort:
         left = math.inf if self._budget is None else self._budget - self.evaluations
         return evaluations if evaluations and evaluations < left else None
 
-    def add_round(self, value: float, solution: Solution, corners: int) -> Round:
-        made = int(solution.num_evals)
+    def add_round(self, value: float, working_value: float, made: int, corners: int) -> Round:
         if self._evaluator.simulated:  # whose surveys count too
             made = self.evaluations - sum(row.evaluations for row in self.history)
-        self.history.append(Round(value, float(solution.value), made, corners))
+        self.history.append(Round(value, working_value, made, corners))
         return self.history[-1]
 
-    def solve(
+    def posed(
         self,
         solver: str,
         function: UserFunction,
@@ -65,7 +69,7 @@ class Effort:
         memory: Numeric = None,
         most: int | None = None,
         **keywords: Any,
-    ) -> Solution:
+    ) -> Posed:
         """With the user's constraints and settings, unless ``keywords`` has others."""
         evaluator, request = self._evaluator, self._evaluator.request
         given = {name: getattr(request.options, name) for name in ("method", "tol", "jit")}
@@ -74,7 +78,10 @@ class Effort:
         call = read_call(solver, function, z, request.args, max_evals=most or left, **given)
         inputs = call.inputs._replace(bounds=bounds, memory=memory)
         call = call._replace(task=call.task._replace(version=evaluator.version), inputs=inputs)
-        evaluator.session.settle()
-        solution = driver.solve(call, Setup.of(call, evaluator.session))
+        return Posed(call, Setup.of(call, evaluator.session))
+
+    def solve(self, posed: Posed) -> Solution:
+        self._evaluator.session.settle()
+        solution = driver.solve(*posed)
         self.in_solves += int(solution.num_evals)
         return solution

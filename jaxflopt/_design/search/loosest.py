@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxflopt._design.search.branch import hull
-from jaxflopt._design.search.exchange import Exchange, Outcome
+from jaxflopt._design.search.exchange import Outcome
+from jaxflopt._design.search.modelled import exchange_for
 from jaxflopt._design.search.plan import Plan, Search
 from jaxflopt._design.statement.allowed import Allowed
 from jaxflopt._design.statement.tolerances import flat
@@ -39,7 +40,7 @@ def tolerances(
 def _most_margin(plan: Plan, z: np.ndarray, fixed: np.ndarray) -> Outcome:
     """For some variables as they are."""
     request, (lower, upper) = plan.request, plan.request.bounds
-    exchange = Exchange(Judge(plan.evaluator, Aim.most_margin(request)), plan.effort)
+    exchange = exchange_for(Judge(plan.evaluator, Aim.most_margin(request)), plan.effort)
     return exchange.run(request.tree(z), (np.where(fixed, z, lower), np.where(fixed, z, upper)))
 
 

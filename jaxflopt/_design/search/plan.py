@@ -7,7 +7,8 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.search import branch
 from jaxflopt._design.search.effort import Effort
-from jaxflopt._design.search.exchange import SPENT, Exchange, Outcome, where_not_finite
+from jaxflopt._design.search.exchange import MET, SPENT, Outcome, where_not_finite
+from jaxflopt._design.search.modelled import exchange_for
 from jaxflopt._design.search.record import Ending, Record
 from jaxflopt._design.statement.allowed import Allowed
 from jaxflopt._design.statement.request import Bounds
@@ -16,9 +17,8 @@ from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
-from jaxflopt._solve import progress
 
-_NODES, _SIMULATED_NODES = 5000, 50  # by default: about a minute, or some thousands of calls
+_NODES, _SIMULATED_NODES = 5000, 200  # by default: about a minute, or one or two thousand calls
 
 
 class Search(NamedTuple):
@@ -33,32 +33,44 @@ class Plan:
     def __init__(self, evaluator: Evaluator, effort: Effort, record: Record | None = None) -> None:
         self.evaluator, self.request, self.effort = evaluator, evaluator.request, effort
         self.judge, self.record = Judge(evaluator, Aim.of(self.request)), record or Record(effort)
-        self.exchange = Exchange(self.judge, effort, self.record.after_round)
+        self.exchange = exchange_for(self.judge, effort, self.record.after_round)
 
     def run(
         self, starts: list[PyTree], allowed: Allowed | None = None, max_nodes: int | None = None
     ) -> tuple[Outcome, Search | None]:
         if allowed is None or all(values is None for values in allowed):
-            return self._best_of(starts, None), None
+            return self._best_of(starts, None, self.request.options.until_met), None
         bounds = branch.hull(allowed, self.request.bounds)
-        root = self._best_of([self.request.tree(np.clip(flat(z), *bounds)) for z in starts], bounds)
+        root = self._root([np.clip(flat(z), *bounds) for z in starts], allowed, bounds)
         most = max_nodes or (_SIMULATED_NODES if self.evaluator.simulated else _NODES)
         return self._search(root, allowed, bounds, most)
 
-    def _best_of(self, starts: list[PyTree], bounds: Bounds | None) -> Outcome:
+    def _root(self, starts: list[np.ndarray], allowed: Allowed, bounds: Bounds) -> Outcome:
+        """The continuous design cannot be built, so it gets only half of a simulator's budget."""
+        session, tree = self.evaluator.session, self.request.tree
+        try:
+            with session.sparing(session.calls_left // 2 if session.calls_left < np.inf else 0):
+                return self._best_of([tree(z) for z in starts], bounds, until_met=False)
+        except Spent:
+            rounded = tree(branch.nearest_allowed(allowed, starts[0])[0])
+            return Outcome(self.exchange.check(rounded, lambda _: True), Status.MAX_EVALS, SPENT)
+
+    def _best_of(self, starts: list[PyTree], bounds: Bounds | None, until_met: bool) -> Outcome:
         """A design that has converged wins a tie with one that is lower only by rounding."""
         outcomes = [self._recalled(ending) for ending in self.record.endings]
         for number in range(len(outcomes), len(starts)):
-            if len(starts) > 1 and self.request.options.progress:
-                progress.say(f"start {number + 1} of {len(starts)}")
+            if len(starts) > 1:
+                self.evaluator.report.line(f"start {number + 1} of {len(starts)}")
             latest = self.record.latest
             start = starts[number] if latest is None else self.request.tree(latest)
             try:
-                outcomes.append(self._from(start, bounds))
+                outcomes.append(self._from(start, bounds, until_met))
             except Spent:
                 if not outcomes:
                     raise
                 outcomes[-1] = outcomes[-1]._replace(status=Status.MAX_EVALS, message=SPENT)
+            if outcomes[-1].status == Status.MET:  # which a run with no until_met would go on from
+                return outcomes[-1]
             if self.effort.ran_out(outcomes[-1].status):
                 best = min(outcomes, key=lambda outcome: self.judge.order(outcome.best))
                 return best._replace(status=Status.MAX_EVALS, message=SPENT)
@@ -75,17 +87,17 @@ class Plan:
         candidate = candidate if self.evaluator.box.listed else self.judge.thorough(candidate)
         return Outcome(candidate, Status(ending.status), ending.message)
 
-    def _from(self, start: PyTree, bounds: Bounds | None) -> Outcome:
+    def _from(self, start: PyTree, bounds: Bounds | None, until_met: bool) -> Outcome:
         """If hard specifications defeat the solver, they are first met for their own sake."""
-        outcome, hard = self.exchange.run(start, bounds), self.judge.aim.hard
+        outcome, hard = self.exchange.run(start, bounds, until_met=until_met), self.judge.aim.hard
         if outcome.status in (Status.CONVERGED, Status.MAX_EVALS) or not self.judge.excess(
             outcome.best
         ):
             return outcome
         best = outcome.best.z if outcome.best.finite else start
-        nearest = Exchange(Judge(self.evaluator, Aim(hard, ())), self.effort).run(best, bounds)
+        nearest = exchange_for(Judge(self.evaluator, Aim(hard, ())), self.effort).run(best, bounds)
         if not self.judge.excess(nearest.best) and nearest.best.feasible:
-            return self.exchange.run(nearest.best.z, bounds)
+            return self.exchange.run(nearest.best.z, bounds, until_met=until_met)
         if nearest.status != Status.CONVERGED:
             return min(outcome, nearest, key=lambda outcome: self.judge.order(outcome.best))
         return Outcome(
@@ -119,13 +131,16 @@ class Plan:
         assert tree.best is not None
         bound = min([self.judge.goal(tree.best.best), *(node.bound for node in tree.open)])
         search = Search(not tree.open, int(tree.nodes), bound)
-        return self._after(search, tree.best), search
+        if tree.is_met:
+            return Outcome(tree.best.best, Status.MET, MET), search
+        accuracy = tree.best.accuracy or root.accuracy
+        return self._after(search, tree.best._replace(accuracy=accuracy)), search
 
     def _after(self, search: Search, outcome: Outcome) -> Outcome:
         """The outcome of the best choice, as the search leaves it."""
         best = outcome.best
         if not best.finite:
-            return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator.responses, best))
+            return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator, best))
         if not search.complete:
             return Outcome(best, Status.MAX_EVALS, _INCOMPLETE.format(search))
         if any(self.judge.order(best)[:-1]):

@@ -21,12 +21,14 @@ from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Candidate
+from jaxflopt._external.session import Session
 from jaxflopt._runs import archive, checkpoint, fingerprint, journal
 from jaxflopt._runs.archive import Path
-from jaxflopt._solve import progress
 from jaxflopt._solve.call import read_call
 
 _OF_NODE = ("bound", "lower", "upper", "start")
+_ORIGIN = "method/origin/"
+_CALLS = _ORIGIN + "calls"
 
 
 class Ending(NamedTuple):
@@ -44,6 +46,7 @@ class Record:
         self.endings: list[Ending] = []
         self.latest: np.ndarray | None = None  # the design of the last round, from the next start
         self._search: dict[str, np.ndarray] = {}
+        self._origin: dict[str, Any] = {}  # from which a simulator's calls are replayed
         self._tree: Tree | None = None
         self._autosave: checkpoint.Autosave | None = None
 
@@ -106,20 +109,38 @@ class Record:
             saved = checkpoint.load(path, identity)
             if session is None:
                 self._read(saved)
-            elif stored := journal.read(path, saved.arrays):
-                session.ledger.restore(stored)
-            if request.options.progress:
-                evals = int(saved.entry("state/evals"))
-                progress.say(f"Resumed from {os.fspath(path)} after {evals} evaluations.")
+            else:
+                self._replay(saved, session)
+            evals = int(saved.entry("state/evals"))
+            evaluator.report.line(f"Resumed from {os.fspath(path)} after {evals} evaluations.")
+        elif session:
+            self._origin = {_CALLS: np.int64(0)}
         save = checkpoint.saver(
             path, identity, session, partial(self._entries, len(flat(request.z0)))
         )
         save()  # so that a bad path fails before any work
         self._autosave = checkpoint.Autosave(save)
 
+    def _replay(self, saved: checkpoint.Saved, session: Session) -> None:
+        """The calls of another method would not come up again. A run that inherits them begins
+        from the state in their file, which it keeps as the origin of its own replays."""
+        if stored := journal.read(saved.path, saved.arrays):
+            session.ledger.restore(stored)
+        if saved.has(_CALLS):
+            self._origin = {n: a for n, a in saved.arrays.items() if n.startswith(_ORIGIN)}
+        else:
+            kinds = ("state/", "starts/", "search/")
+            self._origin = {_ORIGIN + n: a for n, a in saved.arrays.items() if n.startswith(kinds)}
+            self._origin[_CALLS] = np.int64(len(stored.results) if stored else 0)
+        if len(self._origin) > 1:
+            session.inherit(int(self._origin[_CALLS]))
+            self._read(
+                saved._replace(arrays={n[len(_ORIGIN) :]: a for n, a in self._origin.items()})
+            )
+
     def _entries(self, size: int) -> dict[str, Any]:
         tree = self._tree
-        found = {
+        found = self._origin | {
             "state/evals": np.int64(self.effort.evaluations),
             "state/history": np.reshape(self.effort.history, (-1, len(Round._fields))),
             "state/latest": np.zeros((0, size)) if self.latest is None else self.latest[None],

@@ -14,8 +14,6 @@ from jaxflopt._design.worst_case.points import Points, joined
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._design.worst_case.survey import Signs, Survey
 
-_MOST_SWEPT = 1024  # points that cost nothing, since one call of a simulator gives them all
-
 
 class Discretised(NamedTuple):
     """The violations of some specifications, and the places at which a solve takes them."""
@@ -26,8 +24,8 @@ class Discretised(NamedTuple):
 
 
 class WorkingPoints:
-    def __init__(self, responses: list[Response], num_peaks: int) -> None:
-        self._responses, self._slots, self._solves = responses, _num_slots(num_peaks, responses), 0
+    def __init__(self, responses: list[Response], slots: int) -> None:
+        self._responses, self._slots, self._solves = responses, slots, 0
         self.points: list[Points] = []  # by specification
         self.follows_peaks = False  # whether each point climbs to its peak at every evaluation
         self.clear()
@@ -79,12 +77,6 @@ class WorkingPoints:
         response = self._responses[place]
         can = response.domain.is_continuous and len(response.domain.shape) == 1
         return self.follows_peaks and can and not response.simulated
-
-
-def _num_slots(peaks: int, responses: list[Response]) -> int:
-    """With a simulator a further round costs far more than further points do."""
-    swept = [r.asks.sum() for r in responses if r.simulated and not r.is_costly]
-    return max(6 * peaks, 2 * min(max(swept, default=0), _MOST_SWEPT))
 
 
 def _choose(

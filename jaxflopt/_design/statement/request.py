@@ -30,7 +30,8 @@ class Options(NamedTuple):
     method: Any = None
     tol: Numeric = None
     max_evals: int | None = None
-    progress: bool = False
+    until_met: bool = False
+    progress: bool | None = False
     seed: int = 0
     jit: bool | None = None
 

@@ -40,6 +40,7 @@ class Widths:
 
     relative: Numeric
     absolute: Numeric
+    are_zero: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def varied(self) -> np.ndarray:
@@ -48,6 +49,8 @@ class Widths:
 
     def parts(self, z: PyTree, signs: Numeric) -> PyTree:
         x = nominal(z)
+        if self.are_zero:  # so that all places share what does not depend on w, as a sweep does
+            return x
         signs, relative = (unravel(x, a, restore_dtypes=True) for a in (signs, self.relative))
         relative = z.tolerances if isinstance(z, Toleranced) else relative
         if self.absolute is None:
@@ -71,4 +74,4 @@ def read_widths(x: PyTree, tolerances: PyTree, abs_tolerances: PyTree) -> Widths
         raise ValueError(
             f"abs_tolerances must be finite and at least 0, not {absolute[np.argmin(sound)]}"
         )
-    return Widths(relative, absolute if absolute.any() else None)
+    return Widths(relative, absolute if absolute.any() else None, not (relative + absolute).any())

@@ -18,7 +18,7 @@ class Box:
         self.count = 2 ** len(self.varied)
         few = len(self.varied) <= (_MOST_SIMULATED if simulated else _MOST_LISTED)
         self.listed = self.count == 1 or (few and self.count * samples <= _MOST_PAIRS)
-        self._met: dict[bytes, int] = {}
+        self._met = {bytes(len(self.varied)): 0}
 
     def signs(self, corners: np.ndarray) -> np.ndarray:
         if self.listed:

@@ -21,7 +21,7 @@ def worst_corners(
 ) -> np.ndarray:
     """At most ``kept`` of them. The search also starts from some ``earlier`` points."""
     points, signs = _by_slopes(response, z, box, kept)
-    if response.simulated:
+    if response.spends_calls:
         few = slice(_SIMULATED_STARTS)
         points, signs, earlier = points[few], signs[few], earlier[few]
     if len(earlier):
@@ -50,7 +50,7 @@ def _by_slopes(response: Response, z: PyTree, box: Box, kept: int) -> tuple[Poin
         slopes = np.nan_to_num(errors[1:] - errors[0], posinf=1e300)
     promise = np.where(response.asks, errors[0] + np.abs(slopes).sum(axis=0), -np.inf)
     chosen = response.domain.maxima(promise)[0]
-    if not response.simulated:
+    if not response.spends_calls:
         np.put_along_axis(chosen, response.domain.highest(promise, kept // 2), True, axis=1)
     chosen.flat[np.argmax(np.where(response.asks, np.maximum(promise, -1e300), -np.inf))] = True
     channel, sample = np.nonzero(chosen & response.asks)

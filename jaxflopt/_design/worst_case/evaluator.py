@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxflopt._core.types import PyTree, UserFunction
@@ -17,15 +19,22 @@ from jaxflopt._design.statement.violation import real
 from jaxflopt._design.worst_case.box import Box
 from jaxflopt._design.worst_case.programs import Programs, admit
 from jaxflopt._design.worst_case.response import Response
+from jaxflopt._external.models.models import Calls, Models, distinct
 from jaxflopt._external.session import Session, Spent
 from jaxflopt._problem.inputs import as_arrays
+from jaxflopt._solve.progress import Report
 
 
 class Evaluator:
     """A ``Response`` for each specification; the objective and the constraints; and the corners."""
 
-    def __init__(self, request: Request, session: Session | None = None) -> None:
+    def __init__(
+        self, request: Request, session: Session | None = None, report: Report | None = None
+    ) -> None:
+        """One that shares the ``report`` of another runs within that."""
         self.request, self.session = request, session or Session()
+        ledger, self._is_outermost = self.session.ledger, report is None
+        self.report = report or Report(request.options.progress, lambda: len(ledger.results))
         self.session.may_model = False  # in a solve: the models of a design are its own
         options, z0, simulated = request.options, request.z0, []
         self.responses = [
@@ -62,6 +71,9 @@ class Evaluator:
         budget = self.request.options.max_evals
         with self.session.within(math.inf if budget is None else budget):
             try:
+                if self.simulated:
+                    self.session.ledger.on_change = self.report.refresh
+                    self.report.refresh()
                 for response in self.responses:
                     response.begin(self.request.z0)
                 yield
@@ -69,6 +81,32 @@ class Evaluator:
                 raise ValueError(
                     f"max_evals is {budget}, which is too few calls even to survey the start"
                 ) from None
+            finally:
+                if self._is_outermost:
+                    self.report.close()
+
+    def touch(self, z: PyTree, signs: np.ndarray | None = None) -> None:
+        """Make every call that these builds of a design need; by default, the nominal one."""
+        for response in self.responses:
+            if response.simulated:
+                response.scan(z, np.zeros((1, self.box.size)) if signs is None else signs)
+        self.objective_and_violation(z)
+
+    @functools.cached_property
+    def _calls(self) -> Calls:
+        return distinct(Models(self.session).noted(lambda: self.touch(self.request.z0)))
+
+    @property
+    def calls_per_build(self) -> int:
+        return len(self._calls) if self.simulated else 0
+
+    @property
+    def suits_models(self) -> bool:
+        """A peak between the samples would be a call that no model stands for."""
+        costly = any(r.is_costly and r.domain.is_continuous for r in self.responses)
+        if not self.simulated or costly or self.request.options.method is not None:
+            return False
+        return not any(signature.simulator.jacobian for signature, _ in self._calls)
 
     def objective_and_violation(self, z: PyTree) -> tuple[float | None, float]:
         """The violation is the worst of ``ineq`` and ``eq``."""

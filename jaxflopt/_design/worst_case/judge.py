@@ -56,6 +56,10 @@ class Candidate(NamedTuple):
     def finite(self) -> bool:
         return bool(np.all(self.values < np.inf) and (self.objective or 0) < np.inf)
 
+    @property
+    def meets(self) -> bool:
+        return self.finite and self.feasible and bool(np.all(self.values <= 0))
+
 
 class Judge:
     def __init__(self, evaluator: Evaluator, aim: Aim) -> None:
@@ -77,17 +81,31 @@ class Judge:
     ) -> Candidate:
         """A search for corners also starts from the ``earlier`` points of each specification. If it
         is to be ``quick``, many corners are searched though they could be listed."""
-        evaluator, surveys = self.evaluator, []
-        box, kept = evaluator.box, evaluator.num_peaks
+        box, kept, corners = self.evaluator.box, self.evaluator.num_peaks, []
         searches = not box.listed or (quick and box.count > FEW_CORNERS)
-        for place, response in enumerate(evaluator.responses):
+        for place, response in enumerate(self.evaluator.responses):
             points = earlier[place][:kept] if earlier else response.points()
-            corners = (
+            corners.append(
                 worst_corners(response, z, box, points, kept) if searches else np.arange(box.count)
             )
-            surveys.append(_survey.survey(response, z, corners, box.signs, kept))
+        return self.over(corners, box.signs, z, feasible)
+
+    def nominal(self, z: PyTree) -> Candidate:
+        """Without its tolerances."""
+        corners = [np.zeros(1, int)] * len(self.evaluator.responses)
+        return self.over(corners, self.evaluator.box.centre, z)
+
+    def over(
+        self, corners: list[np.ndarray], signs: _survey.Signs, z: PyTree, feasible: bool = False
+    ) -> Candidate:
+        """Some corners for each specification."""
+        evaluator, box = self.evaluator, self.evaluator.box
+        surveys = [
+            _survey.survey(response, z, own, signs, evaluator.num_peaks)
+            for response, own in zip(evaluator.responses, corners, strict=True)
+        ]
         objective, violation = evaluator.objective_and_violation(z)
-        complete = not (searches and box.listed)
+        complete = not box.listed or all(len(own) == box.count for own in corners)
         return Candidate(z, surveys, objective, violation, feasible or violation <= 0, complete)
 
     def thorough(self, candidate: Candidate) -> Candidate:
@@ -102,6 +120,10 @@ class Judge:
     def value(self, candidate: Candidate) -> float:
         """The worst violation, less that of hard specifications if there are others."""
         return float(np.max(candidate.values[list(self.aim.soft or self.aim.hard)]))
+
+    @property
+    def goal_name(self) -> str:
+        return "worst violation" if self.aim.soft else "objective"
 
     def goal(self, candidate: Candidate) -> float:
         """What is minimised."""

@@ -64,9 +64,8 @@ class Response:
         self.shape, self.size = like.shape, like.size
         self.eps = max(float(np.finfo(a.dtype).eps) for a in jax.tree.leaves((z, like)))
         self.sides = np.repeat([1.0, -1.0], self.size)
-        toleranced = widths.relative.any() or widths.absolute is not None
         pairs = _CHUNK_PAIRS // (len(self.domain.grid) * self.size)
-        self.chunk = int(np.clip(pairs, 1, _CHUNK_CORNERS if toleranced else 1))
+        self.chunk = int(np.clip(pairs, 1, 1 if widths.are_zero else _CHUNK_CORNERS))
         self._session, self._climbs = session, self.programs.kept("climbs", count())
         self.is_costly = False  # whether each w takes a call of its own
         self._profiles: Any = None
@@ -80,6 +79,11 @@ class Response:
         self._profiles = self.programs(_scan, z, self.domain.grid, centre)[1]
         self.is_costly = self._session.calls - before >= max(len(self.domain.grid) - 1, 2)
         self._check_profiles()
+
+    @property
+    def spends_calls(self) -> bool:
+        """Whether a simulator answers just now, and not its model."""
+        return self.simulated and self._session.is_simulating
 
     @property
     def profiles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

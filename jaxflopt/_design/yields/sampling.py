@@ -18,7 +18,7 @@ from jaxflopt._design.worst_case.programs import over
 from jaxflopt._design.worst_case.response import Response, chunks
 from jaxflopt._design.worst_case.survey import rank
 from jaxflopt._problem.inputs import check_count
-from jaxflopt._solve import progress
+from jaxflopt._solve.progress import Report
 
 DISTRIBUTIONS = ("uniform", "normal")
 PILOT = 256  # builds
@@ -150,31 +150,25 @@ def _worst(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Ar
     return jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=2).max(axis=0)
 
 
-def tally(responses: list[Response], x: PyTree, builds: Builds, shows: bool) -> Tally:
-    pilot, display = builds.pilot(), progress.Display() if shows else None
+def tally(responses: list[Response], x: PyTree, builds: Builds, report: Report) -> Tally:
+    pilot = builds.pilot()
     screens = [None if r.simulated else Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
     passed, margins = np.zeros(len(screens) + 1, int), np.zeros((len(screens), 0))
     done = failures = 0
-    try:
-        for signs in builds.signs():
-            worst = np.array(
-                [
-                    screen.violations(x, signs)
-                    if screen
-                    else worst_by_sample(r, r.scan(x, signs)).max(axis=1)
-                    for screen, r in zip(screens, responses, strict=True)
-                ]
-            )
-            passed += np.sum([*(worst <= 0), np.all(worst <= 0, axis=0)], axis=1)
-            failures += int(np.any(worst == np.inf, axis=0).sum())
-            margins = np.hstack([margins, -worst[:, : _KEPT_MARGINS - margins.shape[1]]])
-            done += len(signs)
-            if display:
-                share = 100 * passed[-1] / done
-                display.update(f"{done} of {builds.number} builds, yield {share:.2f} %")
-    finally:
-        if display:
-            display.close()
+    for signs in builds.signs():
+        worst = np.array(
+            [
+                screen.violations(x, signs)
+                if screen
+                else worst_by_sample(r, r.scan(x, signs)).max(axis=1)
+                for screen, r in zip(screens, responses, strict=True)
+            ]
+        )
+        passed += np.sum([*(worst <= 0), np.all(worst <= 0, axis=0)], axis=1)
+        failures += int(np.any(worst == np.inf, axis=0).sum())
+        margins = np.hstack([margins, -worst[:, : _KEPT_MARGINS - margins.shape[1]]])
+        done += len(signs)
+        report.state(f"{done} of {builds.number} builds, yield {100 * passed[-1] / done:.2f} %")
     return Tally(passed.tolist(), failures, margins)
 
 

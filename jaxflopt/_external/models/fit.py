@@ -4,8 +4,8 @@ Each output is a plane, plus a quadratic, plus a remainder that grows as the cub
 The plane is free, and the other two are Gaussian processes. So the fit passes through every point,
 and a far one informs the curvature without spoiling the slope.
 
-How large the quadratic is beside the remainder is each output's own *reach*, the squared distance at
-which they are equal, chosen by maximum likelihood. One eigendecomposition serves all outputs and
+How large the quadratic is beside the remainder is each output's own *reach*, the squared distance
+at which they are equal, chosen by maximum likelihood. One eigendecomposition serves all outputs and
 reaches, and no output has a matrix of its own (Rasmussen and Williams, 2006, sections 2.7 and 5.4).
 """
 

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflopt._external.models.fit import Fit
-from jaxflopt._tune import T
 
-_POINTS_PER_INPUT, _FURTHER_POINTS = T("ppi", 8), 20  # in a fit; more were no better in trials
+_POINTS_PER_INPUT, _FURTHER_POINTS = 8, 20  # in a fit; more were no better in trials
 _MOST_POINTS = 400  # whose factorisation takes some 50 ms
-_LEARNING = T("learn", 0.1)  # the power of the evidence by which one fit changes the metric
+_LEARNING = 0.1  # the power of the evidence by which one fit changes the metric
 _DAMPING = 0.01  # of the mean evidence, added to each direction's, so that one unseen stays put
-_FORGETTING = T("forget", 0.97)  # the power that draws the metric back towards the identity
+_FORGETTING = 0.97  # the power that draws the metric back towards the identity
 _FLATTEST = 0.01  # direction of the metric, beside the mean
 
 
@@ -91,11 +90,15 @@ class Model:
         if len(self.inputs) > self._learnt_from and len(chosen) > points.shape[1] + 3:
             self._learnt_from, self._next_metric = len(self.inputs), self._learnt(self.fit)
 
+    def spaced(self, calls: np.ndarray, spacing: float) -> np.ndarray:
+        points = self.coordinates(calls) @ self.metric
+        return calls[_spaced(points, np.arange(len(calls)), spacing, len(calls))]
+
     def _placed(self, inputs: np.ndarray) -> np.ndarray:
         return (self.coordinates(inputs) - self._origin) @ self.metric
 
     def _learnt(self, fit: Fit) -> np.ndarray:
-        """A damped step of MacKay's fixed point for the likelihood, with a matrix for his scales."""
+        """A damped step of MacKay's fixed point for the likelihood, with a matrix of scales."""
         shown, expected = fit.curvature_evidence()
         if not (0 < np.trace(shown) < np.inf and 0 < np.trace(expected) < np.inf):
             return self.metric

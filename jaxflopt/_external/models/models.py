@@ -19,6 +19,10 @@ _Setting = tuple[Signature, bytes]  # and the inputs that do not move
 _MOST_INPUTS = 60  # that move; a fit would otherwise hold too few points for any curvature
 
 
+def distinct(calls: Calls) -> Calls:
+    return list({(own, inputs.tobytes()): (own, inputs) for own, inputs in calls}.values())
+
+
 class Models:
     def __init__(self, session: Session) -> None:
         self.session = session
@@ -62,18 +66,17 @@ class Models:
             if setting in self._models:
                 yield setting[0], self._models[setting], np.array(list(rows.values()))
 
-    def answering(self, noting: bool = False) -> AbstractContextManager[Calls]:
-        return self.session.answered_by(self._answer, noting)
+    def answering(self) -> AbstractContextManager[object]:
+        return self.session.answered_by(self._answer)
 
     def simulate(self, calls: Calls) -> None:
         self.session.results([(signature, inputs, False) for signature, inputs in calls])
 
     def points_at_once(self, calls: Calls) -> int:
         """How many points the workers and the budget have room for, if each makes such calls."""
-        count = len({(signature, inputs.tobytes()) for signature, inputs in calls}) or 1
         workers = max((signature.simulator.lanes for signature, _ in calls), default=1)
         room = min(1 if self.session.shares_workers else workers, self.session.calls_left)
-        return max(int(room) // count, 1)
+        return max(int(room) // (len(distinct(calls)) or 1), 1)
 
     def refit(self, calls: Calls, spacing: float) -> None:
         """About some calls, and to all that have been made."""
@@ -87,6 +90,11 @@ class Models:
             if model.inputs:
                 model.refit(inputs, spacing)
 
+    def spaced(self, calls: Calls, spacing: float) -> Calls:
+        """Less those that lie within ``spacing`` of an earlier one, which a fit would leave out."""
+        groups = self._grouped(calls)
+        return [(own, row) for own, model, rows in groups for row in model.spaced(rows, spacing)]
+
     def avoid(self, calls: Calls) -> None:
         """Leave out of every fit some calls that have just been made, and went over a cliff."""
         self._avoided |= {(signature, (inputs + 0.0).tobytes()) for signature, inputs in calls}
@@ -97,6 +105,12 @@ class Models:
             for inputs in rows:
                 if (outputs := self.session.lookup(signature, inputs)) is not None:
                     model.optional = model.optional | ~np.isfinite(outputs)
+
+    def noted(self, evaluate: Callable[[], object]) -> Calls:
+        """Those that ``evaluate`` would make."""
+        with self.session.answered_by(self._answer, noting=True) as noted:
+            evaluate()
+        return noted
 
     def _answer(self, site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
         """Outputs are a simulator's own where it has given them. NaN where there is no model."""
@@ -122,6 +136,11 @@ class Models:
     def uncertainty(self, moves: np.ndarray) -> np.ndarray:
         """See ``Fit.uncertainty``."""
         return np.mean([model.uncertainty(moves) for model in self._models.values()], axis=0)
+
+    @property
+    def slopes_per_call(self) -> int:
+        """The size of the largest Jacobian."""
+        return max(np.size(m.outputs[:1]) * len(m.metric) for m in self._models.values())
 
     @property
     def metric(self) -> np.ndarray:

@@ -14,6 +14,7 @@ _DEVIATIONS = 3.0  # of the noise: a change that it seldom brings by chance
 _SAFETY = 10.0  # since a valley can go on falling by steps that are each too small to seek
 _FLOOR = 1e-4  # a value below this share of its variation counts as 0
 _LINE = 0.2  # of u, which is longer than any line along which the noise is measured
+_NOTICEABLE = 0.01  # of the value's variation: noise beyond it leaves no optimum to be found
 _STALE = 3.0  # a fall of the value, after which the noise of printed digits will have fallen too
 
 
@@ -34,9 +35,16 @@ class Accuracy:
         job, x = self.job, centre.x
         line = chart.inwards(x, _LINE * irregular(len(x), float), job.bounds) / _LINE
         self.is_clean = not job.models.measure_noise(
-            lambda distance: job.calls(chart.moved(x, distance * line, job.bounds)), job.problem.eps
+            lambda distance: job.touched(chart.moved(x, distance * line, job.bounds)),
+            job.problem.eps,
         )
-        self._noise, self._measured_at = job.noise(x), abs(centre.value)
+        self._measured_at = abs(centre.value)
+        self.follow_rows(x)
+
+    def follow_rows(self, x: np.ndarray) -> None:
+        """Carry the outputs' noise to the rows, which have changed."""
+        if self.is_clean is not None:
+            self._noise = self.job.noise(x)
 
     def wants_measuring(self, centre: Point) -> bool:
         has_fallen = self._measured_at > _STALE * abs(centre.value)
@@ -56,6 +64,10 @@ class Accuracy:
         self.value, self._is_set_by_noise = max(noise, wanted), noise > wanted
         self.stated = max(_DEVIATIONS * noise, _SAFETY * wanted)
         self._units = proposal.merit.units
+
+    @property
+    def is_drowned(self) -> bool:
+        return self.value > _NOTICEABLE * self.variation
 
     @property
     def margins(self) -> np.ndarray:

@@ -4,8 +4,7 @@ needed. They are, to test an answer that has no noise, and wherever the models g
 import numpy as np
 
 from jaxflopt._core.types import Numeric
-from jaxflopt._external.models.model import power
-from jaxflopt._methods import activity, optimality, runaway
+from jaxflopt._methods import activity, optimality
 from jaxflopt._methods.common import Best, Limits, Result
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.differenced import Differenced
@@ -13,10 +12,6 @@ from jaxflopt._methods.default.state import Stage, State
 from jaxflopt._methods.trust_region.search import Ending, Search
 from jaxflopt._problem.problem import Linear
 from jaxflopt._problem.status import Reason
-from jaxflopt._tune import T
-
-_LEAST_CURVATURE = T("lc", 1e-3)  # of the value's variation, in the Hessian that is handed on
-_NOTICEABLE = 0.01  # of the value's variation: noise beyond it leaves no optimum to be found
 
 
 class Modelled(Default):
@@ -37,10 +32,9 @@ class Modelled(Default):
         (search.open if state.is_at(Stage.START) else search.step)()
         state = self._shown(state)
         if search.ending == Ending.CONVERGED:
-            is_drowned = search.accuracy.value > _NOTICEABLE * search.accuracy.variation
-            return state._replace(reason=np.int32(Reason.NOISY if is_drowned else Reason.CONVERGED))
-        has_run_off = np.abs(search.chart.u(search.centre.x)).max() > runaway.GONE
-        return self._handed_over(state) if search.ending or has_run_off else state
+            reason = Reason.NOISY if search.accuracy.is_drowned else Reason.CONVERGED
+            return state._replace(reason=np.int32(reason))
+        return self._handed_over(state) if search.ending else state
 
     def _shown(self, state: State) -> State:
         search, problem = self.search, self.problem
@@ -56,15 +50,9 @@ class Modelled(Default):
         return state._replace(history=self.recorded(state))
 
     def _handed_over(self, state: State) -> State:
-        """With the models' curvature, if they have converged."""
-        search, chart, self.has_handed_over = self.search, self.search.chart, True
-        x, memory = search.trials.best.x, None
-        if search.ending == Ending.CLEAN and search.accuracy.variation and T("warm", 1):
-            x, free = search.centre.x, np.less(*search.job.bounds)
-            least = _LEAST_CURVATURE * search.accuracy.variation * np.eye(len(x))
-            hessian = search.proposer.hessian * np.outer(free, free) + least
-            factor = (free * chart.slopes(x))[:, None] * power(hessian, -0.5) * free
-            memory = np.vstack([factor, chart.slopes(x)]).astype(x.dtype)
+        search, self.has_handed_over = self.search, True
+        memory = search.curvature()
+        x = search.trials.best.x if memory is None else search.centre.x
         self.finisher.simulation.measure_noise(x, is_clean=bool(search.accuracy.is_clean))
         fresh = self.finisher.start(x, memory)  # type: ignore[arg-type]
         return fresh._replace(iterations=state.iterations, best=state.best)

@@ -32,12 +32,15 @@ class Point(NamedTuple):
 
 
 class Job:
-    """Every call that the problem makes counts. A design's job knows which of its calls do."""
+    """A point is simulated with all the calls that the problem makes there. In a job that
+    ``is_partial``, as over corners or builds, a few are simulated and the rest are modelled."""
+
+    is_partial = False
 
     def __init__(self, problem: Problem, run: Callable[..., Any], models: Models) -> None:
         """``run(function, *args)`` compiles a part of the problem, and calls it."""
         self.problem, self.run, self.models = problem, run, models
-        self.error = np.inf  # of the models' last prediction of the value
+        self.spacing = 0.0  # of the points in the last fit
 
     @property
     def bounds(self) -> Bounds:
@@ -46,19 +49,24 @@ class Job:
     def lay_out(self, chart: Chart, x: np.ndarray) -> bool:
         """Prepare the models, without a simulation. False if they do not suit this job."""
         return 0 < np.sum(np.less(*self.bounds)) <= _MOST_VARIABLES and self.models.lay_out(
-            lambda move: self._noted(partial(self.touch, chart.moved(x, move))), len(x)
+            lambda move: self.touched(chart.moved(x, move)), len(x)
         )
 
-    def touch(self, x: np.ndarray) -> None:
-        """Make calls of every kind, in an order that does not depend on ``x``."""
-        self._served(Problem.evaluate, x)
+    def touched(self, x: np.ndarray) -> Calls:
+        """Calls of every kind, in an order that does not depend on ``x``."""
+        return self.models.noted(partial(self._served, Problem.evaluate, x))
 
     def calls(self, x: np.ndarray) -> Calls:
         """Those on which the value near ``x`` rests."""
-        return self._noted(partial(self.touch, x))
+        return self.touched(x)
 
-    def revise(self, x: np.ndarray) -> bool:
-        """Look at ``x`` on the models. True if the problem has had to change for it."""
+    def refit(self, points: list[np.ndarray], spacing: float) -> None:
+        self.spacing = spacing
+        self.models.refit([call for x in points for call in self.calls(x)], spacing)
+
+    def revise(self, x: np.ndarray, multipliers: tuple[np.ndarray, ...], slack: float) -> bool:
+        """Look at a proposal on the models. True if the problem has had to change, because it
+        flattered that by more than ``slack``."""
         return False
 
     def point(self, x: np.ndarray) -> Point:
@@ -85,11 +93,6 @@ class Job:
             changes = np.nan_to_num(disturbed - plain, posinf=0, neginf=0)
         deviations, count = np.sqrt(np.mean(changes**2, axis=0)), self.problem.num_objectives
         return deviations[:count], deviations[count:]
-
-    def _noted(self, evaluate: Callable[[], object]) -> Calls:
-        with self.models.answering(noting=True) as noted:
-            evaluate()
-        return noted
 
     def _served(self, method: Any, *args: Any) -> Any:
         sites = [site for function in self.problem.functions for site in function.sites]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflopt._methods.trust_region.job import Job, Point
-from jaxflopt._methods.trust_region.programme import Programme
+from jaxflopt._methods.trust_region.programme import Group, Programme
 from jaxflopt._methods.trust_region.region import Region
 from jaxflopt._problem.problem import Linear
 
@@ -150,10 +150,12 @@ class Proposer:
     def _step(self, z: np.ndarray, here: Rows, merit: Merit) -> _Step:
         """To the minimum of the quadratic model at ``z``, within the region."""
         axes = self._region.axes
-        (rows, slopes), (constraints, normals) = ((np.asarray(a), b @ axes) for a, b in here)
+        (rows, slopes), (constraints, normals) = (
+            (np.asarray(a), np.asarray(b) @ axes) for a, b in here
+        )
         hessian = axes.T @ self.hessian @ axes
         eased = constraints + merit.margins - normals @ z
-        groups = [
+        groups: list[Group] = [
             (rows - rows.max() - slopes @ z, slopes - hessian @ z),
             (eased / merit.units, normals / merit.units[:, None]),
             self._region.walls,

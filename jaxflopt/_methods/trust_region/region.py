@@ -1,4 +1,4 @@
-"""The trust region: an ellipsoid shaped by the models' metric, less the places where runs failed."""
+"""The trust region: an ellipsoid shaped by the models' metric, less where runs have failed."""
 
 from typing import NamedTuple
 

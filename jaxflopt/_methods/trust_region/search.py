@@ -11,22 +11,26 @@ import enum
 
 import numpy as np
 
+from jaxflopt._external.models.model import power
+from jaxflopt._methods import runaway
 from jaxflopt._methods.trust_region.accuracy import Accuracy
 from jaxflopt._methods.trust_region.chart import Chart
 from jaxflopt._methods.trust_region.job import Job, Point
 from jaxflopt._methods.trust_region.proposal import Proposal, Proposer
 from jaxflopt._methods.trust_region.region import Region
 from jaxflopt._methods.trust_region.trials import Trials
-from jaxflopt._tune import T
 
 FIRST_RADIUS = 0.1  # a tenth of each variable, over which most responses are nearly straight
 
 _POOR, _GOOD = 0.1, 0.6  # shares of the promise that a trial kept
-_UNKNOWN = T("unc", 6.0)  # a slope's variance, beside that of a difference over the radius
+_UNKNOWN = 6.0  # a slope's variance, beside that of a difference over the radius
+_AFTER_SAMPLE = 0.85  # of the radius, so that trials which keep failing still shrink it
+_INSIDE = 0.9  # of the radius: a shorter step was not held back by the region
+_LEAST_CURVATURE = 1e-6  # of the value's variation, in the Hessian that is handed on
 _SPACING = 0.02  # of the radius, between the points of a fit
 _NOISE_RADIUS = FIRST_RADIUS / 16  # below which trials may be failing on noise
 _LEAST_RADIUS = 1e-7
-_WIDER = T("wider", 10.0)  # than the radius of the test, for a last look
+_WIDER = 10.0  # than the radius of the test, for a last look
 _FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings to a prediction
 _MOST_REVISIONS = 3  # of the problem, for one proposal
 _MOST_POINTS = 50  # for each variable and one more: about three times what a search takes
@@ -50,32 +54,57 @@ class Search:
         self.trials, self.proposer = Trials(job, accuracy, self.centre), Proposer(job)
         self.ending: Ending | None = None
         self.proposal: Proposal | None = None  # the last
+        self.doubt = np.inf  # what the value may yet fall by, as far as the last step has shown
         self._errors = [np.inf]  # of the predictions so far
         self._has_failed = False  # whether the last trial did
         self._widened_at: Point | None = None
 
     def open(self) -> None:
-        """The points for a first plane, unless earlier searches have left some."""
+        """Simulate the points for a first plane."""
         self.trials.along_axes(self.chart, self.radius)
         self.job.lay_out(self.chart, self.centre.x)
         self.centre = self.trials.best
 
-    def step(self) -> None:
+    def step(self, is_rough: bool = False) -> None:
+        """One that ``is_rough`` tries whatever is proposed, for a caller who goes by ``doubt``."""
         self.steps += 1
-        self._refit()
-        if self.radius < _LEAST_RADIUS or self.steps > _MOST_POINTS * (len(self.centre.x) + 1):
+        self.refit()
+        has_run_off = np.abs(self.chart.u(self.centre.x)).max() > runaway.GONE
+        is_long = self.steps > _MOST_POINTS * (len(self.centre.x) + 1)
+        if self.radius < _LEAST_RADIUS or is_long or has_run_off:
             self.ending = Ending.STUCK
-        elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS:
+        elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS and not is_rough:
             self.accuracy.measure(self.chart, self.centre)
         elif not self._samples_after_failure():
-            if self._promises() or self._promises(afresh=True):
+            if self._promises() or is_rough or self._promises(afresh=True):
                 self._try()
             else:
                 self._test()
 
-    def _refit(self) -> None:
-        self.job.models.refit(self.job.calls(self.centre.x), _SPACING * self.radius)
-        self.job.revise(self.centre.x)
+    def resume(self) -> None:
+        """After the job's problem has been changed from outside."""
+        if self.ending:
+            self.ending, self.radius = None, min(_WIDER * self.radius, FIRST_RADIUS)
+        self._has_failed = False
+        self.accuracy.follow_rows(self.centre.x)
+
+    @property
+    def merit(self) -> float:
+        return self.proposal.merit.at(self.centre) if self.proposal else self.centre.value
+
+    def curvature(self) -> np.ndarray | None:
+        """As the memory of a solve by differences, if the models have converged."""
+        if self.ending != Ending.CLEAN or not self.accuracy.variation:
+            return None
+        x, free = self.centre.x, np.less(*self.job.bounds)
+        least = _LEAST_CURVATURE * self.accuracy.variation * np.eye(len(x))
+        hessian, slopes = self.proposer.hessian * np.outer(free, free) + least, self.chart.slopes(x)
+        factor = (free * slopes)[:, None] * power(hessian, -0.5) * free
+        return np.vstack([factor, slopes]).astype(x.dtype)
+
+    def refit(self, *others: np.ndarray) -> None:
+        """About the centre, and any other points."""
+        self.job.refit([self.centre.x, *others], _SPACING * self.radius)
         self.centre = self.job.point(self.centre.x)
 
     def _region(self, share: float = 1) -> Region:
@@ -86,11 +115,14 @@ class Search:
 
     def _promises(self, afresh: bool = False) -> bool:
         """Make a proposal, and say whether it is worth a run."""
-        for _ in range(_MOST_REVISIONS):
+        for revision in range(_MOST_REVISIONS + 1):
             proposal = self.proposer(self._region(), self.accuracy.margins, afresh)
-            if not self.job.revise(proposal.point.x):
+            slack = max(self.accuracy.value / 2, _POOR * proposal.promise)
+            slack = slack if revision < _MOST_REVISIONS else np.inf
+            if not self.job.revise(proposal.point.x, proposal.multipliers, slack):
                 break
             self.centre = self.job.point(self.centre.x)
+            self.accuracy.follow_rows(self.centre.x)
         self.proposal = proposal
         self.accuracy.update(self.centre, proposal, self.proposer.hessian)
         before, after = (
@@ -100,20 +132,16 @@ class Search:
         return restores or proposal.promise > self.accuracy.value / 2
 
     def _try(self) -> None:
-        proposal, centre, region = self.proposal, self.centre, self._region()
+        proposal, region = self.proposal, self._region()
         assert proposal is not None
         spare = self._least_known(region, self._spare_workers())[1]
         others = [region.x((proposal.z + direction) / 2) for direction in spare]
-        trial = self._simulate([proposal.point.x, *others])
+        centre, trial = self._simulate([proposal.point.x, *others])
         gain = proposal.merit.at(centre) - proposal.merit.at(trial)
         violations = [np.inf if p is None else self.accuracy.violation(p) for p in (trial, centre)]
-        if T("v", 0):
-            print(
-                self.job.models.session.calls,
-                f"{centre.value:.9g} r={self.radius:.2g} acc={self.accuracy.value:.1g} promise {proposal.promise:.2g} gain {gain:.2g} err {self.job.error:.2g} viol {violations[1]:.1g}",
-                proposal.is_settled,
-            )
         length = float(np.linalg.norm(proposal.z)) * self.radius
+        if length > _INSIDE * self.radius or not proposal.is_settled:
+            self.doubt += abs(proposal.promise)
         if gain > _GOOD * proposal.promise > 0:
             # A step far inside the region is a sign of convergence, and the region follows it in.
             kept = np.clip(10 * length, self.radius / 2, self.radius)
@@ -125,17 +153,21 @@ class Search:
             self.radius = min(max(length, self.radius / 4), self.radius) / (1 if trial else 2)
             self._has_failed = trial is not None
 
-    def _simulate(self, points: list[np.ndarray]) -> Point | None:
-        """Go to the best of them if it is better, and return the first."""
+    def _simulate(self, points: list[np.ndarray]) -> tuple[Point, Point | None]:
+        """Go to the best of them if it is better. Returns the old centre, and the first."""
         assert self.proposal is not None
         predicted, found = self.job.point(points[0]), self.trials.simulate(points)
+        if self.job.is_partial:
+            self.refit(*points)
+            found = [point and self.job.point(point.x) for point in found]
+        self.doubt, centre = np.inf, self.centre
         if first := found[0]:
             weights = np.concatenate(self.proposal.multipliers)
             rows = [np.concatenate(point[2:])[weights > 0] for point in (first, predicted)]
-            self.job.error = float(weights[weights > 0] @ np.abs(rows[0] - rows[1]))
-            self._errors.append(self.job.error)
-        self.centre = min([self.centre, *filter(None, found)], key=self.proposal.merit.at)
-        return first
+            self.doubt = float(weights[weights > 0] @ np.abs(rows[0] - rows[1]))
+            self._errors.append(self.doubt)
+        self.centre = min([centre, *filter(None, found)], key=self.proposal.merit.at)
+        return centre, first
 
     def _spare_workers(self) -> int:
         """The points that they could simulate beside one."""
@@ -154,7 +186,7 @@ class Search:
         if not self._has_failed:
             return False
         self._has_failed, sampled = False, self._samples(self._region(0.5))
-        self.radius *= T("gshrink", 0.85) if sampled else 0.5
+        self.radius *= _AFTER_SAMPLE if sampled else 0.5
         return sampled
 
     def _samples(self, region: Region, unknown: float = _UNKNOWN) -> bool:
@@ -164,11 +196,7 @@ class Search:
             return False
         calls = self.job.models.session.calls
         self._simulate([self._better_side(region, z) for z in directions])
-        if T("v", 0):
-            print(
-                self.job.models.session.calls,
-                f"sample {variances[0]:.2g} r={self.radius:.2g} err {self.job.error:.2g}",
-            )
+        self.doubt += abs(self.proposal.promise if self.proposal else np.inf)
         return self.job.models.session.calls > calls
 
     def _better_side(self, region: Region, z: np.ndarray) -> np.ndarray:
@@ -195,7 +223,7 @@ class Search:
             # The error of a model falls with a power of the radius between 2 and 3.
             if self._errors[-1] > _FORETOLD * accuracy.value and error < np.inf:
                 self.radius *= float(np.clip((accuracy.value / self._errors[-1]) ** 0.4, 0.05, 0.5))
-            self._refit()
+            self.refit()
             if not self._samples(self._region(), -np.inf) or error == max(self._errors[-2:]):
                 self.radius /= 2
         elif self._has_gained():

@@ -1,0 +1,70 @@
+"""The smoothed yield as a job for a search on models."""
+
+import numpy as np
+
+from jaxflopt._core.types import PyTree
+from jaxflopt._design.search.effort import Effort
+from jaxflopt._design.statement.tolerances import flat
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.yields import smoothed
+from jaxflopt._external.models.models import Calls, Models
+from jaxflopt._methods.trust_region.chart import Bounds, Chart
+from jaxflopt._methods.trust_region.job import Job
+from jaxflopt._methods.trust_region.search import FIRST_RADIUS
+
+_SAMPLED = (64, 1024)  # builds on the models: at least, and at most
+_MOST_SLOPES = 2**21  # of all those, which take about a tenth of a second
+
+
+class BuildsJob(Job):
+    """Thousands of builds are counted on the models. Each centre that is tried has a few builds of
+    its own simulated, so the models come to know the whole tolerance box."""
+
+    is_partial = True
+
+    def __init__(self, evaluator: Evaluator, x: np.ndarray, signs: np.ndarray) -> None:
+        self.evaluator, self._signs = evaluator, signs
+        self.models, self.spacing = Models(evaluator.session), 0.0
+        self.chart = Chart(x, self.bounds)
+        self._batches: dict[bytes, int] = {}  # of the signs, by centre
+
+    @classmethod
+    def of(cls, evaluator: Evaluator, centre: PyTree, signs: np.ndarray) -> "BuildsJob | None":
+        """With its first models, if they suit."""
+        x = flat(centre)
+        job = cls(evaluator, x, signs)
+        if not job.lay_out(job.chart, x):
+            return None
+        moves = np.diag(job.chart.inwards(x, np.full(len(x), FIRST_RADIUS), job.bounds))
+        axes = [job.touched(job.chart.moved(x, move, job.bounds)) for move in moves]
+        job.models.simulate(
+            [call for calls in (job.touched(x), job.calls(x), *axes) for call in calls]
+        )
+        job.models.excuse(job.touched(x))
+        with np.errstate(all="ignore"):
+            job.refit([x], 0)
+        return job
+
+    def pose(self, effort: Effort, x: PyTree, share: float, is_near: bool) -> None:
+        """See ``smoothed.loss``."""
+        responses, bounds = self.evaluator.responses, self.evaluator.request.given_bounds
+        sampled = int(np.clip(_MOST_SLOPES // max(self.models.slopes_per_call, 1), *_SAMPLED))
+        with self.models.answering():
+            loss = smoothed.loss(responses, x, self._signs[: 4 * sampled], share, sampled, is_near)
+        setup = effort.posed("minimize", loss, x, bounds).setup
+        self.problem, self.run = setup.flatten()[0], setup.run_part
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.evaluator.request.bounds
+
+    def touched(self, x: np.ndarray, signs: np.ndarray | None = None) -> Calls:
+        z = self.evaluator.request.tree(x)
+        return self.models.noted(lambda: self.evaluator.touch(z, signs))
+
+    def calls(self, x: np.ndarray) -> Calls:
+        """Twice the builds that a plane needs."""
+        count, batch = 2 * (len(x) + 1), self._batches.setdefault(x.tobytes(), len(self._batches))
+        return self.touched(
+            x, self._signs.take(range(-count * (batch + 1), -count * batch), 0, mode="wrap")
+        )
