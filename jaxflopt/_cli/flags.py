@@ -44,6 +44,7 @@ and with specs
     objective(x, *args)   to minimise that, with every spec hard
     tolerances            relative, a number or shaped like x0; abs_tolerances likewise
     values                a series such as "E24", or a pytree like x0 of those; max_nodes
+    until_met             True to stop at the first design that meets every spec
     cost, choices         for the command tolerances
 """
 
@@ -75,6 +76,7 @@ def parser() -> _Parser:
         )
         command.set_defaults(**dict.fromkeys(("deck", "checkpoint", "starts", "values", "samples")))
         command.set_defaults(distribution=None, require_met=False, with_yield=False, maximize=False)
+        command.set_defaults(until_met=False)
         _add_flags(command.add_argument, name)
     return whole
 
@@ -93,6 +95,8 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
         add("--deck", metavar="FILE", help="take the start and settings from the report's cards")
         add("--checkpoint", metavar="FILE", help="save as the run goes; go on from it if it exists")
         add("--starts", metavar="N", type=_at_least(1), help="solve from N starts")
+    if command == "solve":
+        add("--until-met", action="store_true", help="stop at a design that meets every spec")
     if command in ("solve", "tolerances"):
         add("--values", metavar="SERIES", help="E6 to E192, or 'file' for the file's own values")
     if command in ("solve", "check", "tolerances"):

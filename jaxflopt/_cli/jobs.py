@@ -24,10 +24,10 @@ _COMMON = ("args", "bounds", "ineq", "eq", "method", "tol", "max_evals")
 _ONLY_WITH = {"absolute": "errors", "tolerances": "specs"}
 # Beside errors, these are the file's own names. So they are beside specs, for any other command.
 _FOR_DESIGN = {
-    "design": ("objective", "tolerances", "abs_tolerances", "max_nodes", *_COMMON),
+    "design": ("objective", "tolerances", "abs_tolerances", "max_nodes", "until_met", *_COMMON),
     "check_design": ("args", "tolerances", "abs_tolerances"),
-    "estimate_yield": ("args", "tolerances", "abs_tolerances"),
-    "maximize_yield": ("args", "tolerances", "abs_tolerances", "bounds", "ineq", "eq"),
+    "estimate_yield": ("args", "tolerances", "abs_tolerances", "max_evals"),
+    "maximize_yield": ("args", "tolerances", "abs_tolerances", "bounds", "ineq", "eq", "max_evals"),
     "assign_tolerances": (
         "cost",
         "choices",

@@ -11,6 +11,7 @@ import jax
 from jaxflopt._cli import blame, disk_cache, jobs, output, running
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.flags import parser
+from jaxflopt._problem.status import Status
 
 CONVERGED, NOT_CONVERGED, WRONG_CALL = 0, 1, 2
 
@@ -72,6 +73,8 @@ def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
             return WRONG_CALL
     if interrupted or (flags.require_met and not result.met):
         return NOT_CONVERGED
+    if getattr(result, "status", None) is Status.MET and result.met:
+        return CONVERGED
     optimised = job.solver not in ("check_design", "estimate_yield")
     return NOT_CONVERGED if optimised and not getattr(result, "best", result).success else CONVERGED
 
@@ -92,6 +95,8 @@ def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
         and job.solver in ("minimax", "least_pth", "minimize")
     ):
         raise Mistake("--seed chooses the starts of a multi-start; add --starts N")
+    if flags.until_met and job.solver != "design":
+        raise Mistake("--until-met is for a file with specs")
     printout = running.Printout(every=10, inputs=True, detail=2) if flags.verbose else None
     if flags.deck is not None:
         job, deck = jobs.with_deck(job, flags.deck)

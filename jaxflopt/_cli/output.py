@@ -54,8 +54,8 @@ def _plain(value: Any) -> Any:
         fields = {name: _plain(getattr(value, name)) for name in names}
         if isinstance(value, Solution):
             fields |= {"status": Status(int(value.status)).name, "message": value.message}
-            if value.accuracy is None:
-                del fields["accuracy"]
+        if fields.get("accuracy", 0) is None:  # which only a simulator has
+            del fields["accuracy"]
         return fields
     if isinstance(value, Status):
         return value.name

@@ -81,9 +81,10 @@ def _design(job: Job, flags: Namespace) -> Outcome:
     keywords = job.keywords | {"seed": flags.seed or 0}
     sampling = {"samples": flags.samples, "distribution": flags.distribution or "uniform"}
     if job.solver != "check_design":
-        keywords["progress"] = flags.progress
+        keywords["progress"] = flags.progress or None
     if job.solver == "design":
         keywords |= {"starts": flags.starts, "checkpoint": flags.checkpoint}
+        keywords["until_met"] = flags.until_met or keywords.get("until_met", False)
     if job.solver.endswith("yield"):
         keywords |= sampling
     varies = job.solver == "assign_tolerances" or keywords.keys() & {"tolerances", "abs_tolerances"}

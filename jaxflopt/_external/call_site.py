@@ -22,7 +22,7 @@ from jaxflopt._problem.jaxprs import equations
 Orders = tuple[np.ndarray, ...]  # for each derivative taken, the places of the inputs that it is by
 Answer = Callable[["CallSite", Orders, np.ndarray], np.ndarray]
 
-_DERIVATIVE = "'"
+_DERIVATIVE, _QUESTION = "'", "?"
 _numbers = itertools.count()
 _sites: weakref.WeakValueDictionary[str, "CallSite"] = weakref.WeakValueDictionary()
 
@@ -34,6 +34,7 @@ class CallSite:
         self.signature, self.outputs, self._standalone = signature, outputs, standalone
         self.number, self.lock = next(_numbers), threading.RLock()
         self.playback: Any = None
+        self.orders: dict[str, Orders] = {}  # by the name that a trace gives to the inputs
         self._name = f"jaxflopt.external {self.number}"
         _sites[self._name] = self
 
@@ -61,10 +62,14 @@ class CallSite:
         return (sum(self.outputs.sizes), *map(len, orders))
 
     def _derivative(self, orders: Orders) -> Callable[..., Array]:
+        question = f"{self._name}{_QUESTION}{[places.tolist() for places in orders]}"
+        self.orders[question] = orders
+
         @jax.custom_jvp
         def tensor(*parts: Array) -> Array:
             inputs = jnp.concatenate([jnp.zeros(0), *parts])
             shape = jax.ShapeDtypeStruct(self.shape(orders), inputs.dtype)
+            inputs = checkpoint_name(inputs, question)
             found = host.callback(partial(self.answer, orders), shape, inputs)
             return checkpoint_name(found, self._name + _DERIVATIVE * bool(orders))
 
@@ -85,6 +90,12 @@ def sites_in(jaxpr: Jaxpr) -> tuple[CallSite, ...]:
     names = {eqn.params["name"] for eqn in equations(jaxpr) if eqn.primitive.name == "name"}
     own = [_sites[name] for name in names if name in _sites and name + _DERIVATIVE not in names]
     return tuple(sorted(own, key=lambda site: site.number))
+
+
+def asked(name: str) -> tuple[CallSite, Orders] | None:
+    """If that is the name of a site's inputs. The next name in the trace is then its result's."""
+    site = _sites.get(name.partition(_QUESTION)[0])
+    return (site, site.orders[name]) if site and name in site.orders else None
 
 
 def has_other_callbacks(jaxpr: Jaxpr) -> bool:

@@ -107,11 +107,20 @@ class StandIn(Playback):
         self._answer, self._noted = answer, noted
 
     def answer(self, site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
+        firsts, which = distinct_rows(rows)
         if self._noted is not None:
-            self._noted += [(site.signature, inputs) for inputs in rows]
-        places: dict[bytes, int] = {}
-        which = [places.setdefault(inputs.tobytes(), len(places)) for inputs in rows]
-        return self._answer(site, orders, rows[np.unique(which, return_index=True)[1]])[which]
+            self._noted += [(site.signature, inputs) for inputs in rows[firsts]]
+        found = self._answer(site, orders, rows[firsts])
+        return found if len(firsts) == len(rows) else found[which]
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place of the first of each kind, in order; and the kind of each."""
+    if len(rows) == 1 or not rows.size:
+        return np.arange(min(len(rows), 1)), np.zeros(len(rows), int)
+    whole = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}").ravel()
+    _, firsts, which = np.unique(whole, return_index=True, return_inverse=True)
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[which]
 
 
 def nearest(rows: np.ndarray, inputs: np.ndarray) -> int | None:

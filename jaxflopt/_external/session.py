@@ -106,7 +106,7 @@ class Session:
     def made(self, first: int) -> Iterator[tuple[Signature, np.ndarray, np.ndarray]]:
         """The calls from that one on, with their inputs and outputs."""
         signatures = list(self.ledger.signatures)
-        for key in list(self._seen)[first:]:
+        for key in list(self._seen)[first:] if first < self.calls else ():
             if key.signature < len(signatures):  # or it is inherited, and not of this problem
                 signature = signatures[key.signature]
                 yield signature, np.frombuffer(key.inputs), self._result(signature, key)

@@ -15,6 +15,7 @@ from jaxflopt._core.types import Equation, Jaxpr, Numeric, Variable
 
 # Where ``custom_jvp`` and ``custom_vjp`` hold Python functions, which are new for each trace.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
@@ -45,6 +46,18 @@ def interpret(
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, outputs(equation, read(equation.invars)), strict=True))
     return read(jaxpr.outvars)
+
+
+def called(
+    equation: Equation, operands: list[Any], outputs: Callable[[Any, list[Any]], list[Any]]
+) -> list[Any] | None:
+    """The same for the body of an equation that is a call, less any rule for its derivative. None
+    for other equations."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+    inputs = [*getattr(inner, "consts", ()), *operands]
+    return interpret(getattr(inner, "jaxpr", inner), inputs, outputs)
 
 
 def applied(equation: Equation, inputs: list[Numeric]) -> list[Numeric]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxflopt._core.types import Equation, Jaxpr, Numeric
-from jaxflopt._problem.jaxprs import applied, equations, interpret
+from jaxflopt._problem.jaxprs import applied, called, equations, interpret
 
 _MAGNITUDES = frozenset({"abs", "sqrt"})
 _RISING = frozenset(  # in each operand that depends on x, so they map lower ends to lower ends
@@ -45,10 +45,8 @@ def _end(value: Any) -> Numeric:
 
 def _outputs(equation: Equation, inputs: list[Numeric]) -> list[Any]:
     name, varies = equation.primitive.name, [isinstance(value, _Least) for value in inputs]
-    inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-    if name in ("jit", "pjit", "closed_call", "custom_jvp_call"):
-        inputs = [*getattr(inner, "consts", ()), *inputs]
-        return interpret(getattr(inner, "jaxpr", inner), inputs, _outputs)
+    if (found := called(equation, inputs, _outputs)) is not None:
+        return found
     plain = not (equation.effects or name.startswith("custom_") or "callback" in name)
     if plain and not any(varies):
         return applied(equation, inputs)

@@ -36,8 +36,7 @@ class DesignJob(Job):
         return np.vstack([own[: slots * count].reshape(slots, count).T for own, count in pairs])
 
     def touched(self, x: np.ndarray, signs: np.ndarray | None = None) -> Calls:
-        z = self.exchange.request.tree(x)
-        return self.models.noted(lambda: self.evaluator.touch(z, signs))
+        return self.evaluator.calls(self.exchange.request.tree(x), signs)
 
     def calls(self, x: np.ndarray) -> Calls:
         if not self.is_partial:
@@ -56,7 +55,7 @@ class DesignJob(Job):
         )
         working.note_active(dict(zip(self._order, weights, strict=True)))
         self.active = self._corners[weights > 0].tolist()
-        if slack == np.inf:
+        if slack == np.inf or (working.is_whole and not self.is_partial):
             return False
         z, judge = exchange.request.tree(x), exchange.judge
         with self.models.answering():

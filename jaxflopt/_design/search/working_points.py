@@ -69,6 +69,15 @@ class WorkingPoints:
             self.points[place] = points.replace(error=errors.astype(float))
 
     @property
+    def is_whole(self) -> bool:
+        """Whether it has every point that a specification asks about, at some corner."""
+        return all(
+            not response.domain.is_continuous and len(set(asked)) == response.asks.sum()
+            for response, points in zip(self._responses, self.points, strict=True)
+            for asked in [zip(points.sample, points.side, points.element, strict=True)]
+        )
+
+    @property
     def highest(self) -> list[Points]:
         """The points in the order in which a search for corners should start from them."""
         return [_distinct(points[np.argsort(-points.error)]) for points in self.points]

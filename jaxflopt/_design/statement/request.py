@@ -1,5 +1,6 @@
 """A design call, read and checked. None of the user's functions is called here."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxflopt._core.types import Numeric, PyTree, UserFunction
 from jaxflopt._design.statement.spec import Spec, read_specs, refuse_traced
 from jaxflopt._design.statement.tolerances import Toleranced, Widths, flat, read_widths
 from jaxflopt._problem.inputs import check_count
+from jaxflopt._problem.nearby import nearby
 from jaxflopt._solve.call import read_call
 from jaxflopt._solve.layout import unravel
 
@@ -59,6 +61,10 @@ class Request(NamedTuple):
 
     def tree(self, z: np.ndarray) -> PyTree:
         return unravel(self.z0, z, restore_dtypes=True)
+
+    def near_x0(self) -> Iterator[PyTree]:
+        lower, upper = (bound[: self.size] for bound in self.bounds)
+        return (unravel(self.x0, x, True) for x in nearby(flat(self.x0), lower, upper))
 
 
 def read_request(specs: Any, x0: PyTree, args: PyTree, options: Options) -> Request:

@@ -46,6 +46,8 @@ class Violation:
     weight: Numeric
     coordinates: Coordinates
     widths: Widths
+    # Whether the response gives its values at all the points of ``at``, whichever it is asked for.
+    is_sweep: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, spec: Spec, coordinates: Coordinates, widths: Widths) -> "Violation":
@@ -54,9 +56,8 @@ class Violation:
         return cls(spec.response, upper, lower, spec.weight, coordinates, widths)
 
     def respond(self, z: PyTree, w: Array, signs: Array, args: tuple[PyTree, ...]) -> Array:
-        return real(
-            "response", self.response(self.widths.parts(z, signs), self.coordinates(w), *args)
-        )
+        found = self.response(self.widths.parts(z, signs), self.coordinates(w), *args)
+        return real("response", found)[w[0].astype(int) if self.is_sweep else ...]
 
     def profiles(self, w: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
         """The upper limit, the lower limit and the weight, for each element of a response."""

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._design.statement.request import Request
-from jaxflopt._design.statement.tolerances import Toleranced, nominal
+from jaxflopt._design.statement.tolerances import Toleranced, flat, nominal
 from jaxflopt._design.statement.violation import real
 from jaxflopt._design.worst_case.box import Box
 from jaxflopt._design.worst_case.programs import Programs, admit
@@ -23,6 +23,8 @@ from jaxflopt._external.models.models import Calls, Models, distinct
 from jaxflopt._external.session import Session, Spent
 from jaxflopt._problem.inputs import as_arrays
 from jaxflopt._solve.progress import Report
+
+_RECENT = 8
 
 
 class Evaluator:
@@ -36,11 +38,9 @@ class Evaluator:
         ledger, self._is_outermost = self.session.ledger, report is None
         self.report = report or Report(request.options.progress, lambda: len(ledger.results))
         self.session.may_model = False  # in a solve: the models of a design are its own
+        self._blank, self._recent = Models(self.session), dict[Any, Calls]()
         options, z0, simulated = request.options, request.z0, []
-        self.responses = [
-            Response(spec, z0, request.args, request.widths, self.session, options.jit)
-            for spec in request.specs
-        ]
+        self.responses = [Response(spec, request, self.session) for spec in request.specs]
 
         self.version: list[object] = [response.version for response in self.responses]
 
@@ -48,7 +48,9 @@ class Evaluator:
             if (function := getattr(options, name)) is None:
                 return None
             inputs, args = (tuple(z0), ()) if name == "cost" else ((request.x0,), request.args)
-            function, _, calls, version = admit(name, function, read, inputs, args, self.session)
+            function, _, calls, version, _ = admit(
+                name, function, read, inputs, args, self.session, request.near_x0
+            )
             simulated.append(calls)
             self.version.append(version)
             return (Cost if name == "cost" else Nominal)(function)
@@ -92,9 +94,17 @@ class Evaluator:
                 response.scan(z, np.zeros((1, self.box.size)) if signs is None else signs)
         self.objective_and_violation(z)
 
+    def calls(self, z: PyTree, signs: np.ndarray | None = None) -> Calls:
+        """Those, without making them. A search asks often about its last few points."""
+        key = flat(z).tobytes(), None if signs is None else signs.tobytes()
+        if (found := self._recent.pop(key, None)) is None:
+            found = distinct(self._blank.noted(lambda: self.touch(z, signs)))
+        self._recent = dict([*self._recent.items(), (key, found)][-_RECENT:])
+        return found
+
     @functools.cached_property
     def _calls(self) -> Calls:
-        return distinct(Models(self.session).noted(lambda: self.touch(self.request.z0)))
+        return self.calls(self.request.z0)
 
     @property
     def calls_per_build(self) -> int:

@@ -1,7 +1,8 @@
 """Compiled programs over one of the user's functions, whether or not it calls a simulator."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,12 +24,14 @@ class Admitted(NamedTuple):
     shapes: PyTree  # of its result
     simulated: bool
     version: object  # the same object for as long as its trace is the same
+    facts: Any  # what was made of that
 
 
 class _Known(NamedTuple):
     shapes: PyTree
     form: Any
     version: object
+    facts: Any
 
 
 def admit(
@@ -38,9 +41,11 @@ def admit(
     inputs: PyTree,
     args: PyTree,
     session: Session,
-    may_simulate: bool = True,
+    others: Callable[[], Iterable[PyTree]] | None,
+    examine: Callable[[Jaxpr], Any] = lambda trace: None,
 ) -> Admitted:
     """Trace ``read(function(*inputs, *args))``. If JAX cannot, it is treated as external.
+    Where a simulator fails, ``others`` of the first input are tried; with none, it may call none.
 
     This is the one look that a design takes at whether a function has changed since the last.
     """
@@ -48,7 +53,7 @@ def admit(
     entry, arrays = cache.entry(call.task), call.inputs.arrays
     key = (name, str(jax.tree.map(jax.typeof, (inputs, arrays))))
     if known := entry.items.get(key):
-        return Admitted(function, known.shapes, False, known.version)
+        return Admitted(function, known.shapes, False, known.version, known.facts)
 
     def attempt(wrapped: UserFunction | None) -> tuple[Jaxpr, PyTree]:
         def evaluate(inputs: PyTree, arrays: list[Leaf]) -> PyTree:
@@ -56,24 +61,27 @@ def admit(
             return read((wrapped or own)(*inputs, *args))
 
         trace = lambda: jax.make_jaxpr(partial(evaluate), return_shape=True)(inputs, arrays)  # noqa: E731
-        return session.traced(trace, evaluate, lambda: [(inputs, arrays)])
+        firsts = lambda: itertools.chain(inputs[:1], others() if others else ())  # noqa: E731
+        return session.traced(
+            trace, evaluate, lambda: (((x, *inputs[1:]), arrays) for x in firsts())
+        )
 
     with entry.tracing(call.task):
         wrapped, (closed, shapes) = (
             wrapper.with_fallback(attempt, session, function, name)
-            if may_simulate
+            if others
             else (None, attempt(None))
         )
     refuse_traced(closed.consts)
     if sites_in(closed.jaxpr):
-        return Admitted(wrapped or function, shapes, True, object())
+        return Admitted(wrapped or function, shapes, True, object(), examine(closed))
     variables = len(jax.tree.leaves(inputs[0]))
     form = jaxprs.closed_form(closed), jaxprs.rules_form(closed.jaxpr, variables)
     known = entry.stale.get(key)
     known = entry.items[key] = (
-        known if known and known.form == form else _Known(shapes, form, object())
+        known if known and known.form == form else _Known(shapes, form, object(), examine(closed))
     )
-    return Admitted(function, shapes, False, known.version)
+    return Admitted(function, shapes, False, known.version, known.facts)
 
 
 class Programs:

@@ -5,6 +5,7 @@ side of the limits of one element of the response: the upper sides come first.
 """
 
 import dataclasses
+import math
 import operator
 from collections.abc import Iterator
 from functools import partial
@@ -19,8 +20,10 @@ from jaxflopt._core import executor
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.domain import Domain
-from jaxflopt._design.statement.tolerances import Widths, nominal, nudged
+from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.tolerances import nominal, nudged
 from jaxflopt._design.statement.violation import PROFILES, Place, Terms, Violation, real, traceable
+from jaxflopt._design.worst_case import sweeps
 from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
 from jaxflopt._design.worst_case.points import Points
 from jaxflopt._design.worst_case.programs import Programs, admit, over
@@ -35,33 +38,27 @@ _COSTLY_HALVINGS = 6  # where each is two calls; a parabola then gives most of t
 
 
 class Response:
-    def __init__(
-        self,
-        spec: _spec.Spec,
-        z: PyTree,
-        args: PyTree,
-        widths: Widths,
-        session: Session,
-        jit: bool | None,
-    ):
-        self.spec, self.domain, self._jit = spec, Domain(spec), jit
+    def __init__(self, spec: _spec.Spec, request: Request, session: Session) -> None:
+        z, args, widths = request.z0, request.args, request.widths
+        self.spec, self.domain, self._jit = spec, Domain(spec), request.options.jit
         first = (nominal(z), self.domain.coordinates(self.domain.grid[0]))
-        read = partial(real, "response")
-        function, like, self.simulated, version = admit(
-            "response", spec.response, read, first, args, session
+        read, examine = partial(real, "response"), lambda trace: sweeps.examined(trace, *first)
+        function, like, self.simulated, version, (reads_w, self._interpolates) = admit(
+            "response", spec.response, read, first, args, session, request.near_x0, examine
         )
+        is_sweep = self._has_row_for_each_point(like.shape) and not reads_w
         violation = Violation.of(spec, self.domain.coordinates, widths)
-        self.violation = dataclasses.replace(violation, response=function)
+        self.violation = dataclasses.replace(violation, response=function, is_sweep=is_sweep)
         self.version = [version]
         for name in PROFILES:
             if callable(profile := getattr(spec, name)):
                 with traceable(name):
                     read, w = partial(real, name), (jax.tree.map(np.asarray, first[1]),)
-                    self.version.append(admit(name, profile, read, w, (), session, False).version)
+                    self.version.append(admit(name, profile, read, w, (), session, None).version)
         self.programs = Programs(
             self.violation, args, session if self.simulated else None, self.version
         )
-        self.shape, self.size = like.shape, like.size
+        self.shape, self.size = like.shape[is_sweep:], math.prod(like.shape[is_sweep:])
         self.eps = max(float(np.finfo(a.dtype).eps) for a in jax.tree.leaves((z, like)))
         self.sides = np.repeat([1.0, -1.0], self.size)
         pairs = _CHUNK_PAIRS // (len(self.domain.grid) * self.size)
@@ -76,9 +73,10 @@ class Response:
             self._session.calls,
             np.zeros((self.chunk, len(self.violation.widths.relative))),
         )
-        self._profiles = self.programs(_scan, z, self.domain.grid, centre)[1]
+        values, self._profiles = self.programs(_scan, z, self.domain.grid, centre)
         self.is_costly = self._session.calls - before >= max(len(self.domain.grid) - 1, 2)
         self._check_profiles()
+        self._check_sweep(z, centre[0], values[0])
 
     @property
     def spends_calls(self) -> bool:
@@ -174,6 +172,29 @@ class Response:
         with executor.stepped():
             tops = climb(heights, w[:, 0], low[:, 0], high[:, 0], limit, halvings)  # type: ignore[arg-type]
         return np.asarray(tops)[:, None]
+
+    def _has_row_for_each_point(self, shape: tuple[int, ...]) -> bool:
+        count = len(self.domain.grid)
+        return self.domain.is_table and count > 1 and shape[:1] == (count,)
+
+    def _check_sweep(self, z: PyTree, signs: np.ndarray, values: np.ndarray) -> None:
+        """A simulator that is given w may ignore it, which only its ``values`` can show."""
+        name, grid = self.spec.name, self.domain.grid
+        is_same = np.all(values == values[:, :1]) and np.any(values != values[0, 0])
+        if self.is_costly and self._has_row_for_each_point(self.shape) and is_same:
+            raise ValueError(
+                f"the response of {name!r} returns the same {len(grid)} values at every point of "
+                "at; if they are a whole sweep, leave w out of the simulator's arguments, as in "
+                "lambda x, w: simulate(x)"
+            )
+        if self._interpolates:
+            beyond = self.programs(sweeps.is_beyond, z, grid, signs) & self.asks.any(axis=0)
+            if beyond.any():
+                raise ValueError(
+                    f"{name!r} has a limit at {self.domain.text(grid[beyond.argmax()])}, beyond "
+                    "the simulator's sweep, where jnp.interp repeats the last value; widen the "
+                    "sweep, or narrow the band"
+                )
 
     def _check_profiles(self) -> None:
         name, (upper, lower, weight) = self.spec.name, self.profiles

@@ -59,8 +59,7 @@ class BuildsJob(Job):
         return self.evaluator.request.bounds
 
     def touched(self, x: np.ndarray, signs: np.ndarray | None = None) -> Calls:
-        z = self.evaluator.request.tree(x)
-        return self.models.noted(lambda: self.evaluator.touch(z, signs))
+        return self.evaluator.calls(self.evaluator.request.tree(x), signs)
 
     def calls(self, x: np.ndarray) -> Calls:
         """Twice the builds that a plane needs."""

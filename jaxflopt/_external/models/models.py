@@ -1,5 +1,6 @@
 """All the models of one search. They answer the call sites in place of the simulators."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from jaxflopt._core.arrays import irregular
 from jaxflopt._external import noise
-from jaxflopt._external.call_site import CallSite, Orders
+from jaxflopt._external.call_site import CallSite, Orders, asked
+from jaxflopt._external.models.lifted import BySite
 from jaxflopt._external.models.model import PROBE, Model
+from jaxflopt._external.playback import distinct_rows
 from jaxflopt._external.session import Session
 from jaxflopt._external.signature import Signature
 
@@ -23,6 +26,11 @@ def distinct(calls: Calls) -> Calls:
     return list({(own, inputs.tobytes()): (own, inputs) for own, inputs in calls}.values())
 
 
+def _rounded(inputs: np.ndarray) -> np.ndarray:
+    """Two programs may round the inputs for one point differently. This drops their last bits."""
+    return ((inputs + 0.0).view(np.int64) + 2**9) >> 10
+
+
 class Models:
     def __init__(self, session: Session) -> None:
         self.session = session
@@ -30,6 +38,8 @@ class Models:
         self._moving: dict[Signature, np.ndarray] = {}
         self._models: dict[_Setting, Model] = {}
         self._entered = 0  # of the session's calls
+        self._results: dict[tuple[Signature, bytes], np.ndarray] = {}
+        self._listed = 0  # of those calls, in the results
         self._avoided: set[tuple[Signature, bytes]] = set()
 
     def lay_out(self, calls_at: CallsAt, size: int) -> bool:
@@ -112,26 +122,50 @@ class Models:
             evaluate()
         return noted
 
+    def answers(self, questions: BySite) -> BySite:
+        """Sites that ask the same, as specifications that share a simulator do, share the work."""
+        kinds: dict[tuple[Signature, str], list[tuple[int, str]]] = {}
+        sites = {key: pair for key in questions if (pair := asked(key[1]))}
+        for key, (site, orders) in sites.items():
+            kinds.setdefault((site.signature, repr(list(map(bytes, orders)))), []).append(key)
+        answers = {}
+        for keys in kinds.values():
+            inputs = [np.asarray(questions[key]) for key in keys]
+            rows = [own.reshape(math.prod(own.shape[:-1]), own.shape[-1]) for own in inputs]
+            site, orders = sites[keys[0]]
+            found = site.answer(orders, np.concatenate(rows)).astype(rows[0].dtype, copy=False)
+            parts = np.split(found, np.cumsum([len(own) for own in rows])[:-1])
+            for key, own, part in zip(keys, inputs, parts, strict=True):
+                answers[key] = part.reshape(*own.shape[:-1], *part.shape[1:])
+        return answers
+
     def _answer(self, site: CallSite, orders: Orders, rows: np.ndarray) -> np.ndarray:
         """Outputs are a simulator's own where it has given them. NaN where there is no model."""
         signature, found = site.signature, np.full((len(rows), *site.shape(orders)), np.nan)
-        groups: dict[_Setting, list[int]] = {}
-        for row, inputs in enumerate(rows):
-            groups.setdefault(self._setting(signature, inputs), []).append(row)
-        for setting, own in groups.items():
-            known = [None if orders else self.session.lookup(signature, rows[row]) for row in own]
-            lacking = [row for row, outputs in zip(own, known, strict=True) if outputs is None]
-            for row, outputs in zip(own, known, strict=True):
-                found[row] = np.nan if outputs is None else outputs
-            if not (model := self._models.get(setting)):
+        is_lacking = np.ones(len(rows), bool)
+        if not orders:
+            made = self._made()
+            for row, inputs in enumerate(_rounded(rows)):
+                if (outputs := made.get((signature, inputs.tobytes()))) is not None:
+                    found[row], is_lacking[row] = outputs, False
+        fixed = rows[:, ~self._moving[signature]] if signature in self._moving else rows
+        firsts, which = distinct_rows(fixed)
+        for place, first in enumerate(firsts):
+            if not (model := self._models.get(self._setting(signature, rows[first]))):
                 continue
-            if lacking and model.fit and orders:
-                found[lacking] = model.slopes(rows[lacking])[..., orders[0]]
-            elif lacking and model.fit:
-                found[lacking] = model.values(rows[lacking])
+            own = which == place
+            if model.fit and (lacking := own & is_lacking).any():
+                at = rows[lacking]
+                found[lacking] = model.slopes(at)[..., orders[0]] if orders else model.values(at)
             if self.draw is not None:
                 found[own] += np.sign(irregular(model.noise.size, float, self.draw)) * model.noise
         return found
+
+    def _made(self) -> dict[tuple[Signature, bytes], np.ndarray]:
+        for signature, inputs, outputs in self.session.made(self._listed):
+            self._results[signature, _rounded(inputs).tobytes()] = outputs
+        self._listed = self.session.calls
+        return self._results
 
     def uncertainty(self, moves: np.ndarray) -> np.ndarray:
         """See ``Fit.uncertainty``."""

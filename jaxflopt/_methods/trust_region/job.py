@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxflopt._core import executor
 from jaxflopt._core.types import Numeric
+from jaxflopt._external.models.lifted import Given, Questions
 from jaxflopt._external.models.models import Calls, Models
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
 from jaxflopt._problem.problem import Linear, Problem
@@ -97,8 +98,12 @@ class Job:
     def _served(self, method: Any, *args: Any) -> Any:
         sites = [site for function in self.problem.functions for site in function.sites]
 
+        def lifted(function: Callable[..., Any], *args: Any) -> Any:
+            answers = self.models.answers(self.run(Questions(function), *args))
+            return self.run(Given(function), answers, *args)
+
         def run(*part: Any) -> Any:
-            return self.models.session.serve(sites, [partial(self.run, *part)])[0].output
+            return self.models.session.serve(sites, [partial(lifted, *part)])[0].output
 
         with executor.stepped(run):
             return method(self.problem, *args)
