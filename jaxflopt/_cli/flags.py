@@ -10,8 +10,8 @@ from jaxflopt._design.yields.sampling import DISTRIBUTIONS
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
 _EXITS = """\
-exit status: 0 converged; 1 not converged, interrupted, or with --require-met not met;
-             2 a wrong call or file"""
+exit status: 0 converged, or with --until-met met; 2 a wrong call or file;
+             1 not converged, interrupted, or with --require-met not met"""
 _COMMANDS = {
     "example": "run an example of the FLOPT2 report, with its settings",
     "solve": "solve the problem in a Python file",

@@ -118,9 +118,14 @@ def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The place of the first of each kind, in order; and the kind of each."""
     if len(rows) == 1 or not rows.size:
         return np.arange(min(len(rows), 1)), np.zeros(len(rows), int)
-    whole = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}").ravel()
-    _, firsts, which = np.unique(whole, return_index=True, return_inverse=True)
-    return np.sort(firsts), np.argsort(np.argsort(firsts))[which]
+    kinds: dict[bytes, int] = {}
+    which = [kinds.setdefault(row, len(kinds)) for row in as_bytes(rows)]
+    return np.unique(which, return_index=True)[1], np.array(which)
+
+
+def as_bytes(rows: np.ndarray) -> list[bytes]:
+    whole = np.ascontiguousarray(rows).view(f"V{rows[0].nbytes}") if rows.size else None
+    return [b""] * len(rows) if whole is None else whole.ravel().tolist()
 
 
 def nearest(rows: np.ndarray, inputs: np.ndarray) -> int | None:

@@ -27,7 +27,7 @@ from jaxflopt._design.worst_case import rivals
 from jaxflopt._design.worst_case.judge import Candidate, Judge
 from jaxflopt._external.models.models import Models
 from jaxflopt._external.session import Spent
-from jaxflopt._methods.trust_region.accuracy import NOISY_TOL, Accuracy
+from jaxflopt._methods.trust_region.accuracy import Accuracy
 from jaxflopt._methods.trust_region.chart import Chart
 from jaxflopt._methods.trust_region.search import Search
 from jaxflopt._problem.nearby import nearby
@@ -64,9 +64,11 @@ class ModelledExchange(Exchange):
             return rivals.checked(self.judge, self.models, z, self.working.highest, matters)
 
     def _num_slots(self) -> int:
-        """No more than the largest specification could use, since copies fill the rest."""
+        """Few, since a further round on the models costs no call; and no more than the largest
+        specification could use, since copies fill the rest."""
         points = max(r.asks.sum() for r in self.evaluator.responses) * self.evaluator.box.count
-        return 6 * int(min(self.evaluator.num_peaks, points))
+        peaks = self.evaluator.num_peaks // min(self.evaluator.box.count, 2)
+        return 6 * int(min(peaks, points))
 
     def run(
         self,
@@ -142,12 +144,11 @@ class ModelledExchange(Exchange):
         return search
 
     def search_from(self, x: np.ndarray, bounds: Bounds, tol: float | None = None) -> Search:
-        """On the models that there are. Differences at every corner would cost far more than the
-        digits that they add are worth."""
+        """On the models that there are."""
         assert self.chart
         job = DesignJob(self, self.models, bounds, nominal=False)
-        tol = tol or self.request.options.tol or (NOISY_TOL if job.is_partial else None)
-        return Search(job, self.chart, x, Accuracy(job, tol and float(tol)), job.is_partial)
+        tol = tol or self.request.options.tol
+        return Search(job, self.chart, x, Accuracy(job, tol and float(tol)))
 
     def step(self, search: Search, is_rough: bool = False) -> None:
         with self.evaluator.session.sparing(self._reserve):

@@ -20,7 +20,8 @@ from jaxflopt._external.models.models import Models
 from jaxflopt._external.session import Spent
 
 _SAFETY = 3.0  # times the largest error that the models have just shown
-_LEAST = 3  # corners of each specification, since the worst alone is what the models know best
+_TIED = 1e-3  # of the range over the corners: the models know those that hold a design that well
+_BEYOND = 3  # further corners, which show how well the others are known
 _MOST_BATCHES = 8
 _SPACING = 1e-3  # between the points of a fit: a tenth of a tight tolerance
 
@@ -45,7 +46,7 @@ def checked(
     try:
         for batch in range(_MOST_BATCHES):
             with models.answering():
-                wanted = [spec.rank(_LEAST if batch else 1) for spec in specs]
+                wanted = [spec.rank(_BEYOND if batch == 1 else 0, batch == 0) for spec in specs]
             if found and not any(wanted):
                 break
             calls = models.noted(lambda: [spec.heights(spec.corners) for spec in specs])
@@ -78,14 +79,14 @@ class _Rivals:
         values = self._response.scan(self._z, self._box.signs(corners))
         return rank(self._response.violations(values)).max(axis=(1, 2))
 
-    def rank(self, least: int) -> bool:
+    def rank(self, beyond: int, is_first: bool) -> bool:
         """On the models. Takes in new corners, and says whether there are any."""
         corners, most = self._contenders(), len(self._box.varied) + 1
         order = np.argsort(-(heights := self.heights(corners)), kind="stable")
         corners, heights = corners[order], heights[order]
-        is_rival = heights > heights[0] - _SAFETY * self._error
-        is_rival[:least] = True
-        new = np.flatnonzero(is_rival & ~np.isin(corners, self.corners))[:most]
+        band = max(_SAFETY * self._error, _TIED * np.ptp(heights))
+        rivals = corners[: 1 if is_first else max(np.sum(heights > heights[0] - band), 1) + beyond]
+        new = np.flatnonzero(~np.isin(rivals, self.corners))[:most]
         self.corners, self._predicted = np.append(self.corners, corners[new]), heights[new]
         return bool(len(new))
 
@@ -93,7 +94,7 @@ class _Rivals:
         """The new corners with their predictions."""
         if count := len(self._predicted):
             misses = np.abs(self.heights(self.corners[-count:]) - self._predicted)
-            self._error = float(np.max(misses[np.isfinite(misses)], initial=0))
+            self._error = float(np.max(misses[np.isfinite(misses)], initial=self._error))
 
     def _contenders(self) -> np.ndarray:
         """A search finds local maxima. Where a part hardly matters, their neighbours are rivals."""

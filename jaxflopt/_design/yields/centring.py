@@ -121,8 +121,8 @@ def _start(evaluator: Evaluator, signs: np.ndarray) -> PyTree:
     exact = read_request(request.specs, x0, request.args, options)
     nominal = Evaluator(exact, evaluator.session, evaluator.report)
     judge = Judge(nominal, Aim.most_margin(request))
-    exchange, found = exchange_for(judge, Effort(nominal)), []
     with nominal.running():
+        exchange, found = exchange_for(judge, Effort(nominal)), []
         for factor in _FACTORS[: 1 if evaluator.simulated else None]:
             start = request.tree(np.clip(factor * flat(x0), *request.bounds))
             found.append(exchange.run(start).best)

@@ -137,12 +137,22 @@ def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
 
 
 def _distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(a[:, None] - b, axis=2)
+    from scipy.spatial.distance import cdist  # slow to import
+
+    return cdist(a, b)
 
 
 def _spaced(points: np.ndarray, order: np.ndarray, spacing: float, most: int) -> list[int]:
+    """The first in that ``order``, but for those too near one that has been chosen."""
     chosen: list[int] = []
-    while len(order) and len(chosen) < most:
-        chosen.append(order[0])
-        order = order[np.sum((points[order] - points[order[0]]) ** 2, axis=1) > spacing**2]
-    return chosen
+    for first in range(0, len(order), most):
+        block = order[first : first + most]
+        is_free = np.all(_distances(points[block], points[chosen]) > spacing, axis=1)
+        are_apart = _distances(points[block], points[block]) > spacing
+        for place in np.flatnonzero(is_free):
+            if is_free[place]:
+                chosen.append(block[place])
+                is_free &= are_apart[place]
+        if len(chosen) >= most:
+            break
+    return chosen[:most]

@@ -11,7 +11,7 @@ from jaxflopt._external import noise
 from jaxflopt._external.call_site import CallSite, Orders, asked
 from jaxflopt._external.models.lifted import BySite
 from jaxflopt._external.models.model import PROBE, Model
-from jaxflopt._external.playback import distinct_rows
+from jaxflopt._external.playback import as_bytes, distinct_rows
 from jaxflopt._external.session import Session
 from jaxflopt._external.signature import Signature
 
@@ -145,8 +145,8 @@ class Models:
         is_lacking = np.ones(len(rows), bool)
         if not orders:
             made = self._made()
-            for row, inputs in enumerate(_rounded(rows)):
-                if (outputs := made.get((signature, inputs.tobytes()))) is not None:
+            for row, inputs in enumerate(as_bytes(_rounded(rows))):
+                if (outputs := made.get((signature, inputs))) is not None:
                     found[row], is_lacking[row] = outputs, False
         fixed = rows[:, ~self._moving[signature]] if signature in self._moving else rows
         firsts, which = distinct_rows(fixed)

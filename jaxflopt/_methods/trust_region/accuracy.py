@@ -8,13 +8,14 @@ from jaxflopt._methods.trust_region.job import Job, Point
 from jaxflopt._methods.trust_region.proposal import Proposal
 
 TOL = 1e-8  # by default, with no noise
-NOISY_TOL = 1e-5  # and with noise, where each further digit costs some twenty runs
+NOISY_TOL = 1e-5  # and with noise or corners, where each further digit costs some twenty runs
 
 _DEVIATIONS = 3.0  # of the noise: a change that it seldom brings by chance
 _SAFETY = 10.0  # since a valley can go on falling by steps that are each too small to seek
 _FLOOR = 1e-4  # a value below this share of its variation counts as 0
 _LINE = 0.2  # of u, which is longer than any line along which the noise is measured
 _NOTICEABLE = 0.01  # of the value's variation: noise beyond it leaves no optimum to be found
+_CREEPING = 1e-3  # of the value
 _STALE = 3.0  # a fall of the value, after which the noise of printed digits will have fallen too
 
 
@@ -26,6 +27,8 @@ class Accuracy:
         self.is_clean: bool | None = None  # whether no output has noise, once that is measured
         self.is_noisy = False  # whether there is enough in the value to put ``TOL`` out of reach
         self.variation = 0.0  # of the value, as u moves by 1
+        self.gains: list[float] = []  # of the steps so far
+        self._creep = 0.0
         self._noise = (np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
         self._units = np.ones(problem.num_constraints)
         self._is_equality = np.arange(problem.num_constraints) >= problem.num_ineq
@@ -60,10 +63,24 @@ class Accuracy:
         scale = float(np.clip(abs(centre.value), _FLOOR * self.variation, self.variation))
         finest = max(TOL, 16 * self.job.problem.eps)
         self.is_noisy = self.is_clean is False and noise > finest * scale
-        wanted = scale * (self._tol or (NOISY_TOL if self.is_noisy else finest))
+        is_costly = self.is_noisy or self.job.is_partial
+        wanted = scale * (self._tol or (NOISY_TOL if is_costly else finest))
+        if self.job.is_partial and self._tol is None:
+            wanted = max(wanted, self._crept(scale))
         self.value, self._is_set_by_noise = max(noise, wanted), noise > wanted
         self.stated = max(_DEVIATIONS * noise, _SAFETY * wanted)
         self._units = proposal.merit.units
+
+    def _crept(self, scale: float) -> float:
+        """What the last steps have gained together, if that is little and shows no sign of ending.
+        Where each takes many runs, so flat a valley is not worth following unasked."""
+        steps = self.job.problem.size + 1
+        earlier, later = sum(self.gains[-2 * steps : -steps]), sum(self.gains[-steps:])
+        if len(self.gains) < 2 * steps or earlier + later > _CREEPING * scale:
+            self._creep = 0.0
+        elif later > earlier / 2:
+            self._creep = max(self._creep, earlier + later)
+        return self._creep
 
     @property
     def is_drowned(self) -> bool:

@@ -44,12 +44,8 @@ class Ending(enum.Enum):
 
 
 class Search:
-    def __init__(
-        self, job: Job, chart: Chart, x: np.ndarray, accuracy: Accuracy, trusts_clean: bool = False
-    ) -> None:
-        """From a point whose calls have been made. Unless it ``trusts_clean`` models, it leaves the
-        test of a simulator with no noise to differences."""
-        self.job, self.chart, self.accuracy, self._trusts_clean = job, chart, accuracy, trusts_clean
+    def __init__(self, job: Job, chart: Chart, x: np.ndarray, accuracy: Accuracy) -> None:
+        self.job, self.chart, self.accuracy = job, chart, accuracy
         self.centre, self.radius, self.steps = job.point(x), FIRST_RADIUS, 0
         self.trials, self.proposer = Trials(job, accuracy, self.centre), Proposer(job)
         self.ending: Ending | None = None
@@ -75,6 +71,8 @@ class Search:
             self.ending = Ending.STUCK
         elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS and not is_rough:
             self.accuracy.measure(self.chart, self.centre)
+        elif self._is_caught and not is_rough:
+            self._widen()
         elif not self._samples_after_failure():
             if self._promises() or is_rough or self._promises(afresh=True):
                 self._try()
@@ -167,6 +165,7 @@ class Search:
             self.doubt = float(weights[weights > 0] @ np.abs(rows[0] - rows[1]))
             self._errors.append(self.doubt)
         self.centre = min([centre, *filter(None, found)], key=self.proposal.merit.at)
+        self.accuracy.gains.append(self.proposal.merit.at(centre) - self.merit)
         return centre, first
 
     def _spare_workers(self) -> int:
@@ -215,7 +214,7 @@ class Search:
         accuracy, error = self.accuracy, max(self._errors[-2:])
         if accuracy.wants_measuring(self.centre):
             accuracy.measure(self.chart, self.centre)
-        elif not (accuracy.is_noisy or self._trusts_clean):
+        elif not (accuracy.is_noisy or self.job.is_partial):  # where differences cost too much
             self.ending = Ending.CLEAN
         elif self._errors[-1] <= 10 * _FORETOLD * accuracy.value and self._samples(self._region()):
             return
@@ -227,9 +226,20 @@ class Search:
             if not self._samples(self._region(), -np.inf) or error == max(self._errors[-2:]):
                 self.radius /= 2
         elif self._has_gained():
-            self._widened_at, self.radius = self.centre, min(_WIDER * self.radius, 1)
+            self._widen()
         else:
             self.ending = self._verdict()
+
+    @property
+    def _is_caught(self) -> bool:
+        """In a small step of the outputs, which a measure of their noise can miss."""
+        is_failing = self._has_failed and self.radius < _NOISE_RADIUS / 2
+        return is_failing and self.accuracy.is_noisy and self._widened_at is None
+
+    def _widen(self) -> None:
+        least = FIRST_RADIUS if self._widened_at is None else 0
+        self._widened_at, self._has_failed = self.centre, False
+        self.radius = float(np.clip(_WIDER * self.radius, least, 1))
 
     def _has_gained(self) -> bool:
         """Since the region was last widened."""
