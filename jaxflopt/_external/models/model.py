@@ -87,7 +87,7 @@ class Model:
         self._lost = np.where(np.isfinite(nearest), 0, nearest)
         values = np.where(finite[chosen] & np.isfinite(nearest), outputs[chosen], nearest)
         self.fit = Fit(points[chosen], np.nan_to_num(values, posinf=0, neginf=0))
-        if len(self.inputs) > self._learnt_from and len(chosen) > points.shape[1] + 3:
+        if len(self.inputs) != self._learnt_from and len(chosen) > points.shape[1] + 3:
             self._learnt_from, self._next_metric = len(self.inputs), self._learnt(self.fit)
 
     def spaced(self, calls: np.ndarray, spacing: float) -> np.ndarray:

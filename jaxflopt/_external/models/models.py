@@ -1,5 +1,6 @@
 """All the models of one search. They answer the call sites in place of the simulators."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -106,8 +107,13 @@ class Models:
         return [(own, row) for own, model, rows in groups for row in model.spaced(rows, spacing)]
 
     def avoid(self, calls: Calls) -> None:
-        """Leave out of every fit some calls that have just been made, and went over a cliff."""
+        """Leave out of every fit some calls that would mislead it, as over a cliff."""
         self._avoided |= {(signature, (inputs + 0.0).tobytes()) for signature, inputs in calls}
+        for signature, model, _ in self._grouped(calls):
+            kept = [(signature, own.tobytes()) not in self._avoided for own in model.inputs]
+            model.inputs, model.outputs = (
+                list(itertools.compress(own, kept)) for own in (model.inputs, model.outputs)
+            )
 
     def excuse(self, calls: Calls) -> None:
         """Whatever outputs these calls lack, nothing has needed them."""

@@ -53,6 +53,8 @@ class Search:
         self.doubt = np.inf  # what the value may yet fall by, as far as the last step has shown
         self._errors = [np.inf]  # of the predictions so far
         self._has_failed = False  # whether the last trial did
+        self._misses: list[tuple[float, float]] = []  # the lengths and errors of those that did
+        self._may_restart = not job.is_partial
         self._widened_at: Point | None = None
 
     def open(self) -> None:
@@ -71,8 +73,8 @@ class Search:
             self.ending = Ending.STUCK
         elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS and not is_rough:
             self.accuracy.measure(self.chart, self.centre)
-        elif self._is_caught and not is_rough:
-            self._widen()
+        elif self._is_caught():
+            self._restart()
         elif not self._samples_after_failure():
             if self._promises() or is_rough or self._promises(afresh=True):
                 self._try()
@@ -150,6 +152,7 @@ class Search:
         elif not gain > _POOR * abs(proposal.promise):
             self.radius = min(max(length, self.radius / 4), self.radius) / (1 if trial else 2)
             self._has_failed = trial is not None
+            self._misses += [(length, self._errors[-1])] * self._has_failed
 
     def _simulate(self, points: list[np.ndarray]) -> tuple[Point, Point | None]:
         """Go to the best of them if it is better. Returns the old centre, and the first."""
@@ -171,6 +174,26 @@ class Search:
     def _spare_workers(self) -> int:
         """The points that they could simulate beside one."""
         return self.job.models.points_at_once(self.job.calls(self.centre.x)) - 1
+
+    def _is_caught(self) -> bool:
+        """On a small step or spike of the outputs, which a measure of their noise can miss. The
+        error of a smooth model would have fallen with the square of the trial's length."""
+        if not (self._may_restart and self._has_failed and self.accuracy.is_noisy):
+            return False
+        length, error = self._misses[-1]
+        longer = [own for span, own in self._misses if span > 4 * length]
+        return bool(longer) and error > max(longer[-1] / 2, _FORETOLD * self.accuracy.value)
+
+    def _restart(self) -> None:
+        """Once, from a point nearby and without the points on the spike, as Cartis, Fiala, Marteau
+        and Roberts (2019) do for noise."""
+        self._may_restart = self._has_failed = False
+        spike, self.radius = self.centre.x, FIRST_RADIUS
+        self.trials.forget(self.chart, spike, 2 * _NOISE_RADIUS)
+        self.refit()
+        self._promises()
+        assert self.proposal is not None
+        self.centre = self._simulate([self.proposal.point.x])[1] or self.centre
 
     # Sampling for the models' sake.
 
@@ -230,16 +253,8 @@ class Search:
         else:
             self.ending = self._verdict()
 
-    @property
-    def _is_caught(self) -> bool:
-        """In a small step of the outputs, which a measure of their noise can miss."""
-        is_failing = self._has_failed and self.radius < _NOISE_RADIUS / 2
-        return is_failing and self.accuracy.is_noisy and self._widened_at is None
-
     def _widen(self) -> None:
-        least = FIRST_RADIUS if self._widened_at is None else 0
-        self._widened_at, self._has_failed = self.centre, False
-        self.radius = float(np.clip(_WIDER * self.radius, least, 1))
+        self._widened_at, self.radius = self.centre, min(_WIDER * self.radius, 1)
 
     def _has_gained(self) -> bool:
         """Since the region was last widened."""
@@ -250,6 +265,9 @@ class Search:
 
     def _verdict(self) -> Ending:
         assert self.proposal is not None
+        if not self.job.is_partial:  # a restart may have left the best point
+            points = (self.centre, self.job.point(self.trials.best.x))
+            self.centre = min(points, key=self.proposal.merit.at)
         if self.proposal.is_cut or not self.accuracy.variation:
             return Ending.STUCK
         return Ending.INFEASIBLE if self.accuracy.violation(self.centre) > 0 else Ending.CONVERGED

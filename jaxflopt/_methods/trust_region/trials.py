@@ -17,7 +17,7 @@ class Trials:
     def __init__(self, job: Job, accuracy: Accuracy, start: Point) -> None:
         self.job, self._accuracy, self.best = job, accuracy, start
         self.failures: list[np.ndarray] = []
-        self.count = 0
+        self._sound: list[np.ndarray] = []
         size = np.abs(start.rows[np.isfinite(start.rows)]).max()
         self._cliff = start.value + _CLIFF * size if size else np.inf
 
@@ -25,17 +25,22 @@ class Trials:
         """Side by side. None stands for a run that failed, or went over a cliff."""
         models, calls = self.job.models, [self.job.calls(x) for x in points]
         models.simulate([call for own in calls for call in own])
-        self.count += len(points)
         found: list[Point | None] = []
         for point, own in zip(map(self.job.point, points), calls, strict=True):
             if is_sound := point.finite and point.value < self._cliff:
                 models.excuse(own)
+                self._sound.append(point.x)
                 self.best = min(self.best, point, key=self._order)
             else:
                 models.avoid(own if point.finite else [])
                 self.failures.append(point.x)
             found.append(point if is_sound else None)
         return found
+
+    def forget(self, chart: Chart, x: np.ndarray, distance: float) -> None:
+        """Leave the points near ``x`` out of the fits."""
+        near = [own for own in self._sound if np.linalg.norm(chart.u(own) - chart.u(x)) < distance]
+        self.job.models.avoid([call for own in near for call in self.job.calls(own)])
 
     def _order(self, point: Point) -> tuple[float, float]:
         return self._accuracy.violation(point), point.value
