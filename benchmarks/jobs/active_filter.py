@@ -57,6 +57,13 @@ def formula(x: Any, numpy: Any = np) -> Any:
     return 20 * numpy.log10(abs(transfer))
 
 
+def violations(gain: Any) -> Any:
+    """Of the ``specs``."""
+    places = np.r_[:21, :21, 30:41]
+    weights, limits = (np.repeat(own, [21, 21, 11]) for own in ([3, -3, 1], [1, -1, -38]))
+    return weights * (gain[places] - limits)
+
+
 def specs(sweep: Any) -> list[jf.Spec]:
     def gain(x: Any, hertz: Any) -> Any:
         return jnp.interp(jnp.log(hertz), np.log(HERTZ), sweep(x))

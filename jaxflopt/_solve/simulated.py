@@ -26,9 +26,9 @@ from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.flopt2 import certificate
 from jaxflopt._methods.flopt2.procedure import Cycles
 from jaxflopt._methods.trust_region.accuracy import Accuracy
-from jaxflopt._methods.trust_region.algorithm import Modelled
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
 from jaxflopt._methods.trust_region.job import Job
+from jaxflopt._methods.trust_region.models_first import Modelled
 from jaxflopt._methods.trust_region.search import Search
 from jaxflopt._problem.nearby import nearby
 from jaxflopt._problem.problem import Problem

@@ -191,11 +191,11 @@ def test_ctrl_c_during_a_long_call(path, workers, request):
 def test_a_killed_run_repeats_no_call_that_had_ended(path, tmp_path):
     log = tmp_path / "calls.txt"
     process = multiprocessing.get_context("spawn").Process(
-        target=boxes.killed_run, args=(path, log, 27)
+        target=boxes.killed_run, args=(path, log, 17)
     )
     process.start()
     process.join()
-    assert process.exitcode == -signal.SIGKILL and len(log.read_text().split()) == 26
+    assert process.exitcode == -signal.SIGKILL and len(log.read_text().split()) == 16
     with open(f"{path}.calls", "ab") as journal:
         journal.write(b"a torn record" * 9)
     resumed, calls = boxes.killed_run(path, log, None), log.read_text().split()

@@ -82,9 +82,10 @@ def test_pytrees_complex_numbers_and_arguments_that_are_no_numbers():
     assert solution.x["L"] == pytest.approx(50 * 3**0.5 / 2e9 / np.pi, rel=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1e9])
+@pytest.mark.parametrize("unit", [1e-12, 1e9, np.array([1e9, 1]), np.array([1e-4, 1])], ids=str)
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_a_start_of_zero_in_any_units(unit):
-    solution = jf.minimax(jf.external(lambda y: cb2(y / unit)), [0.0, 2 * unit])
+    solution = jf.minimax(jf.external(lambda y: cb2(y / unit)), np.array([0, 2.0]) * unit)
     assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
 
 
@@ -202,8 +203,10 @@ def test_failures_count_as_nan():
     solution = jf.minimax(simulate, START)  # on the edge, so differences must turn back
     assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
     assert np.isnan(simulate(np.array([3.0, 0.0]))).all()
-    hopeless = jf.minimax(jf.external(fragile, failures=(ArithmeticError,)), [9.0, 9.0])
-    assert hopeless.status == jf.Status.NONFINITE
+    revived = jf.minimax(jf.external(fragile, failures=(ArithmeticError,)), [9.0, 9.0])
+    assert revived.success and revived.value == pytest.approx(CB2_BEST, rel=1e-7)
+    hopeless = jf.minimax(simulate, [9.0, 9.0], bounds=(5, None))
+    assert hopeless.status == jf.Status.NONFINITE and "no convergence" in hopeless.message
 
 
 @pytest.mark.parametrize("jit", [None, True])

@@ -20,7 +20,7 @@ class BuildsJob(Job):
     """Thousands of builds are counted on the models. Each centre that is tried has a few builds of
     its own simulated, so the models come to know the whole tolerance box."""
 
-    is_partial = True
+    is_partial = is_sampled = True
 
     def __init__(self, evaluator: Evaluator, x: np.ndarray, signs: np.ndarray) -> None:
         self.evaluator, self._signs = evaluator, signs
@@ -49,10 +49,18 @@ class BuildsJob(Job):
         """See ``smoothed.loss``."""
         responses, bounds = self.evaluator.responses, self.evaluator.request.given_bounds
         sampled = int(np.clip(_MOST_SLOPES // max(self.models.slopes_per_call, 1), *_SAMPLED))
+        signs, sampled = self._signs[: 8 * sampled], sampled if is_near else sampled // 4
         with self.models.answering():
-            loss = smoothed.loss(responses, x, self._signs[: 4 * sampled], share, sampled, is_near)
+            loss = smoothed.loss(responses, x, signs, share, sampled, is_near)
         setup = effort.posed("minimize", loss, x, bounds).setup
         self.problem, self.run = setup.flatten()[0], setup.run_part
+
+    def spread(self, x: np.ndarray) -> float:
+        """The usual distance of a build from its centre, in the chart."""
+        widths = self.evaluator.request.widths
+        ends = np.abs(x) * widths.relative + (0 if widths.absolute is None else widths.absolute)
+        moves = self._signs * ends / self.chart.slopes(x)
+        return float(np.sqrt(np.mean(np.sum(moves**2, axis=1))))
 
     @property
     def bounds(self) -> Bounds:
@@ -62,8 +70,8 @@ class BuildsJob(Job):
         return self.evaluator.calls(self.evaluator.request.tree(x), signs)
 
     def calls(self, x: np.ndarray) -> Calls:
-        """Twice the builds that a plane needs."""
-        count, batch = 2 * (len(x) + 1), self._batches.setdefault(x.tobytes(), len(self._batches))
+        """One more than a plane needs."""
+        count, batch = len(x) + 2, self._batches.setdefault(x.tobytes(), len(self._batches))
         return self.touched(
             x, self._signs.take(range(-count * (batch + 1), -count * batch), 0, mode="wrap")
         )

@@ -19,7 +19,7 @@ from jaxflopt._design.yields import sampling, smoothed
 from jaxflopt._design.yields.builds_job import BuildsJob
 from jaxflopt._external.session import Spent
 from jaxflopt._methods.trust_region.accuracy import Accuracy
-from jaxflopt._methods.trust_region.search import FIRST_RADIUS, Search
+from jaxflopt._methods.trust_region.search import Search
 
 _BUILDS, _SIMULATED_BUILDS = 8192, 32  # powers of 2, as Sobol's sequence wants
 _SAMPLED = 2048  # of those in a stage. More outgrow the cache, and each then costs twice as much.
@@ -27,8 +27,10 @@ _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundr
 _FEW_PASS = 0.1  # of the builds
 _FACTORS = (1, 2, 0.5, 4, 0.25)  # on the start
 _TOL = 1e-4  # of the logarithm: far below the error of the samples
-_MODELLED_TOL = 1e-3  # and on models: a tenth of a point of yield
 _SETTLED = 2  # steps that must be within that, since fresh builds can agree by chance
+_JITTER = 1e-3  # of the logarithm, from one fit of the models to the next
+_STRIDE = 3.0  # spreads of the builds: the least radius of the first stage
+_PATIENCE = 8  # steps of that stage, for each variable and one more
 _INFEASIBLE = "No centre near x meets the constraints; relax them, or try another start."
 _STUCK = "The models do not foretell new builds; look for noise or failed runs in the simulator."
 
@@ -64,21 +66,40 @@ class Centring:
         return "" if solution.success else solution.message
 
     def _on_models(self, job: BuildsJob) -> str:
-        request, radius = self.evaluator.request, FIRST_RADIUS
         for stage, share in enumerate(_WIDTHS, 1):
             job.pose(self.effort, self.x, share, is_near=stage > 1)
-            search = Search(job, job.chart, flat(self.x), Accuracy(job, _MODELLED_TOL))
-            search.radius, settled = radius, 0
-            while settled < _SETTLED and not search.ending:
-                with np.errstate(all="ignore"):
-                    search.step(is_rough=True)
-                self.x = request.tree(search.centre.x)
-                settled += search.doubt <= _MODELLED_TOL
-                self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
-            radius = max(search.radius, FIRST_RADIUS / 4)
-        if search.merit - search.centre.value > _MODELLED_TOL:
+            search = Search(job, job.chart, flat(self.x), Accuracy(job, _TOL))
+            with np.errstate(all="ignore"):
+                self._follow(search, job, stage)
+        if search.merit - search.centre.value > _JITTER:
             return _INFEASIBLE
         return _STUCK if search.ending else ""
+
+    def _follow(self, search: Search, job: BuildsJob, stage: int) -> None:
+        """Until the models foretell a step, or many steps have brought nothing.
+
+        Along a valley that leaves the nominal response as it is, the yield changes slowly, and a
+        step within the spread of the builds cannot show its slope. So the first stage takes long
+        ones, and is patient.
+        """
+        patience = (len(search.centre.x) + 1) * (_PATIENCE if stage == 1 else 1)
+        merits, settled = list[float](), 0
+        while settled < _SETTLED and not (search.ending or _has_stalled(merits, patience)):
+            if stage == 1 and merits and search.radius < _STRIDE * job.spread(search.centre.x):
+                search.radius = _STRIDE * job.spread(search.centre.x)
+            search.step(is_rough=True)
+            self.x = self.evaluator.request.tree(search.centre.x)
+            merits.append(search.merit)
+            settled += search.doubt <= _TOL
+            self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
+
+
+def _has_stalled(merits: list[float], patience: int) -> bool:
+    """Medians, since now and then the models flatter a centre."""
+    if len(merits) < patience:
+        return False
+    earlier, _, later = np.array_split(merits[-patience:], 3)
+    return bool(np.median(earlier) - np.median(later) < _JITTER)
 
 
 def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[PyTree, str]:

@@ -11,7 +11,7 @@ from jaxflopt._core.arrays import irregular
 from jaxflopt._external import noise
 from jaxflopt._external.call_site import CallSite, Orders, asked
 from jaxflopt._external.models.lifted import BySite
-from jaxflopt._external.models.model import PROBE, Model
+from jaxflopt._external.models.local_model import PROBE, Model
 from jaxflopt._external.playback import as_bytes, distinct_rows
 from jaxflopt._external.session import Session
 from jaxflopt._external.signature import Signature

@@ -111,6 +111,14 @@ def warm_start(goal: Goal, factor: Array, typical: Array, state: State) -> State
     )
 
 
+def with_references(goal: Goal, rows: Array, constraints: Array, state: State) -> State:
+    """Those of the optimality test, from the values at the start."""
+    reference = optimality.reference(rows)
+    scales = state.scales._replace(reference=reference, constraints=xp.abs(constraints))
+    negligible = goal.problem.eps**0.7 * goal.standard.floor * reference  # 1e-25 of it
+    return state._replace(scales=scales, cycle=state.cycle._replace(negligible=negligible))
+
+
 def _if_finite(stage: Callable[..., State], goal: Goal, trial: Point, state: State) -> State:
     def stay(state: State) -> State:
         reason = xp.where(state.iterations > 0, Reason.STALLED, Reason.NONFINITE)
@@ -126,14 +134,8 @@ def _if_finite(stage: Callable[..., State], goal: Goal, trial: Point, state: Sta
 
 
 def _noting_start(goal: Goal, trial: Point, state: State) -> State:
-    """The first finite point, of a warm start too, sets the references of the optimality test."""
-
-    def note(state: State) -> State:
-        reference, constraints = optimality.reference(trial.objective.values), trial.constraints
-        scales = state.scales._replace(reference=reference, constraints=xp.abs(constraints.values))
-        negligible = goal.problem.eps**0.7 * goal.standard.floor * reference  # 1e-25 of it
-        return state._replace(scales=scales, cycle=state.cycle._replace(negligible=negligible))
-
+    """The first finite point, of a warm start too."""
+    note = partial(with_references, goal, trial.objective.values, trial.constraints.values)
     return when(xp.isfinite(trial.value) & (state.scales.reference < 0), note, state)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _WIDE = 4.0  # a ratio of the bounds beyond which a variable is thought of in factors
+_UNLIKE = 1e3  # a factor between 1 and every size, beyond which the units are plainly other ones
 _SNAP = 1e-12  # a u this near a bound is on it
 
 
@@ -15,7 +16,7 @@ class Chart:
     def __init__(self, x0: np.ndarray, bounds: Bounds) -> None:
         self.origin, self.dtype, (lower, upper) = x0.astype(float), x0.dtype, bounds
         self.is_log = (lower > 0) & (upper / _WIDE > lower)
-        sizes = np.where(x0 != 0, np.abs(self.origin), 1)
+        sizes = np.where(x0 != 0, np.abs(self.origin), _guess(np.abs(self.origin[x0 != 0])))
         sizes = np.where(lower < upper, np.minimum(sizes, upper - lower), sizes)
         self.sizes = np.where(self.is_log, 1, sizes)
 
@@ -43,3 +44,9 @@ class Chart:
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """Of x, by u."""
         return self.sizes * np.where(self.is_log, x, 1)
+
+
+def _guess(known: np.ndarray) -> float:
+    """The size of a start of 0, from those of the other variables."""
+    nearest = float(np.clip(1, known.min(), known.max())) if known.size else 1.0
+    return 1.0 if 1 / _UNLIKE < nearest < _UNLIKE else nearest

@@ -34,9 +34,10 @@ class Point(NamedTuple):
 
 class Job:
     """A point is simulated with all the calls that the problem makes there. In a job that
-    ``is_partial``, as over corners or builds, a few are simulated and the rest are modelled."""
+    ``is_partial``, as over corners or builds, a few are simulated and the rest are modelled. If it
+    also ``is_sampled``, those few are drawn by chance, and its value is always an estimate."""
 
-    is_partial = False
+    is_partial = is_sampled = False
 
     def __init__(self, problem: Problem, run: Callable[..., Any], models: Models) -> None:
         """``run(function, *args)`` compiles a part of the problem, and calls it."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxflopt._external.models.model import power
+from jaxflopt._external.models.local_model import power
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
 
 _SHAPING = 0.5  # the power of the metric: halfway to a ball, since the metric is an estimate

@@ -11,7 +11,7 @@ import enum
 
 import numpy as np
 
-from jaxflopt._external.models.model import power
+from jaxflopt._external.models.local_model import power
 from jaxflopt._methods import runaway
 from jaxflopt._methods.trust_region.accuracy import Accuracy
 from jaxflopt._methods.trust_region.chart import Chart
@@ -25,6 +25,7 @@ FIRST_RADIUS = 0.1  # a tenth of each variable, over which most responses are ne
 _POOR, _GOOD = 0.1, 0.6  # shares of the promise that a trial kept
 _UNKNOWN = 6.0  # a slope's variance, beside that of a difference over the radius
 _AFTER_SAMPLE = 0.85  # of the radius, so that trials which keep failing still shrink it
+_CORRECTION = 0.15  # of a trial's length
 _INSIDE = 0.9  # of the radius: a shorter step was not held back by the region
 _LEAST_CURVATURE = 1e-6  # of the value's variation, in the Hessian that is handed on
 _SPACING = 0.02  # of the radius, between the points of a fit
@@ -138,6 +139,9 @@ class Search:
         others = [region.x((proposal.z + direction) / 2) for direction in spare]
         centre, trial = self._simulate([proposal.point.x, *others])
         gain = proposal.merit.at(centre) - proposal.merit.at(trial)
+        if trial and self.job.is_sampled and gain < _GOOD * proposal.promise:
+            trial = self._corrected(trial, float(np.linalg.norm(proposal.z)))
+            gain = proposal.merit.at(centre) - proposal.merit.at(trial)
         violations = [np.inf if p is None else self.accuracy.violation(p) for p in (trial, centre)]
         length = float(np.linalg.norm(proposal.z)) * self.radius
         if length > _INSIDE * self.radius or not proposal.is_settled:
@@ -153,6 +157,18 @@ class Search:
             self.radius = min(max(length, self.radius / 4), self.radius) / (1 if trial else 2)
             self._has_failed = trial is not None
             self._misses += [(length, self._errors[-1])] * self._has_failed
+
+    def _corrected(self, trial: Point, length: float) -> Point:
+        """A second-order correction, which costs no run where the centre is modelled anyway. A
+        trial along a curved valley climbs its side, and its own runs show the way back down."""
+        assert self.proposal is not None
+        region = self._region(_CORRECTION * length)._replace(centre=trial.x)
+        region = region.avoiding(self.trials.failures)
+        corrected, merit = self.proposer(region, self.accuracy.margins).point, self.proposal.merit
+        if (gain := merit.at(self.centre) - merit.at(corrected)) > 0:
+            self.centre = corrected
+            self.accuracy.gains[-1] += gain
+        return min(trial, corrected, key=merit.at)
 
     def _simulate(self, points: list[np.ndarray]) -> tuple[Point, Point | None]:
         """Go to the best of them if it is better. Returns the old centre, and the first."""

@@ -8,14 +8,15 @@ from jaxflopt._methods.trust_region.job import Job, Point
 
 _CLIFF = 1e3  # times the rows' size at the start: a rise that would drown a fit
 _MOST_ROUNDS = 16  # of moves along the axes
-_SHRINKING = 20.0  # of a variable's size, if its move failed on both sides
+_SHRINKING = 0.05  # of a variable's size, if its move failed on both sides
 _STRETCHING = 3.0  # and if it changed nothing
+_FAINT = 1e-4  # of the largest change: so small a one shows that a guessed size is too small
 _LONGEST = 1.0  # move that looks for the end of a plateau, in the variable's first size
 
 
 class Trials:
     def __init__(self, job: Job, accuracy: Accuracy, start: Point) -> None:
-        self.job, self._accuracy, self.best = job, accuracy, start
+        self.job, self._accuracy, self.start, self.best = job, accuracy, start, start
         self.failures: list[np.ndarray] = []
         self._sound: list[np.ndarray] = []
         size = np.abs(start.rows[np.isfinite(start.rows)]).max()
@@ -47,25 +48,37 @@ class Trials:
 
     def along_axes(self, chart: Chart, radius: float) -> None:
         """Move each variable of the start in turn, and correct the sizes that prove wrong."""
-        start, bounds, first_sizes = self.best, self.job.bounds, chart.sizes.copy()
+        start, bounds, first_sizes = self.start, self.job.bounds, chart.sizes.copy()
         self.job.models.excuse(self.job.calls(start.x))
         pending, sides, has_failed = np.less(*bounds), np.ones(len(start.x)), first_sizes < 0
+        changes, is_open = np.zeros(len(start.x)), np.isinf(bounds).any(axis=0)
         for _ in range(_MOST_ROUNDS):
             moves = np.diag(chart.inwards(start.x, sides * radius, bounds))[pending]
             found = self.simulate([chart.moved(start.x, move, bounds) for move in moves])
-            failed, flat = np.zeros((2, len(pending)), bool)
-            failed[pending] = [point is None for point in found]
-            flat[pending] = [point is not None and _are_alike(point, start) for point in found]
-            flat &= ~has_failed & (_STRETCHING * radius * chart.sizes <= _LONGEST * first_sizes)
-            chart.sizes[flat] *= _STRETCHING
-            chart.sizes[failed & (sides < 0)] /= _SHRINKING
-            sides[failed] *= -1
+            changes[pending] = [_change(start, point) if point else np.nan for point in found]
+            failed, shares = np.isnan(changes), changes / np.fmax.reduce(changes)
             has_failed |= failed
-            if not (pending := failed | flat).any():
+            flat = (
+                pending
+                & (changes == 0)
+                & (_STRETCHING * radius * chart.sizes <= _LONGEST * first_sizes)
+            )
+            faint = (start.x == 0) & (shares > 0) & (shares < _FAINT) & is_open
+            factors = np.select([flat, faint], [_STRETCHING, np.minimum(shares**-0.5, 100)], 1)
+            chart.sizes *= np.where(
+                has_failed, np.where(failed & (sides < 0), _SHRINKING, 1), factors
+            )
+            sides[failed] *= -1
+            if not (pending := failed | ((factors > 1) & ~has_failed)).any():
                 return
 
 
-def _are_alike(one: Point, other: Point) -> bool:
-    return np.array_equal(one.rows, other.rows) and np.array_equal(
-        one.constraints, other.constraints
-    )
+def _change(one: Point, other: Point) -> float:
+    """Of the rows or the constraints, whichever is larger beside their size."""
+
+    def relative(before: np.ndarray, after: np.ndarray) -> float:
+        before, after = (np.nan_to_num(own, neginf=0) for own in (before, after))
+        size = np.max(np.abs(before), initial=0) or 1
+        return float(np.max(np.abs(after - before), initial=0) / size)
+
+    return max(map(relative, one[2:], other[2:]))

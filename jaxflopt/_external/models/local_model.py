@@ -81,7 +81,7 @@ class Model:
         if not len(order):
             self.fit = None
             return
-        wanted = (_POINTS_PER_INPUT * points.shape[1] + _FURTHER_POINTS) * len(calls) ** 0.5
+        wanted = (_POINTS_PER_INPUT * points.shape[1] + _FURTHER_POINTS) * min(len(calls), 4) ** 0.5
         chosen = _spaced(points, order, spacing, min(int(wanted), _MOST_POINTS))
         nearest = outputs[chosen[0]]
         self._lost = np.where(np.isfinite(nearest), 0, nearest)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxflopt._core.types import Numeric
 from jaxflopt._methods import activity, optimality
 from jaxflopt._methods.common import Best, Limits, Result
+from jaxflopt._methods.default import stages
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.differenced import Differenced
 from jaxflopt._methods.default.state import Stage, State
@@ -55,6 +56,7 @@ class Modelled(Default):
         x = search.trials.best.x if memory is None else search.centre.x
         self.finisher.simulation.measure_noise(x, is_clean=bool(search.accuracy.is_clean))
         fresh = self.finisher.start(x, memory)  # type: ignore[arg-type]
+        fresh = stages.with_references(self.goal, *search.trials.start[2:], fresh)  # type: ignore[arg-type]
         return fresh._replace(iterations=state.iterations, best=state.best)
 
     def result(self, state: State) -> Result:
