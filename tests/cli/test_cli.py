@@ -221,3 +221,10 @@ def test_a_mistake_in_the_file(file, expected, jaxflopt):
 )
 def test_a_wrong_call(arguments, expected, jaxflopt):
     assert expected in jaxflopt(*arguments.split(), status=2).stderr
+
+
+@pytest.mark.slow
+def test_until_met_exits_with_0(jaxflopt):
+    result = strict_json(jaxflopt("--until-met", "--json", file=_SPECS))
+    assert result["status"] == "MET" and result["met"] and not result["success"]
+    assert "specs" in jaxflopt("--until-met", file=_PROBLEM, status=2).stderr

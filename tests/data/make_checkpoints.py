@@ -41,6 +41,17 @@ def design(**keywords):
     return jf.design(spec, [1.0, 1.0], values="E24", tolerances=0.01, **keywords)
 
 
+def line_fit(x):
+    w = np.linspace(0, 1, 11)
+    return x[0] ** 3 + x[1] * w - np.exp(w)
+
+
+def simulated_design(simulator, **keywords):
+    simulate = jf.external(simulator)
+    spec = jf.Spec(lambda x, row: simulate(x)[row], at=np.arange(11), upper=0.2, lower=-0.2)
+    return jf.design(spec, [2.0, 1.0], tolerances=0.01, **keywords)
+
+
 def sample(name, version=checkpoint.VERSION):
     return FOLDER / f"checkpoint-{version}-{name}.npz"
 
@@ -68,6 +79,9 @@ if __name__ == "__main__":
     keep_first_starts(sample("multi-start"), 2)
     for name in ("simulator", "simulator-finished", "design", "design-finished"):
         sample(name).unlink(missing_ok=True)
+    for name, budget in (("simulated-design", 40), ("simulated-design-finished", None)):
+        sample(name).unlink(missing_ok=True)
+        simulated_design(line_fit, max_evals=budget, checkpoint=sample(name))
     jf.minimax(jf.external(simulated), X0, max_evals=20, checkpoint=sample("simulator"))
     jf.minimax(jf.external(simulated), X0, checkpoint=sample("simulator-finished"))
     assert not design(max_nodes=1, checkpoint=sample("design")).success

@@ -106,3 +106,84 @@ def test_a_plain_numpy_response():
     with pytest.warns(UserWarning, match="JAX cannot trace response") as seen:
         result = jf.design([spec, spec], [2.0, 6.0])
     assert len(seen) == 1 and result.success and result.value == pytest.approx(3 / 7, rel=1e-6)
+
+
+def test_the_worst_corner_that_is_reported_has_been_simulated():
+    box, specs = low_pass(printed)
+    result, exact = (jf.design(each, START, tolerances=0.05) for each in (specs, EXACT))
+    assert result.success and exact.accuracy is None
+    assert (
+        result.value == pytest.approx(exact.value, abs=result.accuracy) and result.accuracy < 0.01
+    )
+    for spec in result.specs:
+        seen = np.concatenate([box.function(x) for x in box.points])
+        assert np.abs(seen - spec.response).min() < 1e-12
+
+
+@pytest.mark.parametrize("budget", [slow(15), 60])
+def test_a_spent_budget_leaves_allowed_values_that_were_checked(budget):
+    box, specs = low_pass(printed)
+    keywords = {"values": "E12", "tolerances": 0.02}
+    result = jf.design(specs, START, max_evals=budget, **keywords)
+    assert result.status == jf.Status.MAX_EVALS and len(box.points) <= budget
+    assert set(result.x.tolist()) <= {0.82, 1.0, 1.2, 1.5, 1.8, 2.2}
+    assert result.value == pytest.approx(
+        jf.check_design(EXACT, result.x, tolerances=0.02).value, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, slow({"tolerances": 0.02}), slow({"values": "E24"})], ids=str
+)
+def test_until_met(keywords):
+    (box, specs), (whole, others), start = low_pass(printed), low_pass(printed), [1.0, 1.0, 1.0]
+    assert not jf.check_design(EXACT, start).met and jf.design(others, start, **keywords).success
+    for each in (specs, EXACT):
+        result = jf.design(each, start, until_met=True, **keywords)
+        assert result.status == jf.Status.MET and result.met and not result.success
+        assert jf.check_design(EXACT, result.x, tolerances=keywords.get("tolerances")).met
+    assert len(box.points) < len(whole.points)
+
+
+def test_a_yield_keeps_to_its_budget():
+    box, specs = low_pass()
+    estimate = jf.estimate_yield(specs, START, tolerances=0.15, max_evals=50)
+    assert len(box.points) == 50 and estimate.samples == 49
+    box, specs = low_pass()
+    centred = jf.maximize_yield(specs, START, tolerances=0.15, max_evals=60)
+    assert len(box.points) <= 60 and centred.samples >= 30
+    assert not centred.success and "max_evals" in centred.message
+
+
+def test_a_start_whose_measurement_fails():
+    _, specs = low_pass(lambda values: values * (np.nan if values[-1] > 27 else 1))
+    assert not np.isfinite(jf.check_design(specs, [2.2, 1.2, 2.2]).value)
+    assert jf.design(specs, [2.2, 1.2, 2.2]).met
+
+    def crash(values):
+        raise ArithmeticError("timestep too small")
+
+    simulate = jf.external(crash, failures=ArithmeticError)
+    result = jf.design(Spec(lambda x, w: simulate(x), at=[0], upper=1), START)
+    assert result.status == jf.Status.NONFINITE and "timestep too small" in result.message
+
+
+def test_a_band_beyond_the_sweep_is_refused():
+    swept = low_pass()[1][0].response
+    with pytest.raises(ValueError, match=r"limit at w = 2\.5.*beyond the simulator's sweep"):
+        jf.check_design(Spec(swept, (2, 3), lower=25), START)
+
+
+def test_a_whole_sweep_is_read_point_by_point():
+    simulate, limits = jf.external(lambda x: loss(x, W, np)), np.where(W < 2, 1.5, 40)
+    result = jf.check_design(
+        Spec(lambda x, w: simulate(x), at=W, upper=lambda w: jnp.where(w < 2, 1.5, 40)), START
+    )
+    assert result.value == pytest.approx(np.max(loss(np.array(START), W, np) - limits))
+
+
+@pytest.mark.parametrize("call", [jf.design, slow(jf.maximize_yield)])
+def test_progress_shows_the_runs(call, capsys):
+    box, specs = low_pass()
+    call(specs, START, tolerances=0.15, progress=True, max_evals=80)
+    assert f"{len(box.points)} runs, " in capsys.readouterr().err.splitlines()[-1]

@@ -257,6 +257,7 @@ def test_a_wrong_result_is_refused(result, error, words):
         ({"jacobian": "2-point"}, TypeError),
         ({"noise": -1e-6}, ValueError),
         ({"workers": 0}, ValueError),
+        ({"timeout": 0}, ValueError),
         ({"workers": "all"}, TypeError),
         ({"failures": "OSError"}, TypeError),
     ],

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from boxes import Logged
-from data.make_checkpoints import FOLDER, design, sample, simulated
+from data.make_checkpoints import FOLDER, design, line_fit, sample, simulated, simulated_design
 from numpy.testing import assert_allclose, assert_array_equal
 from staged import BEST, LIMITS, METHODS, STARTS, X0, as_bytes, errors, rewrite
 
@@ -99,6 +99,19 @@ def test_a_simulators_calls_are_not_made_again(name, path):
     solution = jf.minimax(jf.external(box), X0, checkpoint=path)
     assert solution.success and solution.value == pytest.approx(BEST, rel=1e-6)
     assert evals >= 20 and len(box.points) <= solution.num_evals - evals
+
+
+@pytest.mark.parametrize("name", ["simulated-design", "simulated-design-finished"])
+def test_a_simulated_design_keeps_its_calls(name, path):
+    shutil.copy(sample(name, 2), path)
+    with np.load(path) as file:
+        evals, box = file["state/evals"], Logged(line_fit)
+    result = simulated_design(box, checkpoint=path)
+    assert result.success and result.value == pytest.approx(simulated_design(line_fit).value, 1e-4)
+    assert evals > 30 and len(box.points) <= result.num_evals - evals
+    assert not (name.endswith("finished") and box.points)
+    again = simulated_design(box, checkpoint=path)
+    assert again.value == result.value and not box.repeats
 
 
 @pytest.mark.parametrize("name", ["design", "design-finished"])

@@ -53,6 +53,15 @@ def test_a_live_display_is_redrawn_in_place(stream, monkeypatch):
     assert re.match(r"4/4 starts \|.*\| best 1\.95222\d+, 4 converged", bar)
 
 
+@pytest.mark.parametrize("stream", [Terminal, io.StringIO])
+def test_a_slow_simulator_is_shown_unasked_to_anyone_watching(stream, monkeypatch):
+    simulate = jf.external(lambda x: (x - 3) ** 2)
+    monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    jf.design(jf.Spec(lambda x, w: simulate(x) + w, at=[1], upper=2), 1.0)
+    assert (f"{simulate.calls} runs" in sys.stderr.getvalue()) == (stream is Terminal)
+
+
 @pytest.mark.slow
 def test_progress_under_jit_closes_its_display(capsys):
     solve = jax.jit(lambda x: jf.minimax(errors, x, progress=True).success)
