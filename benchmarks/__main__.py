@@ -18,6 +18,7 @@ from benchmarks import (
     speed,
     waits,
 )
+from benchmarks.jobs import tables
 
 SECTIONS = {
     section.__name__: section
@@ -32,6 +33,8 @@ SECTIONS = {
         scale.large,
         scale.growth,
         simulators.simulators,
+        tables.jobs,
+        tables.toleranced,
         designs.design,
         designs.band_pass,
         report_examples.examples,

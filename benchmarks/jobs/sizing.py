@@ -21,7 +21,8 @@ class Sizing:
     violations: Callable[[Any], Any]  # of the measurements
     start: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray]
-    step: float  # of the logarithms, for SLSQP: the best of the powers of 10
+    target: float  # a value that is good enough
+    step: float = 1e-3  # of the logarithms, for SLSQP: the best of the powers of 10
     spread: float = 0.2  # of the logarithms, among the starts that are near
     conditions: tuple[tuple[Any, ...], ...] = ((),)  # further arguments, for a call each
     goal: int | None = None  # the violation that is minimised, while the others must hold
@@ -41,22 +42,21 @@ def near(start: np.ndarray, bounds: Any, spread: float, seed: int) -> np.ndarray
     return np.clip(start * np.exp(moves * (seed > 0)), *bounds)
 
 
-_AMP = Sizing(op_amp.measure, op_amp.violations, op_amp.START, (op_amp.LOWER, op_amp.UPPER), 1e-3)
+def _of(circuit: Any, target: float, **others: Any) -> Sizing:
+    bounds = circuit.LOWER, circuit.UPPER
+    job = Sizing(circuit.measure, circuit.violations, circuit.START, bounds, target)
+    return dataclasses.replace(job, **others)
+
+
 SIZINGS = {
-    "Op-amp": _AMP,
-    "Its least power": dataclasses.replace(_AMP, goal=op_amp.MEASURES.index("power")),
-    "Its five conditions": dataclasses.replace(
-        _AMP, conditions=tuple((np.array(own),) for own in op_amp.CONDITIONS.values())
+    "Op-amp": _of(op_amp, -0.1735),
+    "Its least power": _of(op_amp, 0.1401, goal=op_amp.MEASURES.index("power")),
+    "Its five conditions": _of(
+        op_amp, -0.038, conditions=tuple((np.array(own),) for own in op_amp.CONDITIONS.values())
     ),
-    "Its dead start": dataclasses.replace(_AMP, start=op_amp.DEAD_START),
-    "Yagi": Sizing(yagi.measure, yagi.violations, yagi.START, (yagi.LOWER, yagi.UPPER), 1e-3, 0.02),
-    "Active filter": Sizing(
-        active_filter.measure,
-        active_filter.violations,
-        active_filter.START,
-        (active_filter.LOWER, active_filter.UPPER),
-        1e-3,
-    ),
+    "Its dead start": _of(op_amp, 0, start=op_amp.DEAD_START),
+    "Yagi": _of(yagi, -0.42, spread=0.02),
+    "Active filter": _of(active_filter, -2.83),
 }
 
 

@@ -6,5 +6,6 @@ results up, and notes those that are missing. The solve's ``session`` then has t
 simulate them all together, from the caller's own thread, enters them in the ``ledger``, and runs
 the compiled code again.
 
+The ``models`` answer in place of the simulators during a search. Where they do not suit,
 ``differences`` makes Jacobians, with ``steps`` that suit the ``noise``.
 """

@@ -18,19 +18,19 @@ ngspice, slow = needs("ngspice"), pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("name", "value", "most"),
+    ("name", "most"),
     [
-        pytest.param("Op-amp", -0.1735, 250, marks=ngspice),
-        pytest.param("Its least power", 0.1401, 350, marks=[ngspice, slow]),
-        pytest.param("Its dead start", 0, 500, marks=[ngspice, slow]),
-        pytest.param("Yagi", -0.42, 250, marks=needs("nec2c")),
+        pytest.param("Op-amp", 250, marks=ngspice),
+        pytest.param("Its least power", 350, marks=[ngspice, slow]),
+        pytest.param("Its dead start", 500, marks=[ngspice, slow]),
+        pytest.param("Yagi", 250, marks=needs("nec2c")),
     ],
 )
-def test_a_job_takes_few_runs(name, value, most):
+def test_a_job_takes_few_runs(name, most):
     job = sizing.SIZINGS[name]
     runs = sizing.Runs(job)
     assert sizing.ours(job, runs, job.start) == "CONVERGED"
-    assert runs.best_so_far()[-1] < value and len(runs.points) <= most
+    assert runs.best_so_far()[-1] < job.target and len(runs.points) <= most
 
 
 @ngspice

@@ -29,7 +29,6 @@ _MOST_FAILURES = 4  # solves in a row that fail and do not improve the design
 # Fixed points settle fast only if the peaks pin the design down, and a solve can slip a resonance
 # between them. So after this many full solves the points follow their peaks, which costs more.
 _PLAIN_ROUNDS = 4
-_MOST_SWEPT = 1024  # points that cost nothing, since one call of a simulator gives them all
 _RELAXED = 1e-3  # the tolerance of a node: a step of an E series usually costs a hundred times that
 
 
@@ -60,9 +59,7 @@ class Exchange:
         self.guard_bands = np.zeros(len(self.evaluator.responses))
 
     def _num_slots(self) -> int:
-        """With a simulator a further round costs far more than further points do."""
-        swept = [r.asks.sum() for r in self.evaluator.responses if r.simulated and not r.is_costly]
-        return max(6 * self.evaluator.num_peaks, 2 * min(max(swept, default=0), _MOST_SWEPT))
+        return 6 * self.evaluator.num_peaks
 
     def run(
         self,

@@ -27,10 +27,10 @@ _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundr
 _FEW_PASS = 0.1  # of the builds
 _FACTORS = (1, 2, 0.5, 4, 0.25)  # on the start
 _TOL = 1e-4  # of the logarithm: far below the error of the samples
-_SETTLED = 2  # steps that must be within that, since fresh builds can agree by chance
+_SETTLED = 2  # steps in a row that must be within that, since fresh builds can agree by chance
 _JITTER = 1e-3  # of the logarithm, from one fit of the models to the next
-_STRIDE = 3.0  # spreads of the builds: the least radius of the first stage
-_PATIENCE = 8  # steps of that stage, for each variable and one more
+_STRIDES = (3, 10)  # spreads of the builds: the first stage's least radius, and the one after that
+_PATIENCE = 12  # steps of that stage, for each variable and one more
 _INFEASIBLE = "No centre near x meets the constraints; relax them, or try another start."
 _STUCK = "The models do not foretell new builds; look for noise or failed runs in the simulator."
 
@@ -82,24 +82,25 @@ class Centring:
         step within the spread of the builds cannot show its slope. So the first stage takes long
         ones, and is patient.
         """
-        patience = (len(search.centre.x) + 1) * (_PATIENCE if stage == 1 else 1)
         merits, settled = list[float](), 0
+        patience = (len(search.centre.x) + 1) * (_PATIENCE if stage == 1 else 1)
         while settled < _SETTLED and not (search.ending or _has_stalled(merits, patience)):
-            if stage == 1 and merits and search.radius < _STRIDE * job.spread(search.centre.x):
-                search.radius = _STRIDE * job.spread(search.centre.x)
+            spread = job.spread(search.centre.x)
+            if stage == 1 and merits and search.radius < _STRIDES[0] * spread:
+                search.radius = _STRIDES[1] * spread
             search.step(is_rough=True)
             self.x = self.evaluator.request.tree(search.centre.x)
             merits.append(search.merit)
-            settled += search.doubt <= _TOL
+            settled = settled + 1 if search.doubt <= _TOL else 0
             self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
 
 
 def _has_stalled(merits: list[float], patience: int) -> bool:
-    """Medians, since now and then the models flatter a centre."""
+    """Medians, since now and then the models flatter a centre. Even patience has an end."""
     if len(merits) < patience:
         return False
     earlier, _, later = np.array_split(merits[-patience:], 3)
-    return bool(np.median(earlier) - np.median(later) < _JITTER)
+    return bool(np.median(earlier) - np.median(later) < _JITTER or len(merits) > 1.6 * patience)
 
 
 def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[PyTree, str]:
