@@ -1,16 +1,20 @@
 """The smoothed yield as a job for a search on models."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 
-from jaxflopt._core.types import PyTree
+from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.search.effort import Effort
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.yields import smoothed
 from jaxflopt._external.models.models import Calls, Models
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
-from jaxflopt._methods.trust_region.job import Job
+from jaxflopt._methods.trust_region.job import Job, Point
 from jaxflopt._methods.trust_region.search import FIRST_RADIUS
+from jaxflopt._problem.problem import Linear
 
 _SAMPLED = (64, 1024)  # builds on the models: at least, and at most
 _MOST_SLOPES = 2**21  # of all those, which take about a tenth of a second
@@ -25,7 +29,7 @@ class BuildsJob(Job):
     def __init__(self, evaluator: Evaluator, x: np.ndarray, signs: np.ndarray) -> None:
         self.evaluator, self._signs = evaluator, signs
         self.models, self.spacing = Models(evaluator.session), 0.0
-        self.chart = Chart(x, self.bounds)
+        self.chart, self._tilt = Chart(x, self.bounds), np.zeros(len(x))
         self._batches: dict[bytes, int] = {}  # of the signs, by centre
 
     @classmethod
@@ -54,6 +58,29 @@ class BuildsJob(Job):
             loss = smoothed.loss(responses, x, signs, share, sampled, is_near)
         setup = effort.posed("minimize", loss, x, bounds).setup
         self.problem, self.run = setup.flatten()[0], setup.run_part
+
+    @contextlib.contextmanager
+    def tilted(self, slopes: np.ndarray) -> Iterator[None]:
+        """Within it, a plane with those slopes in the chart is added to the loss."""
+        self._tilt = slopes
+        try:
+            yield
+        finally:
+            self._tilt = 0 * slopes
+
+    def point(self, x: np.ndarray) -> Point:
+        point = super().point(x)
+        return point._replace(rows=point.rows + self._tilt @ self.chart.u(x))
+
+    def linearise(self, x: np.ndarray, width: Numeric = None) -> tuple[Linear, Linear]:
+        (values, slopes), constraints = super().linearise(x, width)
+        tilt, chart = self._tilt, self.chart
+        return Linear(values + tilt @ chart.u(x), slopes + tilt / chart.slopes(x)), constraints
+
+    @property
+    def centres(self) -> int:
+        """That have had builds of their own."""
+        return len(self._batches)
 
     def spread(self, x: np.ndarray) -> float:
         """The usual distance of a build from its centre, in the chart."""

@@ -15,11 +15,9 @@ from jaxflopt._design.statement.request import read_request
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Judge
-from jaxflopt._design.yields import sampling, smoothed
+from jaxflopt._design.yields import ascent, sampling, smoothed
 from jaxflopt._design.yields.builds_job import BuildsJob
 from jaxflopt._external.session import Spent
-from jaxflopt._methods.trust_region.accuracy import Accuracy
-from jaxflopt._methods.trust_region.search import Search
 
 _BUILDS, _SIMULATED_BUILDS = 8192, 32  # powers of 2, as Sobol's sequence wants
 _SAMPLED = 2048  # of those in a stage. More outgrow the cache, and each then costs twice as much.
@@ -27,10 +25,6 @@ _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundr
 _FEW_PASS = 0.1  # of the builds
 _FACTORS = (1, 2, 0.5, 4, 0.25)  # on the start
 _TOL = 1e-4  # of the logarithm: far below the error of the samples
-_SETTLED = 2  # steps in a row that must be within that, since fresh builds can agree by chance
-_JITTER = 1e-3  # of the logarithm, from one fit of the models to the next
-_STRIDES = (3, 10)  # spreads of the builds: the first stage's least radius, and the one after that
-_PATIENCE = 12  # steps of that stage, for each variable and one more
 _INFEASIBLE = "No centre near x meets the constraints; relax them, or try another start."
 _STUCK = "The models do not foretell new builds; look for noise or failed runs in the simulator."
 
@@ -68,39 +62,14 @@ class Centring:
     def _on_models(self, job: BuildsJob) -> str:
         for stage, share in enumerate(_WIDTHS, 1):
             job.pose(self.effort, self.x, share, is_near=stage > 1)
-            search = Search(job, job.chart, flat(self.x), Accuracy(job, _TOL))
-            with np.errstate(all="ignore"):
-                self._follow(search, job, stage)
-        if search.merit - search.centre.value > _JITTER:
+            for search in (ascent.with_excursions if stage == 1 else ascent.steps)(
+                job, flat(self.x)
+            ):
+                self.x = self.evaluator.request.tree(search.centre.x)
+                self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
+        if search.merit - search.centre.value > ascent.JITTER:
             return _INFEASIBLE
         return _STUCK if search.ending else ""
-
-    def _follow(self, search: Search, job: BuildsJob, stage: int) -> None:
-        """Until the models foretell a step, or many steps have brought nothing.
-
-        Along a valley that leaves the nominal response as it is, the yield changes slowly, and a
-        step within the spread of the builds cannot show its slope. So the first stage takes long
-        ones, and is patient.
-        """
-        merits, settled = list[float](), 0
-        patience = (len(search.centre.x) + 1) * (_PATIENCE if stage == 1 else 1)
-        while settled < _SETTLED and not (search.ending or _has_stalled(merits, patience)):
-            spread = job.spread(search.centre.x)
-            if stage == 1 and merits and search.radius < _STRIDES[0] * spread:
-                search.radius = _STRIDES[1] * spread
-            search.step(is_rough=True)
-            self.x = self.evaluator.request.tree(search.centre.x)
-            merits.append(search.merit)
-            settled = settled + 1 if search.doubt <= _TOL else 0
-            self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
-
-
-def _has_stalled(merits: list[float], patience: int) -> bool:
-    """Medians, since now and then the models flatter a centre. Even patience has an end."""
-    if len(merits) < patience:
-        return False
-    earlier, _, later = np.array_split(merits[-patience:], 3)
-    return bool(np.median(earlier) - np.median(later) < _JITTER or len(merits) > 1.6 * patience)
 
 
 def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[PyTree, str]:
