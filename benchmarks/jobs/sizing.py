@@ -1,6 +1,8 @@
 """The jobs in which every point is simulated in full, as any solver can take them."""
 
+import contextlib
 import dataclasses
+import io
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -55,7 +57,7 @@ SIZINGS = {
         op_amp, -0.038, conditions=tuple((np.array(own),) for own in op_amp.CONDITIONS.values())
     ),
     "Its dead start": _of(op_amp, 0, start=op_amp.DEAD_START),
-    "Yagi": _of(yagi, -0.42, spread=0.02),
+    "Yagi": _of(yagi, -0.42, step=1e-4, spread=0.02),
     "Active filter": _of(active_filter, -2.83),
 }
 
@@ -137,13 +139,14 @@ def _manifold_sampling(job: Sizing, runs: Runs, start: np.ndarray) -> str:
         return np.append(errors, errors.max() + 10 * held)
 
     maximum = manifold_sampling.h_pw_maximum
-    flag = run_MSP(maximum, penalised, 0 * start, *bounds, _PEER_BUDGET, "linprog")[-1]
+    with contextlib.redirect_stdout(io.StringIO()):
+        flag = run_MSP(maximum, penalised, 0 * start, *bounds, _PEER_BUDGET, "linprog")[-1]
     return "success" if flag > 0 else "failure" if flag else "budget"
 
 
 SOLVERS = {
     "jaxflopt": ours,
-    "SLSQP": _on_epigraph("SLSQP", lambda job: {"eps": job.step, "maxiter": 100}),
+    "SLSQP": _on_epigraph("SLSQP", lambda job: {"eps": job.step, "maxiter": _PEER_BUDGET // 10}),
     "COBYQA": _on_epigraph("COBYQA", lambda _: {"maxfev": _PEER_BUDGET, "initial_tr_radius": 0.1}),
     "Manifold sampling": _manifold_sampling,
 }

@@ -21,7 +21,7 @@ class _Run(NamedTuple):
 
 
 def _runs(job: sizing.Sizing, solver: Any) -> Iterator[_Run]:
-    for seed in range(_STARTS):
+    for seed in range(_STARTS if solver is sizing.ours else 1):
         runs = sizing.Runs(job)
         ending = solver(job, runs, sizing.near(job.start, job.bounds, job.spread, seed))
         yield _Run(ending, runs.best_so_far())
@@ -31,17 +31,16 @@ def _span(numbers: Any, form: str = "d") -> str:
     return " to ".join(dict.fromkeys(f"{end:{form}}" for end in (min(numbers), max(numbers))))
 
 
-def _row(job: sizing.Sizing, runs: list[_Run]) -> list[Any]:
-    reached = [
-        np.argmax(run.values <= job.target) + 1 for run in runs if run.values[-1] <= job.target
-    ]
-    return [
-        len(reached),
-        f"{np.median(reached):.0f}" if reached else "-",
-        _span([len(run.values) for run in runs]),
-        _span([run.values[-1] for run in runs], ".5g"),
-        sum(run.ending in ("CONVERGED", "success") for run in runs),
-    ]
+def _given(job: sizing.Sizing, run: _Run) -> str:
+    if run.values[-1] <= job.target:
+        return f"{np.argmax(run.values <= job.target) + 1}"
+    return f"{run.values[-1]:.4g} after {len(run.values)}"
+
+
+def _ours(runs: list[_Run]) -> list[Any]:
+    counts, values = [len(run.values) for run in runs], [run.values[-1] for run in runs]
+    first, converged = [counts[0], f"{values[0]:.5g}"], sum(r.ending == "CONVERGED" for r in runs)
+    return [*first, _span(counts[1:]), _span(values[1:], ".5g"), converged]
 
 
 def _draw(found: dict[str, dict[str, list[_Run]]]) -> None:
@@ -62,17 +61,20 @@ def _draw(found: dict[str, dict[str, list[_Run]]]) -> None:
 
 
 def jobs() -> None:
-    """Circuits in ngspice and an antenna in nec2c, from five starts each."""
+    """Circuits in ngspice and an antenna in nec2c: the given start, and for us four more."""
     found = {
         name: {label: list(_runs(job, solver)) for label, solver in sizing.SOLVERS.items()}
         for name, job in sizing.SIZINGS.items()
     }
     table(
-        ["Job", "Solver", "On target", "Runs to it", "Runs in all", "Value", "Successes"],
+        ["Job", "Runs", "Value", "Runs from near it", "Values", "Successes"],
+        ([name, *_ours(found[name]["jaxflopt"])] for name in found),
+    )
+    table(
+        ["Runs to reach", "Target", *sizing.SOLVERS],
         (
-            [f"{name}, {job.target}" * (label == "jaxflopt"), label, *_row(job, runs)]
+            [name, job.target, *(_given(job, runs[0]) for runs in found[name].values())]
             for name, job in sizing.SIZINGS.items()
-            for label, runs in found[name].items()
         ),
     )
     _draw(found)
