@@ -13,6 +13,7 @@ from benchmarks import (
     generated,
     reliability,
     report_examples,
+    rough,
     scale,
     simulators,
     speed,
@@ -41,6 +42,7 @@ SECTIONS = {
         report_examples.flopt2,
         reliability.reliability,
         generated.generated,
+        rough.rough,
     )
 }
 

@@ -183,7 +183,7 @@ def attempt(name: str, seed: int, sizes: tuple[int, ...] = (2, 4, 8), **options:
     return Verdict(correct and bool(solution.success), false, condition, solution)
 
 
-def _rows(name: str, case: Case, u: np.ndarray, order: int) -> list[np.ndarray]:
+def plain_rows(name: str, case: Case, u: np.ndarray, order: int) -> list[np.ndarray]:
     """The errors, ineq and eq, or with ``order`` 1 their Jacobians."""
     none = np.zeros((0, len(u))[: order + 1])
     errors, ineq, eq = (np.asarray(f[order](u, case.data)) if f else none for f in _PLAIN[name])
@@ -191,7 +191,7 @@ def _rows(name: str, case: Case, u: np.ndarray, order: int) -> list[np.ndarray]:
 
 
 def _judge(name: str, case: Case, u: np.ndarray) -> tuple[float, float]:
-    errors, ineq, eq = _rows(name, case, u, 0)
+    errors, ineq, eq = plain_rows(name, case, u, 0)
     return errors.max(), np.max([0, *-ineq, *np.abs(eq)])
 
 
@@ -206,9 +206,11 @@ def _is_refuted(name: str, case: Case, u: np.ndarray) -> bool:
         sign, level = (-1, 1) if place == 0 else (1, 0)
         return {
             "type": kind,
-            "fun": lambda z: sign * _rows(name, case, z[:-1], 0)[place] + level * z[-1],
+            "fun": lambda z: sign * plain_rows(name, case, z[:-1], 0)[place] + level * z[-1],
             "jac": lambda z: np.pad(
-                sign * _rows(name, case, z[:-1], 1)[place], ((0, 0), (0, 1)), constant_values=level
+                sign * plain_rows(name, case, z[:-1], 1)[place],
+                ((0, 0), (0, 1)),
+                constant_values=level,
             ),
         }
 

@@ -40,6 +40,12 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.apply(function, args)
 
 
+def on_all_cores(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+    """For counts, and never for times."""
+    with multiprocessing.get_context("spawn").Pool(None, _start_jax) as pool:
+        return pool.map(function, tasks, chunksize=8)
+
+
 def peak_gigabytes() -> float:
     """Of this process."""
     import resource  # which Windows lacks

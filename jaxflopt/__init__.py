@@ -52,7 +52,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    """``plot`` is imported on first use, since matplotlib is optional."""
-    if name == "plot":
-        return _importlib.import_module("jaxflopt.plot")
+    """These are imported on first use: matplotlib is optional, and few need the problems."""
+    if name in ("plot", "problems"):
+        return _importlib.import_module(f"jaxflopt.{name}")
     raise AttributeError(f"module 'jaxflopt' has no attribute {name!r}")

@@ -91,7 +91,7 @@ def scipy_method(
             max_evals=budget,
         )
         session = Session()
-        session.may_model = False  # SciPy's functions are cheap, and its result has a gradient
+        session.prefers_differences = True  # SciPy's functions are cheap
         run = Staged(call, Setup.of(call, session))
         iterations, stop = _advance(run, maxiter, _with_result(callback, OptimizeResult))
         solution, driver = run.solution, run._attempt.driver

@@ -13,7 +13,7 @@ from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.signature import Signature
 from jaxflopt._external.steps import Formula, Steps
 
-_MOST_TRIES = 6  # to find steps that suit, and at which the simulators have a result
+_MOST_TRIES = 12  # to find steps that suit, and at which the simulators have a result
 _RANK = 1e-6  # moves of the inputs that agree to this, beside their rounding, are the same move
 
 
@@ -31,6 +31,8 @@ class Oracle(Protocol):
     """The simulators, as the user's functions call them."""
 
     def logs(self, points: np.ndarray, simulate: bool = True) -> list[Log]: ...
+
+    def have_crashed(self, points: np.ndarray) -> np.ndarray: ...
 
     def results(self, requests: list[tuple[Signature, np.ndarray, bool]]) -> list[np.ndarray]: ...
 
@@ -56,14 +58,15 @@ def flat_outputs(log: Log) -> np.ndarray:
 
 def linearise(oracle: Oracle, steps: Steps, x: np.ndarray, formula: Formula) -> Models:
     (log,), blocked, first = oracle.logs(x[None]), np.zeros(len(x)), steps.typical.copy()
-    outputs = flat_outputs(log)
+    outputs, twice = flat_outputs(log), np.zeros(len(x), bool)
     for _ in range(_MOST_TRIES):
         moves = steps.moves(x, formula, blocked)
         models, changes = _differences(oracle, x, log, moves, steps.sizes(x))
         failed = np.any(~np.isfinite(changes) & np.isfinite(outputs), axis=2)
         if failed.any():
             again = failed.any(axis=0) & (blocked != 0)
-            steps.shortening[again] /= 100
+            steps.shortening[again] *= np.where(twice[again], 0.01, 0.7)  # once may be chance
+            twice |= again
             side = np.sign(moves[np.argmax(failed, axis=0), np.arange(len(x))])
             blocked = np.where(again, 0, np.where(failed.any(axis=0), side, blocked))
         elif not steps.revise(x, formula, moves, outputs, changes):
@@ -140,7 +143,10 @@ def _differences(
             change[:, plan.variables] = found[:, :, None]
         changes[plan.site][:, :, model.rows] = change
     flat = [change.reshape(*moves.shape, -1) for change in changes.values()]
-    return models, np.concatenate([np.zeros((*moves.shape, 0)), *flat], axis=2)
+    whole = np.concatenate([np.zeros((*moves.shape, 0)), *flat], axis=2)
+    if any(model.differenced for group in models.values() for model in group):
+        whole[oracle.have_crashed(points).reshape(moves.shape)] = np.nan
+    return models, whole
 
 
 def _plan(

@@ -4,12 +4,14 @@ import textwrap
 import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxflopt._core.types import PyTree
+from jaxflopt._external.guard import Failed
 from jaxflopt._external.signature import Flat, Signature, read_jacobian, read_result
 from jaxflopt._problem.names import element_names
 
@@ -36,6 +38,10 @@ class Halted(BaseException):
     """Another lane has failed, or been interrupted."""
 
 
+class ShapeChanged(ValueError):
+    pass
+
+
 class Ledger:
     """The lanes of a multi-start share one, from several threads."""
 
@@ -48,7 +54,7 @@ class Ledger:
         self.halted = False
         self._recall: Callable[[], Stored | None] | None = recall
         self._stored_outputs: list[str] = []
-        self._errors: dict[Key, str] = {}  # of the calls that raised one
+        self._errors: dict[Key, str] = {}  # of the calls that failed
         self._under_way: dict[Key, futures.Future[Any]] = {}
         self._lock = threading.RLock()
 
@@ -88,7 +94,7 @@ class Ledger:
         signature, result = list(self.signatures)[key.signature], self.results[key]
         name = signature.simulator.name
         if key in self._errors:
-            return f"{name} raised {textwrap.shorten(self._errors[key], _LONGEST_QUOTE)}"
+            return f"{name} {textwrap.shorten(self._errors[key], _LONGEST_QUOTE)}"
         if not len(result):
             return f"{name} gave no result."
         flags = self.outputs[signature].tree(result)
@@ -109,9 +115,13 @@ class Ledger:
                     raise Halted
                 self._begin(signatures[key.signature], key, waiting)
             while waiting:
-                for future in futures.wait(waiting, _POLL, futures.FIRST_COMPLETED).done:
+                futures.wait(waiting, _POLL, futures.FIRST_COMPLETED)
+                if self.halted:
+                    raise Halted
+                # A wait never returns those that an executor cancels as it shuts down.
+                for future in [future for future in waiting if future.done()]:
                     key = waiting.pop(future)
-                    self._enter(signatures[key.signature], key, future.result)
+                    self._enter(signatures[key.signature], key, partial(_outcome, future))
         except BaseException as error:
             self._abandon(waiting, wait=isinstance(error, Exception))
             raise
@@ -134,10 +144,8 @@ class Ledger:
             if key in self.results:
                 return
             self._under_way.pop(key, None)
-            try:
-                result = outcome()
-            except signature.simulator.failures as error:
-                flat, self._errors[key] = np.zeros(0), f"{type(error).__name__}: {error}"
+            if isinstance(result := outcome(), Failed):
+                flat, self._errors[key] = np.zeros(0), result.cause
             else:
                 flat = self._read(signature, key, result)
             self.results[key] = flat
@@ -150,13 +158,15 @@ class Ledger:
             return read_jacobian(signature, self.outputs[signature], result).ravel()
         simulator = signature.simulator
         result = read_result(simulator.name, result)
-        if _is_nan(result):  # which need not have the usual shape
+        if _is_no_result(
+            result, self.outputs.get(signature)
+        ):  # which need not have the usual shape
             return np.zeros(0)
         found = Flat.of(result)
         known = simulator.outputs[signature.inputs] = self.outputs.setdefault(signature, found)
         widened = all(new in ("f", old) for new, old in zip(found.kinds, known.kinds, strict=False))
         if found[:2] != known[:2] or not widened:
-            raise ValueError(
+            raise ShapeChanged(
                 f"the result of {simulator.name} changed its shape, from {known} to {found}, at "
                 f"{signature.arguments(np.frombuffer(key.inputs))[0]!r:.200}; it must have the "
                 "same shape and type at every point"
@@ -167,7 +177,9 @@ class Ledger:
         """Calls that have begun are worth their results, unless the user will not wait."""
         signatures = list(self.signatures)
         running = [future for future in waiting if not future.cancel()]
-        for future in futures.wait(running, None if wait else 0).done:
+        while wait and not all(future.done() for future in running):
+            futures.wait(running, _POLL)
+        for future in [future for future in running if future.done()]:
             key = waiting[future]
             try:
                 self._enter(signatures[key.signature], key, future.result)
@@ -178,5 +190,16 @@ class Ledger:
                 self._under_way.pop(key, None)
 
 
-def _is_nan(result: PyTree) -> bool:
-    return isinstance(result, np.ndarray) and result.ndim == 0 and bool(np.isnan(result))
+def _outcome(future: futures.Future[Any]) -> Any:
+    if future.cancelled():
+        raise RuntimeError("the executor given as workers cancelled a call; was it shut down?")
+    return future.result()
+
+
+def _is_no_result(result: PyTree, known: Flat | None) -> bool:
+    """A bare NaN; or any one number that is not finite, in place of several."""
+    if not (isinstance(result, np.ndarray | np.generic) and result.size == 1):
+        return False
+    if known is not None and Flat.of(result)[:2] != known[:2]:
+        return not np.isfinite(result).all()
+    return result.ndim == 0 and bool(np.isnan(result))

@@ -10,10 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+Along = Callable[[np.ndarray], np.ndarray]
+
 CLEAN = 1e-12  # of the values' variation: less noise than this is ordinary rounding
 FIRST_SPACING = 1e-5  # third differences of a smooth function are then rounding
 
 _PLACES = np.array([0, 1, 2.236, 3.141, 4.414, 5.303, 6.618, 7.464])
+_SPARES = (np.arange(1, 17) * 2.718) % 7.464  # for those of them at which the simulator fails
+_REPEAT = 1e-4  # of the spacing: as good as the same point, which a ledger would not simulate again
 _FEW = 4  # of them, which are enough to show that there is no noise
 _MOST_TRIES = 4
 _RESPACING = 100.0  # Moré and Wild's
@@ -28,24 +32,63 @@ class Estimate(NamedTuple):
     variations: np.ndarray  # over the variables' sizes, or else that magnitude
 
 
-def estimate(along: Callable[[np.ndarray], np.ndarray], spacing: float, eps: float) -> Estimate:
+class _Line(NamedTuple):
+    places: np.ndarray
+    values: np.ndarray
+    spacing: float
+
+    def estimate(self, order: int) -> Estimate:
+        with np.errstate(all="ignore"):
+            magnitudes = np.fmax.reduce(np.abs(self.values))
+            slopes = np.ptp(self.values, axis=0) / (self.spacing * self.places[-1])
+            parts = (self.deviations(order), magnitudes, np.fmax(magnitudes, slopes))
+        return Estimate(*np.nan_to_num(parts, posinf=0))
+
+    def deviations(self, order: int) -> np.ndarray:
+        if len(self.places) <= order:
+            return np.zeros_like(self.values[0])
+        with np.errstate(all="ignore"):
+            differences = _differences(tuple(self.places), order) @ (self.values - self.values[0])
+            return np.hypot.reduce(differences, axis=0, initial=0) / len(differences) ** 0.5
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """The share of its steps over which each value stays the same."""
+        return np.sum(np.diff(self.values, axis=0) == 0, axis=0) / max(len(self.places) - 1, 1)
+
+    @property
+    def is_too_long(self) -> np.ndarray:
+        third, fourth, fifth = map(self.deviations, (3, 4, 5))
+        falling = (third > _LEVEL * fourth) & (fourth > _LEVEL * fifth)
+        with np.errstate(all="ignore"):
+            return falling | ~(fourth <= _WILD * np.abs(self.values).max(axis=0))
+
+
+def estimate(along: Along, spacing: float, eps: float) -> Estimate:
     """``along(distances)`` gives a row of values for each, in units of the variables' sizes.
 
     Values may differ in the spacing that suits them, so each keeps the estimate of the first that
     does. One that stays the same may be a constant, or rounded to a few digits: a far point tells.
     """
-    values = along(spacing * _PLACES[:_FEW])
-    found, stuck = _of_line(values, spacing, 3), np.any(np.diff(values, axis=0) == 0, axis=0)
-    open_ = np.isfinite(values[0])
-    if np.any(stuck & open_):
-        open_ &= ~(np.all(values == along(np.array([_WIDEST]))[0], axis=0))
-    clean = ~stuck & (found.deviations <= max(CLEAN, 4 * eps) * found.variations)
-    if np.all(clean | ~open_) and np.isfinite(values[:, open_]).all():
-        return found
     for _ in range(_MOST_TRIES):
-        values = along(spacing * _PLACES)
-        found = Estimate(*np.where(open_, _of_line(values, spacing, 4), found))
-        too_close, too_far = (open_ & flags for flags in _misfits(values))
+        line = _sampled(along, spacing, _PLACES[:_FEW])
+        found, stuck, open_ = line.estimate(3), line.repeats > 0, np.isfinite(line.values[0])
+        if np.any(stuck & open_):
+            open_ &= ~np.all(
+                line.values == _sampled(along, _WIDEST, _PLACES[:2]).values[-1], axis=0
+            )
+        open_ &= stuck | (found.deviations > max(CLEAN, 4 * eps) * found.variations)
+        if not open_.any() and len(line.places) == _FEW:
+            return found
+        bends = _only_bends(along, line)[open_] if np.any(open_ & ~stuck) else stuck[:0]
+        if 2 * bends.sum() <= len(bends) or spacing * _REPEAT < 1e3 * eps:
+            break
+        spacing /= _RESPACING
+    open_ = open_ | (np.ptp(line.values, axis=0) != 0) & np.isfinite(line.values[0])
+    for _ in range(_MOST_TRIES):
+        line = _sampled(along, spacing, _PLACES)
+        found = Estimate(*np.where(open_, line.estimate(4), found))
+        too_close, too_far = open_ & (line.repeats > 0.5), open_ & line.is_too_long
         if too_far.sum() > len(open_) / 2:  # a few are more likely kinks, such as nulls
             spacing, open_ = spacing / _RESPACING, too_far
         elif too_close.any() and spacing < _WIDEST:
@@ -55,33 +98,34 @@ def estimate(along: Callable[[np.ndarray], np.ndarray], spacing: float, eps: flo
     return found
 
 
-def _of_line(values: np.ndarray, spacing: float, order: int) -> Estimate:
+def _only_bends(along: Along, line: _Line) -> np.ndarray:
+    """Noise shows as much in a repeat, and rounding makes that the same. If it does neither, then
+    the line has met a sharp bend or a step, which is no reason to doubt the values beside it."""
+    repeat = _sampled(along, _REPEAT * line.spacing, _PLACES[:2])
     with np.errstate(all="ignore"):
-        magnitudes = np.fmax.reduce(np.abs(values))
-        slopes = np.ptp(values, axis=0) / (spacing * _PLACES[len(values) - 1])
-        parts = (_deviations(values, order), magnitudes, np.fmax(magnitudes, slopes))
-    return Estimate(*np.nan_to_num(parts, posinf=0))
+        change = repeat.values[-1] - repeat.values[0]
+        slope = (line.values[:2][-1] - line.values[0]) / line.places[:2][-1]
+        surprise = np.abs(change - slope * _REPEAT * repeat.places[-1])
+    return (change != 0) & (_RESPACING * surprise < line.deviations(3))
 
 
-def _misfits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values for which the points are too close, and those for which they are too far apart."""
-    third, fourth, fifth = (_deviations(values, order) for order in (3, 4, 5))
-    falling = (third > _LEVEL * fourth) & (fourth > _LEVEL * fifth)
-    with np.errstate(all="ignore"):
-        tame = fourth <= _WILD * np.abs(values).max(axis=0)
-        return np.mean(np.diff(values, axis=0) == 0, axis=0) > 0.5, falling | ~tame
+def _sampled(along: Along, spacing: float, places: np.ndarray) -> _Line:
+    """At as many places, if there are such, at which there is a result."""
+    wanted, values, spares = len(places), along(spacing * places), _SPARES
+    while True:
+        lost = np.isnan(values) & ~np.isnan(values[0])
+        is_sound = 2 * lost.sum(axis=1) < max(np.sum(~np.isnan(values[0])), 1)
+        more, spares = np.split(spares, [wanted - is_sound.sum()])
+        if not len(more):
+            order = np.argsort(places[is_sound])
+            return _Line(places[is_sound][order], values[is_sound][order], spacing)
+        places, values = np.append(places, more), np.vstack([values, along(spacing * more)])
 
 
-def _deviations(values: np.ndarray, order: int) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        differences = _differences(len(values), order) @ (values - values[0])
-        return np.hypot.reduce(differences, axis=0, initial=0) / len(differences) ** 0.5
-
-
-@functools.cache
-def _differences(count: int, order: int) -> np.ndarray:
+@functools.lru_cache(maxsize=64)
+def _differences(places: tuple[float, ...], order: int) -> np.ndarray:
     """Divided differences, scaled so that each has the variance of one value."""
-    weights = np.eye(count)
+    weights = np.eye(len(places))
     for k in range(1, order + 1):
-        weights = np.diff(weights, axis=0) / (_PLACES[k:count] - _PLACES[: count - k])[:, None]
+        weights = np.diff(weights, axis=0) / np.subtract(places[k:], places[:-k])[:, None]
     return weights / np.linalg.norm(weights, axis=1, keepdims=True)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core import interrupt
 from jaxflopt._core.types import PyTree
 from jaxflopt._external.call_site import Answer, CallSite, Orders
 from jaxflopt._external.differences import Calls, Log, Model, Models
@@ -35,7 +36,7 @@ class Playback:
                 stack.enter_context(site.lock)
                 stack.callback(setattr, site, "playback", site.playback)
                 site.playback = self
-            with jax.debug_nans(False):
+            with jax.debug_nans(False), interrupt.deferred():
                 self.output = jax.block_until_ready(program())
         return self
 

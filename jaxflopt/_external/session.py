@@ -6,7 +6,6 @@ import contextvars
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,6 +20,7 @@ from jaxflopt._external.ledger import Key, Ledger
 from jaxflopt._external.playback import Playback, StandIn
 from jaxflopt._external.signature import Flat, Signature
 from jaxflopt._external.steps import Steps
+from jaxflopt._external.threads import Daemons
 
 Output = TypeVar("Output")
 Request = tuple[Signature, np.ndarray, bool]  # the inputs, and whether for the user's Jacobian
@@ -41,10 +41,12 @@ class Session:
         """If it ``shares_workers`` with other solves, those keep them busy."""
         self.ledger, self.shares_workers = ledger or Ledger(), shares_workers
         self.may_model = True  # or its solves take differences from the start
+        self.prefers_differences = False  # so that models are only for where those fail
         self.stands_in = False  # whether the examples are only stand-ins, as under ``jit``
         self.replaying = False  # from the ledger alone
         self.steps: Steps | None = None  # which the solves of one design share
-        self.kept: dict[Any, Any] = {}  # traces and wrappers, which must not outlive the session
+        self.kept: dict[Any, Any] = {}  # traces
+        self.wrappers: dict[Any, Any] = {}  # of the functions that could not be traced
         self._seen: dict[Key, None] = {}  # in the order in which they were asked for
         self._answer: Answer | None = None
         self._noted: list[tuple[Signature, np.ndarray]] | None = None
@@ -270,5 +272,4 @@ def outside_trace(function: Callable[[], Output]) -> Output:
     """Under ``jit``, only in another thread is an operation carried out."""
     if not host.is_staging():
         return function()
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(host.with_settings(function)).result()
+    return Daemons(1).submit(function).result()

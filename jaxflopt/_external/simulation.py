@@ -40,6 +40,7 @@ class Simulation:
         self._models: dict[bytes, Models] = {}
         self._formulas: dict[bytes, Formula | None] = {}  # that each was taken by
         self._latest: tuple[bytes, list[Playback]] = (b"", [])
+        self.has_crashed: Callable[[np.ndarray], bool] = lambda x: False  # sees every point
         self._secants, self.jacobians = Secants(), 0
         session.adopt(sites)
 
@@ -49,6 +50,14 @@ class Simulation:
 
     def values(self, x: np.ndarray) -> PyTree:
         return self._playbacks(x[None])[0].output
+
+    def known(self, x: np.ndarray) -> PyTree:
+        """The values, or None if they would take a call."""
+        (playback,) = self._playbacks(x[None], simulate=False)
+        return None if playback.missing else playback.output
+
+    def have_crashed(self, points: np.ndarray) -> np.ndarray:
+        return np.array([*map(self.has_crashed, points)], bool)
 
     def logs(self, points: np.ndarray, simulate: bool = True) -> list[Log]:
         return [playback.log for playback in self._playbacks(points, simulate)]
@@ -130,7 +139,8 @@ class Simulation:
 
         def outputs(points: np.ndarray) -> np.ndarray:
             rows, here = [flat_outputs(other) for other in self.logs(points)], flat_outputs(log)
-            return np.array([row if row.shape == here.shape else here * np.nan for row in rows])
+            rows = [row if row.shape == here.shape else here * np.nan for row in rows]
+            return np.where(self.have_crashed(points)[:, None], np.nan, rows)
 
         self.steps.measure(x, outputs, np.concatenate([np.zeros(0), *given]))
         self._formulas = dict.fromkeys(self._formulas)  # since the steps may no longer suit

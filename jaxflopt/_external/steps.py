@@ -34,6 +34,7 @@ class Steps:
         self.typical = np.where(x0 != 0, np.abs(x0), np.minimum(1, upper - lower)).astype(float)
         self.shortening = np.ones(len(x0))  # of steps that have been seen to bend
         self.level = self.eps  # η
+        self.silent = np.zeros(len(x0), bool)  # the variables whose last differences were all 0
         self._relative = self._absolute = self._variations = self._bends = np.zeros(())
         self._first, self.is_measured = True, False
         self.is_suspect = False  # whether the differences have shown more noise, or else bending
@@ -187,6 +188,7 @@ class Steps:
         if distance > self.least_move:
             self._bends = np.max(np.abs(slopes - self._last[1]) * sizes[:, None], axis=0) / distance
             self._last = (x, slopes)
+        self.silent = np.all(slopes == 0, axis=1) & (self.lower < self.upper)
         self._variations = np.max(np.abs(slopes) * sizes[:, None], axis=0, initial=0)
         self._set_level(outputs)
 

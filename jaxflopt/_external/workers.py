@@ -4,14 +4,14 @@ import sys
 import threading
 import types
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
 
 from jaxflopt._core.types import PyTree
-from jaxflopt._external import host
-from jaxflopt._external.timeout import Limited, TimedOut
+from jaxflopt._external.guard import Guarded
+from jaxflopt._external.threads import Daemons
 
 _LANES_ON_EXECUTOR = 32  # which does not say how many workers it has
 
@@ -28,14 +28,14 @@ class Simulator:
         failures: tuple[type[BaseException], ...],
         timeout: float | None,
     ) -> None:
-        self.fn, self.jacobian, self.noise, self._timeout = fn, jacobian, noise, timeout
-        self.failures: tuple[type[BaseException], ...] = (*failures, TimedOut)
+        self.fn, self.jacobian, self.noise = fn, jacobian, noise
+        self._failures, self._timeout = failures, timeout
         self.name = getattr(fn, "__name__", type(fn).__name__)
         self.calls = 0
         self.outputs: dict[Any, Any] = {}  # the last that it gave, by the shapes of its inputs
-        self.lanes = workers if isinstance(workers, int) else _LANES_ON_EXECUTOR
-        self._executor = None if isinstance(workers, int) else workers
-        self._threads = ThreadPoolExecutor(self.lanes, "jaxflopt")  # none starts until it is needed
+        self.lanes = workers if isinstance(workers, int) else _size_of(workers)
+        self.is_parallel = workers != 1  # whether its calls are submitted
+        self._executor = Daemons(workers) if isinstance(workers, int) else workers
         self._turn, self._counting = threading.RLock(), threading.Lock()
 
     @property
@@ -43,35 +43,27 @@ class Simulator:
         """NaN if it is to be estimated. With a derivative, the values are taken as exact."""
         return (0.0 if self.jacobian else np.nan) if self.noise is None else self.noise
 
-    @property
-    def is_parallel(self) -> bool:
-        return self.lanes > 1
-
     def call(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        """``fn`` or ``jacobian``, now."""
-        if self.is_parallel:
-            return self.submit(function, args, kwargs).result()
+        """``fn`` or ``jacobian``, in this thread. The result may be ``Failed``."""
         with self._turn:
             self._count(function, 1)
-            return self._limited(function)(*args, **kwargs)
+            return Guarded(function, self._failures, self._timeout)(args, kwargs)
 
     def submit(self, function: Callable[..., Any], args: Any, kwargs: Any) -> Future[Any]:
-        if self._executor is None:
-            future = self._threads.submit(
-                host.with_settings(self._limited(function)), *args, **kwargs
-            )
-        else:
-            future = self._executor.submit(self._limited(_picklable(function)), *args, **kwargs)
+        sent = function if type(self._executor) is Daemons else _picklable(function)
+        future = self._executor.submit(Guarded(sent, self._failures, self._timeout), args, kwargs)
         self._count(function, 1)
         future.add_done_callback(lambda future: self._count(function, -future.cancelled()))
         return future
 
-    def _limited(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return function if self._timeout is None else Limited(function, self._timeout)
-
     def _count(self, function: Callable[..., Any], calls: int) -> None:
         with self._counting:
             self.calls += calls * (function is self.fn)
+
+
+def _size_of(executor: Executor) -> int:
+    """The standard pools have no public name for it."""
+    return getattr(executor, "_max_workers", None) or _LANES_ON_EXECUTOR
 
 
 def read_workers(workers: Any) -> int | Executor:

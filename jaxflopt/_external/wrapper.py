@@ -153,15 +153,15 @@ def with_fallback(
     """``attempt(None)``, which traces a function. If JAX cannot, the attempt is made again with the
     function as an external one, of which a solve warns once."""
     key = (id(getattr(function, "__func__", function)), id(getattr(function, "__self__", None)))
-    if key not in solve.kept:
+    if key not in solve.wrappers:
         try:
             return None, attempt(None)
         except Exception as error:
             if not _is_untraceable(error):
                 raise
             _warn(name, error)
-        solve.kept[key] = external(function)
-    return solve.kept[key], attempt(solve.kept[key])
+        solve.wrappers[key] = external(function)
+    return solve.wrappers[key], attempt(solve.wrappers[key])
 
 
 def _warn(name: str, error: BaseException) -> None:

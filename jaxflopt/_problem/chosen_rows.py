@@ -5,6 +5,7 @@ back from the output, through each operation that treats an axis element by elem
 Any other operation is carried out in full, and the rows are taken from its result.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ class _Part(NamedTuple):
 
     axis: int
     first: int
+    kept: tuple[int, int] | None = None  # the range of rows that reach the output, if not all do
 
 
 def at_rows(jaxpr: Jaxpr, inputs: list[Numeric], rows: Array) -> Array:
@@ -63,8 +65,9 @@ def at_rows(jaxpr: Jaxpr, inputs: list[Numeric], rows: Array) -> Array:
 
 
 def _has_rule_or_effect(equation: Equation) -> bool:
-    name = equation.primitive.name
-    return bool(equation.effects) or any(w in name for w in ("custom_", "callback", "hi_primitive"))
+    """Or a body that only JAX's own interpreter can bind."""
+    words = ("custom_", "callback", "hi_primitive", "_map", "pmap", "_call")
+    return bool(equation.effects) or any(word in equation.primitive.name for word in words)
 
 
 def _inlined(equation: Equation, operands: list[Numeric]) -> list[Numeric]:
@@ -131,8 +134,11 @@ def _operand_parts(equation: Equation, part: _Part) -> list[_Part | None] | None
     if name == "slice" and (params["strides"] or {axis: 1})[axis] == 1:
         return [part._replace(first=part.first - int(params["start_indices"][axis]))]
     if name == "concatenate":
-        lengths = [shape[axis] * (params["dimension"] == axis) for shape in shapes]
-        return [part._replace(first=int(k)) for k in np.cumsum([part.first, *lengths[:-1]])]
+        if params["dimension"] != axis:
+            return [part] * len(shapes)
+        ends = np.cumsum([part.first, *(shape[axis] for shape in shapes)]).tolist()
+        low, high = part.kept or (ends[0], ends[-1])
+        return [_Part(axis, a, (max(a, low), min(b, high))) for a, b in itertools.pairwise(ends)]
     if name == "dot_general":
         summed, batch = params["dimension_numbers"]
         left, right = map(others, shapes, summed, batch)
@@ -152,8 +158,22 @@ def _on_rows(equation: Equation, operands: list[Numeric], part: _Part, rows: Arr
         pieces = jnp.sum((rows - part.first)[:, None] >= ends, axis=1, dtype=jnp.int32)
         pieces = jax.lax.broadcast_in_dim(pieces, operands[0].shape, [axis])
         return jax.lax.select_n(pieces, *operands)
+    if name in _ELEMENTWISE and part.kept:
+        shape = with_rows(equation.outvars[0].aval.shape)
+        is_kept = jax.lax.broadcast_in_dim(
+            (part.kept[0] <= rows) & (rows < part.kept[1]), shape, [axis]
+        )
+        operands = [_with_slope_where(is_kept, operand) for operand in operands]
     if name == "slice":
         params["start_indices"] = with_rows(params["start_indices"], 0)
     for sizes in params.keys() & {"shape", "new_sizes", "limit_indices"}:
         params[sizes] = with_rows(params[sizes])
     return equation.primitive.bind(*operands, **params)
+
+
+def _with_slope_where(is_kept: Array, operand: Numeric) -> Numeric:
+    """Each piece of a concatenation stands in for rows that it does not have. In reverse mode, an
+    infinite slope there would make NaN of every row's."""
+    if not jnp.issubdtype(jnp.result_type(operand), jnp.inexact):
+        return operand
+    return jnp.where(is_kept, operand, jax.lax.stop_gradient(operand))

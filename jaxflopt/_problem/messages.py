@@ -50,6 +50,14 @@ _MESSAGES = {
         "The simulator's noise hides whether x is optimal, and x is the best point seen; have it "
         "give more digits or work to a tighter tolerance, or look for a kink or a jump in it."
     ),
+    Reason.EDGE: (
+        "x lies at the edge of where the simulator works, and the value would fall beyond it; "
+        "state that edge as a bound or constraint, or try another start."
+    ),
+    Reason.BEATEN: (
+        "Each point that passed the optimality test was worse than another that had been seen, and "
+        "x is the best of those; look for noise, a jump or a kink in the function."
+    ),
     Reason.FLAT: (
         "The gradient is zero at and around the start, so there is nothing to follow; look for "
         "rounding, floor or stop_gradient in the function, or start where it varies."

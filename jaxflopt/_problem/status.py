@@ -29,6 +29,8 @@ class Reason(enum.IntEnum):
     CONSTRAINTS_LOST = 23
     RAN_OFF = 24
     NOISY = 25
+    EDGE = 26
+    BEATEN = 27
     INFEASIBLE = 30
     CROSSED_BOUNDS = 31
     TRANSFORM_TOO_WEAK = 32

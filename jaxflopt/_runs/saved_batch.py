@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._core import interrupt
 from jaxflopt._core.types import PyTree
 from jaxflopt._problem.status import Status
-from jaxflopt._runs import archive, checkpoint, interrupt, records
+from jaxflopt._runs import archive, checkpoint, records
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.batch import Batch, gathered, join
 from jaxflopt._runs.fingerprint import fingerprint

@@ -8,8 +8,9 @@ from typing import Self
 import jax
 import numpy as np
 
+from jaxflopt._core import interrupt
 from jaxflopt._problem.inputs import check_count
-from jaxflopt._runs import archive, checkpoint, interrupt, journal
+from jaxflopt._runs import archive, checkpoint, journal
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.attempt import Attempt
 from jaxflopt._runs.fingerprint import fingerprint

@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxflopt._external.wrapper import External
+
 # Beyond either of these, a comparison would take longer than a trace does.
 _MOST_OBJECTS = 2000
 _MOST_BYTES = 2**23
@@ -91,6 +93,8 @@ def _opened(item: Any) -> tuple[Any, list[Any]]:
         raise _NotPlain
     if isinstance(item, jax.Array | np.dtype) or _is_librarys_own(item) or _is_record(item):
         return _Same(item), []
+    if kind is External:  # which every solve calls afresh
+        return _Same(item._simulator), []
     if kind is _JITTED:
         return kind, [item.__wrapped__]
     raise _NotPlain

@@ -14,6 +14,7 @@ from jax import Array
 from jaxflopt._core import executor
 from jaxflopt._core.types import Leaf, Numeric, PyTree, TreeDef, UserFunction
 from jaxflopt._external import host
+from jaxflopt._external.ledger import ShapeChanged
 from jaxflopt._external.session import Session
 from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
@@ -48,8 +49,8 @@ class Setup(NamedTuple):
     def of(cls, call: Call, session: Session | None = None, starts: PyTree = None) -> "Setup":
         """Trace the user's functions, unless they are as they were when last traced.
 
-        A trace that calls simulators is kept only by its ``session``, since the shapes of their
-        results may have changed by the next.
+        A trace that calls simulators serves a later solve only if that brings no ``session``, with
+        calls of its own, and once the shapes of their results are seen to be the same.
         """
         inputs, entry = call.inputs, cache.entry(call.task)
         structure: TreeDef
@@ -57,12 +58,32 @@ class Setup(NamedTuple):
         varying = tracing.varying_axes(inputs) if _is_sharded() else frozenset()
         types = tuple(map(_type, leaves + inputs.arrays))
         key = (call.solver, call.absolute, structure, types, varying, _settings())
-        if (kept := entry.items.get(key)) is None:
+        if (kept := entry.items.get(key)) is not None and kept.is_simulated:
+            again = cls(kept.traced, inputs, kept.work, Session())
+            if session is None and starts is None and again._has_same_shapes():
+                return again
+            kept = None
+        if kept is None:
             session = session or Session()
             kept = session.kept.get((entry, key)) or _traced(call, entry, key, session, starts)
         if kept.constants is not None:
             inputs = inputs._replace(constants=kept.constants)
         return cls(kept.traced, inputs, kept.work, session if kept.is_simulated else None)
+
+    def _has_same_shapes(self) -> bool:
+        """By the calls at the start, which the solve would make first anyway."""
+        if self.is_transformed:
+            return False
+        assert self.session is not None
+        problem, x0 = self.flatten()
+        program = partial(
+            self.run_part, Problem.values, problem, np.clip(x0, problem.lower, problem.upper)
+        )
+        try:
+            self.session.serve(self.traced.sites, [program])
+        except ShapeChanged:
+            return False
+        return True
 
     @property
     def is_transformed(self) -> bool:
@@ -155,7 +176,8 @@ def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: 
         kept = _reusing(entry.stale.get(key), tracing.trace(call, key[-2], session, starts))
     if kept.traced.sites:
         kept = session.kept[entry, key] = kept._replace(is_simulated=True)
-    elif not is_traced(kept.constants) and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    is_own = kept.is_simulated and (call.task.version or session.stands_in or session.wrappers)
+    if not (is_own or is_traced(kept.constants) or jax.config.jax_disable_jit):  # type: ignore[attr-defined]
         entry.items[key] = kept
     return kept
 

@@ -12,31 +12,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxflopt._core import control, executor
+from jaxflopt._core import executor
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._external.ledger import Halted
-from jaxflopt._external.models.models import Models
 from jaxflopt._external.playback import Playback
 from jaxflopt._external.session import Spent
 from jaxflopt._external.simulation import Simulation
-from jaxflopt._methods import optimality
-from jaxflopt._methods.common import Best, Limits, Result, Snapshot, Stepping
-from jaxflopt._methods.default import differenced
-from jaxflopt._methods.default.algorithm import Default
-from jaxflopt._methods.flopt2 import certificate
-from jaxflopt._methods.flopt2.procedure import Cycles
-from jaxflopt._methods.trust_region.accuracy import Accuracy
-from jaxflopt._methods.trust_region.chart import Bounds, Chart
-from jaxflopt._methods.trust_region.job import Job
-from jaxflopt._methods.trust_region.models_first import Modelled
-from jaxflopt._methods.trust_region.search import Search
-from jaxflopt._problem.nearby import nearby
+from jaxflopt._methods.common import Result, Snapshot
 from jaxflopt._problem.problem import Problem
 from jaxflopt._problem.status import Reason
 from jaxflopt._solve.layout import unravel
+from jaxflopt._solve.rounds import Rounds
 from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solution import Solution, format_tree
-from jaxflopt._solve.solver import UNLIMITED, Solver, tolerance
+from jaxflopt._solve.solver import UNLIMITED, Solver
 
 
 class SimulatedDriver:
@@ -52,21 +41,22 @@ class SimulatedDriver:
         self._steps: int | None = None  # that have been made, unless the last one was cut short
         self._state: PyTree = None
         self._simulation: Any = None
-        self._first: Best | None = None
-        self._failure = ""  # at the start, if no point near it works
-        with setup.stepped():
-            self.solver = self._solver(setup)
-
-    def _solver(self, setup: Setup) -> Solver:
-        """The session keeps to the user's budget, since only it knows what a step will cost."""
+        self._rounds: Rounds | None = None
+        # The session keeps to the user's budget, since only it knows what a step will cost.
         inputs = setup.inputs._replace(max_evals=None if self._budget == math.inf else UNLIMITED)
-        return Solver(setup.traced, inputs)
+        self._unlimited = setup._replace(inputs=inputs)
+        with setup.stepped():
+            self._blank = Solver(setup.traced, inputs)
+
+    @property
+    def solver(self) -> Solver:
+        return self._rounds.solver if self._rounds else self._blank
 
     def start(self, x0: Array | None = None) -> PyTree:
         """Nothing is simulated yet, so a checkpoint can be opened first."""
         self._x0, self._steps = x0, None
         with executor.stepped(self._unsimulated):
-            state = self._solver(self.setup).start(x0)
+            state = self._blank.start(x0)
         return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(0)))
 
     def _unsimulated(self, *part: PyTree) -> PyTree:
@@ -74,10 +64,9 @@ class SimulatedDriver:
         return playback.run(self.setup.traced.sites, lambda: self.setup.run_part(*part)).output
 
     def _begin(self) -> None:
-        setup, problem = self.setup, self.solver.problem
-        x0: PyTree = self.solver.x0 if self._x0 is None else self._x0
+        setup, problem = self.setup, self._blank.problem
         bounds = (np.asarray(problem.lower), np.asarray(problem.upper))
-        x0, self._failure = np.clip(x0, *bounds), ""
+        x0 = np.clip(self._blank.x0 if self._x0 is None else self._x0, *bounds)
         self.session.restart()
         self._simulation = Simulation(
             self.session,
@@ -87,48 +76,8 @@ class SimulatedDriver:
             bounds,
         )
         with self._stepped():
-            self._first = self._evaluated(x0)
-            self.solver = self._solver(setup)
-            working = x0 if self._first.finite else self._revived(x0, bounds)
-            if working is not None:
-                self._choose_algorithm(working, bounds)
-            state = self.solver.start(self._x0 if working is x0 else working)
-        if working is None and int(state.reason) == Reason.RUNNING:
-            state = state._replace(reason=np.int32(Reason.NO_RESULT))
-            self._failure = self.session.first_failure()
-        self._state, self._steps = state, 0
-
-    def _evaluated(self, x: PyTree) -> Best:
-        problem, values = self.solver.problem, self._simulation.values(x)
-        rows = problem.constraint_rows(values.ineq, values.eq)
-        return Best.at(problem, x, values.errors, rows, np.all(rows <= 0))
-
-    def _revived(self, x0: np.ndarray, bounds: Bounds) -> PyTree:
-        """A point near a start that has failed, at which the simulators work."""
-        for x in nearby(x0, *bounds):
-            if (found := self._evaluated(x)).finite:
-                self._first = found
-                return x
-        return None
-
-    def _choose_algorithm(self, x0: np.ndarray, bounds: Bounds) -> None:
-        setup, problem, simulation = self.setup, self.solver.problem, self._simulation
-        is_default, tol = isinstance(self.solver.algorithm, Default), setup.inputs.tol
-        job, chart = Job(problem, setup.run_part, Models(self.session)), Chart(x0, bounds)
-        is_modelled = is_default and self.session.may_model and job.lay_out(chart, x0)
-        if not (is_modelled or simulation.steps.is_measured):
-            simulation.measure_noise(x0)
-        if not is_default:  # which takes the noise for a coarser precision
-            eps = max(setup.traced.eps, simulation.steps.level)
-            self.solver = self._solver(setup._replace(traced=setup.traced._replace(eps=eps)))
-            return
-        aim = tolerance(problem, tol or max(differenced.TOL, tolerance(problem, None)))
-        limits = Limits(aim, np.int32(UNLIMITED))  # type: ignore[arg-type]
-        finisher = differenced.Differenced(problem, limits, simulation, self._budget < math.inf)
-        self.solver.algorithm = finisher
-        if is_modelled:
-            search = Search(job, chart, x0, Accuracy(job, tol and float(tol)))
-            self.solver.algorithm = Modelled(search, finisher, limits)
+            self._rounds = Rounds(self._unlimited, self._simulation, self._budget < math.inf)
+            self._state, self._steps = self._rounds.start(x0, self._x0 is None), 0
 
     def _stepped(self) -> Any:
         if self._simulation is None:
@@ -174,15 +123,12 @@ class SimulatedDriver:
         self._go(lambda: (self._steps or 0) < steps)
 
     def _go(self, goes_on: Callable[[], bool]) -> None:
-        def loop(algorithm: Stepping, state: PyTree) -> PyTree:
-            while int(state.reason) == Reason.RUNNING and goes_on():
-                state = control.conformed(algorithm.step(state), state)
-                state = self._state = state._replace(evals=np.asarray(self._calls, np.int32))
-                self._steps += 1  # type: ignore[operator]
-            return state
-
+        assert self._rounds is not None
         with self._stepped():
-            self.solver.algorithm.advance(self._state, loop)
+            while int(self._state.reason) == Reason.RUNNING and goes_on():
+                state = self._rounds.step(self._state)
+                self._state = state._replace(evals=np.asarray(self._calls, np.int32))
+                self._steps += 1  # type: ignore[operator]
 
     @property
     def _calls(self) -> int:
@@ -190,8 +136,9 @@ class SimulatedDriver:
 
     def _latest(self, otherwise: Numeric) -> PyTree:
         state = otherwise if self._state is None else self._state
-        if self._first is not None and not np.isfinite(state.best.value) and self._first.finite:
-            state = state._replace(best=control.conformed(self._first, state.best))
+        if self._rounds and int(state.reason) == Reason.RUNNING:
+            with self.setup.stepped():
+                state = state._replace(best=self._rounds.best(state.best))
         return jax.tree.map(executor.to_numpy, state._replace(evals=np.int32(self._calls)))
 
     def _note(self, state: PyTree) -> str | None:
@@ -208,15 +155,14 @@ class SimulatedDriver:
             return self.solver.algorithm.snapshot(state)
 
     def result(self, state: PyTree) -> Result:
-        """The report's methods make their optimality test only now."""
+        if self._rounds is None:  # as when a checkpoint is first written
+            with self.setup.stepped():
+                self._rounds = Rounds(self._unlimited, self._simulation, False)
         try:
             with self.session.within(self._budget), self._stepped():
-                result = self.solver.algorithm.result(state)
+                result = self._rounds.result(state)
         except Spent:
             return self.result(state._replace(reason=np.asarray(Reason.MAX_EVALS, np.int32)))
-        if result.accuracy is None:
-            with self._stepped():
-                result = result._replace(accuracy=_accuracy(self.solver, self.setup, result))
         return result._replace(evals=np.int32(max(self._calls, state.evals)))  # type: ignore[arg-type]
 
     @property
@@ -243,14 +189,5 @@ class SimulatedDriver:
     def solution(self, result: Result) -> Solution:
         with self.setup.stepped():
             solution = self.setup.traced.layout.solution(self.solver.problem, result)
-        return jax.device_put(solution)._saying(self._failure)
-
-
-def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:
-    """What the test of a method other than the default allows."""
-    problem, value = solver.problem, result.best.value
-    tol: Numeric = tolerance(problem, setup.inputs.tol)
-    if isinstance(solver.algorithm, Cycles):
-        tol = np.maximum(tol, certificate.ACCURACY)
-    rounding = 4 * problem.eps * result.variation * problem.reported_slope(value)
-    return optimality.Standard.of(problem, tol).accuracy * abs(value) + rounding
+        has_failed = int(result.reason) == Reason.NO_RESULT
+        return jax.device_put(solution)._saying(self.session.first_failure() if has_failed else "")

@@ -13,7 +13,8 @@ from jaxflopt._design.statement.tolerances import Toleranced, flat
 from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._external.session import Spent
 from jaxflopt._methods.trust_region.search import Ending, Search
-from jaxflopt._problem.status import Status
+from jaxflopt._problem.messages import Cause
+from jaxflopt._problem.status import Reason, Status
 
 if TYPE_CHECKING:
     from jaxflopt._design.search.modelled import ModelledExchange
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_CHECKS = 6  # that find a design worse than the search had thought
 _NEAR = 0.03  # the first radius from a start that is near the answer
 _INFEASIBLE = "No design near x meets the constraints; relax them, or try other starts."
+_EDGE = Cause(Reason.EDGE, "", False, False).message
 _NOISY = "The simulator's noise hides the optimum; have it print more digits, or converge further."
 
 
@@ -68,6 +70,8 @@ class Descent:
                 return Outcome(latest, Status.MET, MET)
             if search.ending == Ending.INFEASIBLE:
                 return Outcome(latest, Status.INFEASIBLE, _INFEASIBLE)
+            if search.ending == Ending.EDGE:
+                return Outcome(self.best or latest, Status.STALLED, _EDGE)
             if search.ending != Ending.CONVERGED or not latest.finite:
                 return None
             if search.accuracy.is_drowned:

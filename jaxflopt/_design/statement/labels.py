@@ -13,6 +13,8 @@ from jaxflopt._problem.names import element_names
 
 _PREFIXES = dict(zip(range(-18, 16, 3), [*"afpnµm", "", *"kMGTP"], strict=True))
 _UNIT = re.compile(r"(?P<name>.*?)\s*[(\[](?P<unit>[^()\[\]]+)[)\]]\s*", re.S)
+# As in H(s), Vout(t) or S21(jω). A word, as in time(s), is no function's name.
+_ARGUMENT = re.compile(r"(.*\W)?(?![a-z]{4}|[A-Z][a-z]{4})\w+\((\w|j\w|j?omega|out|in)\)\s*", re.S)
 # Those that take a prefix. Any other unit, such as dB or GHz, is written after the plain number.
 _SI = frozenset("Hz rad/s s m V A W F H S Ω ohm ohms K J N Pa T eV".split())  # noqa: SIM905
 
@@ -24,7 +26,7 @@ class Label(NamedTuple):
     @classmethod
     def of(cls, text: str) -> "Label":
         match = _UNIT.fullmatch(text)
-        return cls(text, match["unit"] if match else "")
+        return cls(text, match["unit"] if match and not _ARGUMENT.fullmatch(text) else "")
 
     @property
     def takes_prefixes(self) -> bool:

@@ -11,8 +11,9 @@ from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.yields import smoothed
 from jaxflopt._external.models.models import Calls, Models
+from jaxflopt._methods.rough.seen import Point
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
-from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.job import Job
 from jaxflopt._methods.trust_region.search import FIRST_RADIUS
 from jaxflopt._problem.problem import Linear
 

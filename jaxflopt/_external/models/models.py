@@ -188,7 +188,9 @@ class Models:
         roots = [model.tangents @ model.metric for model in self._models.values()]
         return np.mean([root @ root.T for root in roots], axis=0)
 
-    def measure_noise(self, calls_at: Callable[[float], Calls], eps: float) -> bool:
+    def measure_noise(
+        self, calls_at: Callable[[float], Calls], is_sound: Callable[[float], bool], eps: float
+    ) -> bool:
         """Along a line, at one call of each model. Returns whether there is any."""
 
         def outputs(distances: np.ndarray) -> list[list[np.ndarray]]:
@@ -197,10 +199,13 @@ class Models:
                 for distance in distances
                 for signature, _, rows in self._grouped(calls_at(distance))
             ]
-            if len(distances) > 1:  # so close together that they would show a fit only noise
-                self.avoid([call[:2] for call in calls])
             found, count = self.session.results(calls), len(calls) // len(distances)
-            return [found[first : first + count] for first in range(0, len(found), count)]
+            # They are so close together that they would show a fit only noise.
+            self.avoid([call[:2] for call in calls[count * int(distances[0] == 0) :]])
+            return [
+                [own if is_sound(distance) else own * np.nan for own in found[k * count :][:count]]
+                for k, distance in enumerate(distances)
+            ]
 
         groups, (here,) = list(self._grouped(calls_at(0))), outputs(np.zeros(1))
         sizes, magnitudes = [len(own) for own in here], np.abs(np.concatenate(here))
@@ -218,3 +223,13 @@ class Models:
         for (_, model, _), own in zip(groups, parts, strict=True):
             model.noise = own
         return bool(noisy.any())
+
+    def add_noise(self, here: Calls, beyond: Calls) -> None:
+        """That of a rounded input, from the calls on the two sides of one of its steps."""
+        for (signature, model, a), (*_, b) in zip(
+            self._grouped(here), self._grouped(beyond), strict=False
+        ):
+            ends = [self.session.lookup(signature, rows[0]) for rows in (a, b)]
+            if ends[0] is not None and ends[1] is not None:
+                step = np.nan_to_num(ends[1] - ends[0], posinf=0, neginf=0)
+                model.noise = np.hypot(model.noise, step / 12**0.5)  # as for any uniform error

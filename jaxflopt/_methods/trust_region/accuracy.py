@@ -1,10 +1,14 @@
 """How well a search can know its value and its constraints, and how well it needs to."""
 
+import functools
+
 import numpy as np
 
 from jaxflopt._core.arrays import irregular
+from jaxflopt._methods.rough.poll import Step, rounding
+from jaxflopt._methods.rough.seen import Point, Seen
 from jaxflopt._methods.trust_region.chart import Chart
-from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.job import Job
 from jaxflopt._methods.trust_region.proposal import Proposal
 
 TOL = 1e-8  # by default, with no noise
@@ -25,6 +29,7 @@ class Accuracy:
         self.value = 0.0  # a smaller fall of the value is not sought
         self.stated = 0.0  # by which the value of a success may exceed the optimum
         self.is_clean: bool | None = None  # whether no output has noise, once that is measured
+        self.has_only_steps = False  # whether any noise comes from rounded inputs
         self.is_noisy = False  # whether there is enough in the value to put ``TOL`` out of reach
         self.variation = 0.0  # of the value, as u moves by 1
         self.gains: list[float] = []  # of the steps so far
@@ -32,17 +37,35 @@ class Accuracy:
         self._noise = (np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
         self._units = np.ones(problem.num_constraints)
         self._is_equality = np.arange(problem.num_constraints) >= problem.num_ineq
-        self._measured_at, self._is_set_by_noise = np.inf, False  # the value there
+        self._measured_at, self.is_set_by_noise = np.inf, False  # the value there
 
-    def measure(self, chart: Chart, centre: Point) -> None:
+    def measure(self, chart: Chart, centre: Point, seen: Seen) -> None:
         job, x = self.job, centre.x
         line = chart.inwards(x, _LINE * irregular(len(x), float), job.bounds) / _LINE
-        self.is_clean = not job.models.measure_noise(
-            lambda distance: job.touched(chart.moved(x, distance * line, job.bounds)),
-            job.problem.eps,
+
+        def at(distance: float) -> np.ndarray:
+            return chart.moved(x, distance * line, job.bounds)
+
+        @functools.cache
+        def is_sound(distance: float) -> bool:
+            return job.is_partial or seen.note(job.point(at(distance))) is not None
+
+        has_noise = job.models.measure_noise(
+            lambda d: job.touched(at(d)), is_sound, job.problem.eps
         )
-        self._measured_at = abs(centre.value)
+        self.is_clean, self._measured_at = not has_noise, abs(centre.value)
+        self.has_only_steps = self.is_clean
         self.follow_rows(x)
+
+    def add(self, step: Step) -> None:
+        self.job.models.add_noise(*(self.job.calls(end.x) for end in (step.before, step.after)))
+        self.is_clean = False
+        self.follow_rows(step.before.x)
+
+    def blur(self, point: Point) -> np.ndarray:
+        """By row and then constraint, a change that counts as none."""
+        rows = np.nan_to_num(np.concatenate(point[2:]), neginf=0)
+        return _DEVIATIONS * 2 * np.concatenate(self._noise) + rounding(rows, self.job.problem.eps)
 
     def follow_rows(self, x: np.ndarray) -> None:
         """Carry the outputs' noise to the rows, which have changed."""
@@ -51,7 +74,7 @@ class Accuracy:
 
     def wants_measuring(self, centre: Point) -> bool:
         has_fallen = self._measured_at > _STALE * abs(centre.value)
-        return self.is_clean is None or (self.is_noisy and self._is_set_by_noise and has_fallen)
+        return self.is_clean is None or (self.is_noisy and self.is_set_by_noise and has_fallen)
 
     def update(self, centre: Point, proposal: Proposal, hessian: np.ndarray) -> None:
         """With the rows that hold a proposal. A constant added to them does not loosen it."""
@@ -67,7 +90,7 @@ class Accuracy:
         wanted = scale * (self._tol or (NOISY_TOL if is_costly else finest))
         if self.job.is_partial and self._tol is None:
             wanted = max(wanted, self._crept(scale))
-        self.value, self._is_set_by_noise = max(noise, wanted), noise > wanted
+        self.value, self.is_set_by_noise = max(noise, wanted), noise > wanted
         self.stated = max(_DEVIATIONS * noise, _SAFETY * wanted)
         self._units = proposal.merit.units
 

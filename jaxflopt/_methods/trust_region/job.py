@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,26 +10,12 @@ from jaxflopt._core import executor
 from jaxflopt._core.types import Numeric
 from jaxflopt._external.models.lifted import Given, Questions
 from jaxflopt._external.models.models import Calls, Models
+from jaxflopt._methods.rough.seen import Point
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
 from jaxflopt._problem.problem import Linear, Problem
 
 _MOST_VARIABLES = 50  # beyond which a fit holds too few points to show the curvature
 _DRAWS = 4  # of noise, which give its effect to within a factor of about 1.5
-
-
-class Point(NamedTuple):
-    x: np.ndarray
-    errors: np.ndarray
-    rows: np.ndarray  # whose maximum is minimised
-    constraints: np.ndarray  # which must not be positive
-
-    @property
-    def value(self) -> float:
-        return float(self.rows.max())
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.all(self.constraints < np.inf))
 
 
 class Job:

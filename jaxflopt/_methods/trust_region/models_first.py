@@ -35,6 +35,8 @@ class Modelled(Default):
         if search.ending == Ending.CONVERGED:
             reason = Reason.NOISY if search.accuracy.is_drowned else Reason.CONVERGED
             return state._replace(reason=np.int32(reason))
+        if search.ending == Ending.EDGE:
+            return state._replace(reason=np.int32(Reason.EDGE))
         return self._handed_over(state) if search.ending else state
 
     def _shown(self, state: State) -> State:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.rough.seen import Point
+from jaxflopt._methods.trust_region.job import Job
 from jaxflopt._methods.trust_region.programme import Group, Programme
 from jaxflopt._methods.trust_region.region import Region
 from jaxflopt._problem.problem import Linear

@@ -8,6 +8,8 @@ from jaxflopt._external.models.local_model import power
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
 
 _SHAPING = 0.5  # the power of the metric: halfway to a ball, since the metric is an estimate
+_REACHES = (30, 8, 2)  # radii, within which the failures are parted from the rest
+_MOST_PARTED = 100  # points of each kind
 _ROUNDING = 1e-3  # of the metric's mean, added so that a variable with no effect has a finite axis
 
 
@@ -30,12 +32,20 @@ class Region(NamedTuple):
         axes = radius * np.eye(len(free))[:, free] @ power(metric, -_SHAPING / 2)
         return cls(chart, centre, bounds, axes, identity[:0])
 
-    def avoiding(self, failures: list[np.ndarray]) -> "Region":
-        """Only the points that are nearer to the centre than to any of these."""
-        z = self.z(np.reshape(failures, (-1, len(self.centre))))
-        squares = np.sum(z**2, axis=1)
-        near = (squares > 0) & (squares < 4)
-        return self._replace(cuts=2 * z[near] / squares[near, None])
+    def avoiding(self, failures: list[np.ndarray], sound: list[np.ndarray]) -> "Region":
+        """Cut by the plane that best parts the failures from the sound points. Far ones give its
+        slant, unless the edge curves. Failures that no plane parts came by chance."""
+        if not failures:
+            return self
+        groups = [self.z(np.array(points)) for points in (failures, [self.centre, *sound])]
+        distances = [np.linalg.norm(z, axis=1) for z in groups]
+        for reach in _REACHES if distances[0].min() < _REACHES[-1] else ():
+            near = [
+                z[own < reach][-_MOST_PARTED:] for z, own in zip(groups, distances, strict=True)
+            ]
+            if (cut := _parting(near[0], np.vstack([near[1], 0 * near[0][0]]))) is not None:
+                return self._replace(cuts=cut[None])
+        return self
 
     @property
     def size(self) -> int:
@@ -53,3 +63,16 @@ class Region(NamedTuple):
 
     def z(self, x: np.ndarray) -> np.ndarray:
         return (self.chart.u(x) - self.chart.u(self.centre)) @ np.linalg.pinv(self.axes).T
+
+
+def _parting(beyond: np.ndarray, within: np.ndarray) -> np.ndarray | None:
+    """The plane ``cut @ z = 1`` half way between the nearest points of two convex hulls."""
+    from scipy.optimize import nnls  # slow to import
+
+    is_beyond = np.arange(len(beyond) + len(within)) < len(beyond)
+    points = np.vstack([beyond, -within])
+    matrix = np.vstack([points.T, 1e3 * is_beyond, 1e3 * ~is_beyond])
+    weights = nnls(matrix, np.append(0 * points[0], [1e3, 1e3]), maxiter=30 * len(points))[0]
+    normal = weights @ points
+    low, high = np.max(within @ normal), np.min(beyond @ normal)
+    return 2 * normal / (low + high) if high - low > 1e-6 * np.linalg.norm(normal) + 1e-20 else None

@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxflopt._external.models.local_model import power
 from jaxflopt._methods import runaway
+from jaxflopt._methods.rough.poll import Poll
+from jaxflopt._methods.rough.seen import Point
 from jaxflopt._methods.trust_region.accuracy import Accuracy
 from jaxflopt._methods.trust_region.chart import Chart
-from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.job import Job
 from jaxflopt._methods.trust_region.proposal import Proposal, Proposer
 from jaxflopt._methods.trust_region.region import Region
 from jaxflopt._methods.trust_region.trials import Trials
@@ -30,7 +32,10 @@ _INSIDE = 0.9  # of the radius: a shorter step was not held back by the region
 _LEAST_CURVATURE = 1e-6  # of the value's variation, in the Hessian that is handed on
 _SPACING = 0.02  # of the radius, between the points of a fit
 _NOISE_RADIUS = FIRST_RADIUS / 16  # below which trials may be failing on noise
-_LEAST_RADIUS = 1e-7
+_LEAST_RADIUS = 1e-11
+_AT_EDGE = 1.3  # by which the radius shrinks for a failure that moves the edge in
+_MOST_DARES = 6  # which all fail by chance once in a thousand times, if three runs in ten do
+_GRAINS = 3.0  # of a rounded variable, that the region must span
 _WIDER = 10.0  # than the radius of the test, for a last look
 _FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings to a prediction
 _MOST_REVISIONS = 3  # of the problem, for one proposal
@@ -41,6 +46,7 @@ class Ending(enum.Enum):
     CONVERGED = enum.auto()
     INFEASIBLE = enum.auto()  # no move lessens the violation
     CLEAN = enum.auto()  # the models promise nothing, and with no noise differences can test that
+    EDGE = enum.auto()  # of where the simulator works, with better values beyond it
     STUCK = enum.auto()
 
 
@@ -48,7 +54,7 @@ class Search:
     def __init__(self, job: Job, chart: Chart, x: np.ndarray, accuracy: Accuracy) -> None:
         self.job, self.chart, self.accuracy = job, chart, accuracy
         self.centre, self.radius, self.steps = job.point(x), FIRST_RADIUS, 0
-        self.trials, self.proposer = Trials(job, accuracy, self.centre), Proposer(job)
+        self.trials, self.proposer = Trials(job, self.centre, accuracy.violation), Proposer(job)
         self.ending: Ending | None = None
         self.proposal: Proposal | None = None  # the last
         self.doubt = np.inf  # what the value may yet fall by, as far as the last step has shown
@@ -57,12 +63,24 @@ class Search:
         self._misses: list[tuple[float, float]] = []  # the lengths and errors of those that did
         self._may_restart = not job.is_partial
         self._widened_at: Point | None = None
+        self.rounded = np.zeros(len(x), bool)  # the variables that act in steps
+        self._grain = 0.0  # the longest of those
+        self._polled_at: Point | None = None
+        self._widest, self._first_wide = 0.0, 0  # the radius then, and the place of its first error
+        self._dares = 0  # trials beyond the edge since the last gain
 
     def open(self) -> None:
         """Simulate the points for a first plane."""
         self.trials.along_axes(self.chart, self.radius)
         self.job.lay_out(self.chart, self.centre.x)
-        self.centre = self.trials.best
+        start, self.centre = self.trials.start, self.trials.best
+        afresh = Trials(self.job, self.centre, self.accuracy.violation)
+        if self.trials.ties and afresh.is_over_cliff(start):  # so the start itself had crashed
+            self.job.models.avoid(
+                [call for x in [start.x, *self.trials.ties] for call in self.job.calls(x)]
+            )
+            self.trials = afresh
+            self.open()
 
     def step(self, is_rough: bool = False) -> None:
         """One that ``is_rough`` tries whatever is proposed, for a caller who goes by ``doubt``."""
@@ -73,11 +91,14 @@ class Search:
         if self.radius < _LEAST_RADIUS or is_long or has_run_off:
             self.ending = Ending.STUCK
         elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS and not is_rough:
-            self.accuracy.measure(self.chart, self.centre)
+            self._measure()
         elif self._is_caught():
             self._restart()
         elif not self._samples_after_failure():
-            if self._promises() or is_rough or self._promises(afresh=True):
+            promises = self._promises() or is_rough or self._promises(afresh=True)
+            if self._is_at_edge(promises) and not is_rough:
+                self._dare()
+            elif promises:
                 self._try()
             else:
                 self._test()
@@ -105,12 +126,15 @@ class Search:
 
     def refit(self, *others: np.ndarray) -> None:
         """About the centre, and any other points."""
-        self.job.refit([self.centre.x, *others], _SPACING * self.radius)
+        self.job.refit(
+            [self.centre.x, *others], max(_SPACING * self.radius, min(self._grain, self.radius / 3))
+        )
         self.centre = self.job.point(self.centre.x)
 
-    def _region(self, share: float = 1) -> Region:
-        around = (self.chart, self.centre.x, self.job.bounds, self.job.models.metric)
-        return Region.around(*around, share * self.radius).avoiding(self.trials.failures)
+    def _region(self, share: float = 1, centre: Point | None = None, is_cut: bool = True) -> Region:
+        around = (self.chart, (centre or self.centre).x, self.job.bounds, self.job.models.metric)
+        region = Region.around(*around, share * self.radius)
+        return region.avoiding(self.trials.failures, self.trials.sound) if is_cut else region
 
     # Trying a proposal.
 
@@ -154,16 +178,32 @@ class Search:
         elif trial and violations[0] < violations[1] / 2 and gain > -self.accuracy.value:
             self.centre = trial
         elif not gain > _POOR * abs(proposal.promise):
-            self.radius = min(max(length, self.radius / 4), self.radius) / (1 if trial else 2)
+            self.radius = min(max(length, self.radius / 4), self.radius)
+            self.radius /= 1 if trial else _AT_EDGE if proposal.is_cut else 2
             self._has_failed = trial is not None
             self._misses += [(length, self._errors[-1])] * self._has_failed
+
+    def _is_at_edge(self, promises: bool) -> bool:
+        assert self.proposal is not None
+        is_short = np.linalg.norm(self.proposal.z) < _POOR
+        return self.proposal.is_cut and bool(is_short or not promises)
+
+    def _dare(self) -> None:
+        """Try beyond the edge, which a few failures by chance may have drawn."""
+        self.proposal, self._dares = (
+            self.proposer(self._region(is_cut=False), self.accuracy.margins),
+            self._dares + 1,
+        )
+        if self._dares > _MOST_DARES:
+            self.ending = Ending.EDGE
+        else:
+            self._try()
 
     def _corrected(self, trial: Point, length: float) -> Point:
         """A second-order correction, which costs no run where the centre is modelled anyway. A
         trial along a curved valley climbs its side, and its own runs show the way back down."""
         assert self.proposal is not None
-        region = self._region(_CORRECTION * length)._replace(centre=trial.x)
-        region = region.avoiding(self.trials.failures)
+        region = self._region(_CORRECTION * length, trial)
         corrected, merit = self.proposer(region, self.accuracy.margins).point, self.proposal.merit
         if (gain := merit.at(self.centre) - merit.at(corrected)) > 0:
             self.centre = corrected
@@ -185,6 +225,7 @@ class Search:
             self._errors.append(self.doubt)
         self.centre = min([centre, *filter(None, found)], key=self.proposal.merit.at)
         self.accuracy.gains.append(self.proposal.merit.at(centre) - self.merit)
+        self._dares *= not self.accuracy.gains[-1] > self.accuracy.stated
         return centre, first
 
     def _spare_workers(self) -> int:
@@ -245,6 +286,7 @@ class Search:
             move, merit = region.z(x), self.proposal.merit.at(self.job.point(x))
             return bool(np.any(region.cuts @ move > 1)), -min(abs(move @ z), 0.7), merit
 
+        z = z * (1 - len(self.trials.failures) % 10 / 50)  # so that no failure is asked for again
         return min(region.x(z), region.x(-z), key=order)
 
     # The test.
@@ -252,7 +294,7 @@ class Search:
     def _test(self) -> None:
         accuracy, error = self.accuracy, max(self._errors[-2:])
         if accuracy.wants_measuring(self.centre):
-            accuracy.measure(self.chart, self.centre)
+            self._measure()
         elif not (accuracy.is_noisy or self.job.is_partial):  # where differences cost too much
             self.ending = Ending.CLEAN
         elif self._errors[-1] <= 10 * _FORETOLD * accuracy.value and self._samples(self._region()):
@@ -264,18 +306,65 @@ class Search:
             self.refit()
             if not self._samples(self._region(), -np.inf) or error == max(self._errors[-2:]):
                 self.radius /= 2
-        elif self._has_gained():
+        elif self._has_gained(self._polled_at):
+            self._poll(self._silent() & ~self.rounded)
+        elif self._has_gained(self._widened_at) or not self._has_seen_bending():
             self._widen()
         else:
             self.ending = self._verdict()
 
+    def _measure(self) -> None:
+        self.accuracy.measure(self.chart, self.centre, self.trials)
+        if self.rounded.any():
+            self._poll(self.rounded)
+
+    def _silent(self) -> np.ndarray:
+        """The free variables that seem to have no effect across the region."""
+        moves = np.diag(
+            self.chart.inwards(
+                self.centre.x, np.full(len(self.rounded), self.radius), self.job.bounds
+            )
+        )
+        poll = self._new_poll()
+        points = (self.job.point(self.chart.moved(self.centre.x, move)) for move in moves)
+        return np.array(
+            [poll.change(self.centre, point) < _FORETOLD for point in points]
+        ) & moves.any(axis=1)
+
+    def _new_poll(self) -> Poll:
+        centre = self.centre
+
+        def simulate(move: np.ndarray) -> Point | None:
+            return self.trials.simulate([self.chart.moved(centre.x, move, self.job.bounds)])[0]
+
+        return Poll(simulate, centre, self.accuracy.blur(centre))
+
+    def _poll(self, variables: np.ndarray) -> None:
+        self._polled_at = self.centre
+        for step in self._new_poll().steps(variables, self.radius / 3):
+            self.rounded[step.variable], self._grain = True, max(self._grain, step.length)
+            self.accuracy.add(step)
+        if variables.any() and self.proposal and not self.job.is_partial:
+            self.centre = min(self.centre, self.trials.best, key=self.proposal.merit.at)
+        self.radius = max(self.radius, _GRAINS * self._grain)
+
     def _widen(self) -> None:
         self._widened_at, self.radius = self.centre, min(_WIDER * self.radius, 1)
+        self._widest, self._first_wide = self.radius, len(self._errors)
 
-    def _has_gained(self) -> bool:
-        """Since the region was last widened."""
+    def _has_seen_bending(self) -> bool:
+        """Since the region was last widened. Until then its slopes may be all noise."""
+        errors = self._errors[self._first_wide :]
+        is_set_by_noise = self.accuracy.is_set_by_noise
+        return (
+            not is_set_by_noise
+            or self._widest >= 1
+            or max(errors, default=0) > _FORETOLD * self.accuracy.value
+        )
+
+    def _has_gained(self, since: Point | None) -> bool:
         assert self.proposal is not None
-        before = self._widened_at and self.job.point(self._widened_at.x)
+        before = since and self.job.point(since.x)
         merit = self.proposal.merit
         return merit.at(before) - merit.at(self.centre) > self.accuracy.value
 
@@ -284,6 +373,6 @@ class Search:
         if not self.job.is_partial:  # a restart may have left the best point
             points = (self.centre, self.job.point(self.trials.best.x))
             self.centre = min(points, key=self.proposal.merit.at)
-        if self.proposal.is_cut or not self.accuracy.variation:
+        if not self.accuracy.variation:
             return Ending.STUCK
         return Ending.INFEASIBLE if self.accuracy.violation(self.centre) > 0 else Ending.CONVERGED

@@ -1,50 +1,46 @@
-"""The points that a search has simulated: the best of them, and those that failed."""
+"""The points that a search simulates, from the first ones along the axes."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxflopt._methods.trust_region.accuracy import Accuracy
+from jaxflopt._methods.rough.seen import Point, Seen
 from jaxflopt._methods.trust_region.chart import Chart
-from jaxflopt._methods.trust_region.job import Job, Point
+from jaxflopt._methods.trust_region.job import Job
 
-_CLIFF = 1e3  # times the rows' size at the start: a rise that would drown a fit
 _MOST_ROUNDS = 16  # of moves along the axes
-_SHRINKING = 0.05  # of a variable's size, if its move failed on both sides
+_SHRINKING = (0.5, 0.05)  # of a size whose move failed on both sides, which once may be chance
 _STRETCHING = 3.0  # and if it changed nothing
 _FAINT = 1e-4  # of the largest change: so small a one shows that a guessed size is too small
 _LONGEST = 1.0  # move that looks for the end of a plateau, in the variable's first size
 
 
-class Trials:
-    def __init__(self, job: Job, accuracy: Accuracy, start: Point) -> None:
-        self.job, self._accuracy, self.start, self.best = job, accuracy, start, start
-        self.failures: list[np.ndarray] = []
-        self._sound: list[np.ndarray] = []
-        size = np.abs(start.rows[np.isfinite(start.rows)]).max()
-        self._cliff = start.value + _CLIFF * size if size else np.inf
+class Trials(Seen):
+    def __init__(self, job: Job, start: Point, violation: Callable[[Point], float]) -> None:
+        super().__init__(start, violation)
+        self.job, self.ties = (
+            job,
+            list[np.ndarray](),
+        )  # along the axes, with the very value of the start
 
     def simulate(self, points: list[np.ndarray]) -> list[Point | None]:
-        """Side by side. None stands for a run that failed, or went over a cliff."""
+        """Side by side. None stands for a run that failed."""
         models, calls = self.job.models, [self.job.calls(x) for x in points]
         models.simulate([call for own in calls for call in own])
-        found: list[Point | None] = []
+        found = []
         for point, own in zip(map(self.job.point, points), calls, strict=True):
-            if is_sound := point.finite and point.value < self._cliff:
+            found.append(self.note(point))
+            if found[-1]:
                 models.excuse(own)
-                self._sound.append(point.x)
-                self.best = min(self.best, point, key=self._order)
-            else:
-                models.avoid(own if point.finite else [])
-                self.failures.append(point.x)
-            found.append(point if is_sound else None)
+            elif point.finite:
+                twin = self.twin(point)
+                models.avoid(own + self.job.calls(twin))
         return found
 
     def forget(self, chart: Chart, x: np.ndarray, distance: float) -> None:
         """Leave the points near ``x`` out of the fits."""
-        near = [own for own in self._sound if np.linalg.norm(chart.u(own) - chart.u(x)) < distance]
+        near = [own for own in self.sound if np.linalg.norm(chart.u(own) - chart.u(x)) < distance]
         self.job.models.avoid([call for own in near for call in self.job.calls(own)])
-
-    def _order(self, point: Point) -> tuple[float, float]:
-        return self._accuracy.violation(point), point.value
 
     def along_axes(self, chart: Chart, radius: float) -> None:
         """Move each variable of the start in turn, and correct the sizes that prove wrong."""
@@ -52,10 +48,11 @@ class Trials:
         self.job.models.excuse(self.job.calls(start.x))
         pending, sides, has_failed = np.less(*bounds), np.ones(len(start.x)), first_sizes < 0
         changes, is_open = np.zeros(len(start.x)), np.isinf(bounds).any(axis=0)
-        for _ in range(_MOST_ROUNDS):
+        for attempt in range(_MOST_ROUNDS):
             moves = np.diag(chart.inwards(start.x, sides * radius, bounds))[pending]
             found = self.simulate([chart.moved(start.x, move, bounds) for move in moves])
             changes[pending] = [_change(start, point) if point else np.nan for point in found]
+            self.ties += [point.x for point in found if point and point.value == start.value]
             failed, shares = np.isnan(changes), changes / np.fmax.reduce(changes)
             has_failed |= failed
             flat = (
@@ -65,9 +62,8 @@ class Trials:
             )
             faint = (start.x == 0) & (shares > 0) & (shares < _FAINT) & is_open
             factors = np.select([flat, faint], [_STRETCHING, np.minimum(shares**-0.5, 100)], 1)
-            chart.sizes *= np.where(
-                has_failed, np.where(failed & (sides < 0), _SHRINKING, 1), factors
-            )
+            shrinking = np.where(sides < 0, _SHRINKING[attempt > 1], 1)
+            chart.sizes *= np.where(failed, shrinking, np.where(has_failed, 1, factors))
             sides[failed] *= -1
             if not (pending := failed | ((factors > 1) & ~has_failed)).any():
                 return

@@ -13,7 +13,7 @@ def deferred(wanted: bool = True) -> Iterator[Callable[[], None]]:
 
     Left alone, the interrupt may land in a callback, where JAX turns it into another error or
     drops it. A second Ctrl-C is not held back, and a program's own handler is left in place. It is
-    not ``wanted`` with a simulator, which is called from plain Python and may take hours.
+    not ``wanted`` around a simulator, which is called from plain Python and may take hours.
     """
     pressed = False
 

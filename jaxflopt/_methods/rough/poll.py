@@ -1,0 +1,81 @@
+"""Moving a variable that seems to have no effect until it has one.
+
+It may truly have none; or one that grows smoothly from too little to see; or the simulator rounds
+it, as netlists and meshes do. Then it acts in *steps*, which are noise as printed digits are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxflopt._methods.rough.seen import Point
+
+_GROWTH = 8.0  # of a move that has shown nothing
+_BISECTIONS = 5  # after which a smooth change would be a small part of what it was
+_STEEP = 10.0  # times what counts as a change: the least that is called a step
+
+
+def rounding(rows: np.ndarray, eps: float) -> np.ndarray:
+    """The blur of rows that have no noise. Each may be a small difference of larger numbers."""
+    return 16 * eps * np.maximum(np.abs(rows), np.median(np.abs(rows))) + np.finfo(float).tiny
+
+
+class Step(NamedTuple):
+    variable: int
+    length: float  # of the move that found it
+    before: Point
+    after: Point
+
+
+class Poll(NamedTuple):
+    simulate: Callable[
+        [np.ndarray], Point | None
+    ]  # a move from the centre, in the variables' sizes
+    centre: Point
+    blur: np.ndarray  # by row and then constraint: a change that counts as none
+
+    def steps(self, variables: np.ndarray, length: float) -> list[Step]:
+        """The larger of the two sides', for each variable that has any."""
+        found = []
+        for variable in np.flatnonzero(variables):
+            sides = filter(None, (self._along(int(variable), side * length) for side in (1, -1)))
+            found += sorted(sides, key=lambda step: self.change(step.before, step.after))[-1:]
+        return found
+
+    def change(self, one: Point, other: Point) -> float:
+        with np.errstate(all="ignore"):
+            changes = np.abs(np.concatenate(one[2:]) - np.concatenate(other[2:])) / self.blur
+        return float(np.max(changes[~np.isnan(changes)], initial=0))
+
+    def _at(self, variable: int, length: float) -> Point | None:
+        """Or nearly there, if that fails."""
+        axis = np.arange(len(self.centre.x)) == variable
+        points = (self.simulate(share * length * axis) for share in (1, 0.97, 0.94, 0.91))
+        return next(filter(None, points), None)
+
+    def _along(self, variable: int, length: float) -> Step | None:
+        near, before = 0.0, self.centre
+        while (after := self._at(variable, length)) and self.change(self.centre, after) <= 1:
+            if abs(length) >= 1:
+                return None
+            near, before, length = length, after, float(np.clip(_GROWTH * length, -1, 1))
+        if after is None:
+            return None
+        # Only the first step counts, so bisect towards the centre. Smooth changes fade meanwhile.
+        for _ in range(_BISECTIONS):
+            if (change := self.change(before, after)) < _STEEP:
+                return None
+            if (middle := self._at(variable, half := (near + length) / 2)) is None:
+                break
+            if self.change(before, middle) > change / 100 / _STEEP + 1:
+                length, after = half, middle
+            else:
+                near, before = half, middle
+        middle = self._at(variable, (near + length) / 2) or before
+        parts = sorted([self.change(before, middle), self.change(middle, after)])
+        return (
+            Step(variable, abs(length), before, after)
+            if parts[1] > _STEEP * max(parts[0], 1)
+            else None
+        )

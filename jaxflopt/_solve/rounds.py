@@ -1,0 +1,242 @@
+"""A solve with a simulator, as rounds of a method; and the one place that chooses its answer.
+
+Every point that is simulated is seen here, a difference too. A round's success is only a *claim*,
+which falls if any of them is better by more than its accuracy, or if a variable that seemed to have
+no effect proves to act in steps. The next round then starts from the best point.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxflopt._core import control
+from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._external.models.models import Models
+from jaxflopt._external.simulation import Simulation
+from jaxflopt._methods import optimality
+from jaxflopt._methods.common import Best, Limits, Result, stop_if
+from jaxflopt._methods.default import differenced, stages
+from jaxflopt._methods.default.algorithm import Default
+from jaxflopt._methods.flopt2 import certificate
+from jaxflopt._methods.flopt2.procedure import Cycles
+from jaxflopt._methods.rough.poll import Poll, Step, rounding
+from jaxflopt._methods.rough.seen import Point, Seen
+from jaxflopt._methods.trust_region.accuracy import Accuracy
+from jaxflopt._methods.trust_region.chart import Chart
+from jaxflopt._methods.trust_region.job import Job
+from jaxflopt._methods.trust_region.models_first import Modelled
+from jaxflopt._methods.trust_region.search import Search
+from jaxflopt._problem.nearby import nearby
+from jaxflopt._problem.status import Reason
+from jaxflopt._solve.setup import Setup
+from jaxflopt._solve.solver import UNLIMITED, Solver, tolerance
+
+_MOST_ROUNDS = 5  # enough to find a step, allow for it, polish, and do the last two again
+_FIRST_POLL = 1e-6  # of a variable's size, where a difference has shown nothing
+_STALLS = (Reason.STALLED, Reason.FLAT, Reason.NOISY)
+
+
+class Rounds:
+    def __init__(self, setup: Setup, simulation: Simulation, is_capped: bool) -> None:
+        """A run that ``is_capped`` has a budget of calls, which the session keeps to."""
+        assert setup.session is not None
+        self.setup, self.session, self.simulation = setup, setup.session, simulation
+        self.solver, self._is_capped = Solver(setup.traced, setup.inputs), is_capped
+        self.problem, self._is_default = (
+            self.solver.problem,
+            isinstance(self.solver.algorithm, Default),
+        )
+        self.bounds = np.asarray(self.problem.lower), np.asarray(self.problem.upper)
+        self.seen: Seen | None = None
+        self._count, self._rounded = 0, np.zeros(self.problem.size, bool)
+        self._ended: Numeric = None  # the reason of a round that has yet to be judged
+        self._claim: Result | None = None
+        self._last: Result | None = None  # of the whole run, once that is over
+        self._has_modelled = False
+
+    def start(self, x0: np.ndarray, is_given: bool) -> PyTree:
+        """From ``x0``, or else from a point near it at which the simulators work. If it
+        ``is_given`` with the call, so may a warm start be."""
+        points = map(self._simulated, itertools.chain([x0], nearby(x0, *self.bounds)))
+        if (start := next((point for point in points if point.finite), None)) is None:
+            state = self.solver.start(x0)  # type: ignore[arg-type]
+            return state._replace(reason=stop_if(True, Reason.NO_RESULT, state.reason))
+        self.seen = Seen(start, lambda point: point.violation)
+        self.simulation.has_crashed = self._has_crashed
+        by_models = self.session.may_model and not self.session.prefers_differences
+        return self._begin(start.x, by_models, is_given and start.x is x0)
+
+    def step(self, state: PyTree) -> PyTree:
+        """The judging of a round is a step of its own, since it takes calls."""
+        if self._ended is not None:
+            return self._after(state._replace(reason=self._ended))
+        state = control.conformed(self.solver.algorithm.step(state), state)  # type: ignore[attr-defined]
+        if int(state.reason) != Reason.RUNNING:
+            self._ended = state.reason
+        return state._replace(reason=np.asarray(Reason.RUNNING, np.int32))
+
+    def result(self, state: PyTree) -> Result:
+        if self._last is not None and int(state.reason) == int(self._last.reason):
+            return self._last
+        return self._with_best(self._tested(state))
+
+    def best(self, own: Best) -> Best:
+        """Of all the points, given the method's ``own`` best."""
+        if self.seen is None:
+            return own
+        x, errors, _, rows = self.seen.best
+        other = Best.at(self.problem, x, errors, rows, np.all(rows <= 0))  # type: ignore[arg-type]
+        return own.offer(control.conformed(other, own))
+
+    # Points.
+
+    def _point(self, x: np.ndarray, values: Any) -> Point:
+        rows = self.problem.objective_rows(values.errors), self.problem.constraint_rows(*values[1:])
+        return Point(x, values.errors, *map(np.asarray, rows))
+
+    def _simulated(self, x: np.ndarray) -> Point:
+        return self._point(x, self.simulation.values(x))
+
+    def _has_crashed(self, x: np.ndarray) -> bool:
+        assert self.seen is not None
+        values = self.simulation.known(x)
+        is_within = np.array_equal(x, np.clip(x, *self.bounds))
+        return values is not None and is_within and self.seen.note(self._point(x, values)) is None
+
+    def _offer(self, best: Best) -> None:
+        if best.finite:
+            self._has_crashed(np.asarray(best.x))
+
+    # A round.
+
+    def _begin(self, x: np.ndarray, by_models: bool, is_given: bool = False) -> PyTree:
+        setup, problem, simulation, tol = (
+            self.setup,
+            self.problem,
+            self.simulation,
+            self.setup.inputs.tol,
+        )
+        self._count, self._ended = self._count + 1, None
+        job, chart = Job(problem, setup.run_part, Models(self.session)), self._chart(x)
+        by_models = by_models and self._is_default and job.lay_out(chart, x)
+        if not (by_models or simulation.steps.is_measured):
+            simulation.measure_noise(x)
+        if self._is_default:
+            aim = tolerance(problem, tol or max(differenced.TOL, tolerance(problem, None)))
+            limits = Limits(aim, np.int32(UNLIMITED))  # type: ignore[arg-type]
+            finisher = differenced.Differenced(problem, limits, simulation, self._is_capped)
+            self.solver.algorithm = finisher
+        else:  # another method takes the noise for a coarser precision
+            eps = max(setup.traced.eps, simulation.steps.level)
+            self.solver = Solver(setup.traced._replace(eps=eps), setup.inputs)
+        if by_models:
+            search = Search(job, chart, x, Accuracy(job, tol and float(tol)))
+            search.rounded, self._has_modelled = self._rounded, True
+            self.solver.algorithm = Modelled(search, finisher, limits)
+        state = self.solver.start(None if is_given else x)  # type: ignore[arg-type]
+        if self._count > 1 and self._is_default:
+            assert self.seen is not None
+            state = stages.with_references(finisher.goal, *self.seen.start[2:], state)  # type: ignore[arg-type]
+        return state
+
+    def _chart(self, x: np.ndarray) -> Chart:
+        """No variable's size is less than it was at the start."""
+        assert self.seen is not None
+        chart = Chart(x, self.bounds)
+        chart.sizes = np.maximum(chart.sizes, Chart(self.seen.start.x, self.bounds).sizes)
+        return chart
+
+    def _tested(self, state: PyTree) -> Result:
+        """The report's methods make their optimality test only now."""
+        result = self.solver.algorithm.result(state)
+        if result.accuracy is None:
+            return result._replace(accuracy=_accuracy(self.solver, self.setup, result))
+        return result
+
+    def _after(self, state: PyTree) -> PyTree:
+        """The next round, or the end."""
+        result, algorithm = self._tested(state), self.solver.algorithm
+        reason, before = int(result.reason), self._lowest(result)
+        by_differences = not isinstance(algorithm, Modelled) or algorithm.has_handed_over
+        steps = (
+            self._poll(result) if by_differences and reason in (Reason.CONVERGED, *_STALLS) else []
+        )
+        if reason == Reason.CONVERGED and not steps:
+            self._claim = result
+        elif reason == Reason.CONVERGED:
+            result = result._replace(reason=np.int32(Reason.NOISY))  # type: ignore[arg-type]
+        has_fallen = self._claim is not None and self._is_beaten(self._claim)
+        if has_fallen:
+            self._claim, result = None, result._replace(reason=np.int32(Reason.BEATEN))  # type: ignore[arg-type]
+        has_gained = self._lowest(result) < before
+        if self._claim is None:
+            untried = (
+                reason in _STALLS and self.session.prefers_differences and not self._has_modelled
+            )
+            goes_on = (
+                has_fallen
+                or has_gained
+                or untried
+                or (bool(steps) and self._is_default and not self._has_allowed_for(steps))
+            )
+        else:  # differences polish the variables that are not rounded
+            only_steps = (
+                isinstance(algorithm, Modelled) and algorithm.search.accuracy.has_only_steps
+            )
+            goes_on = (
+                bool(steps) and has_gained if by_differences else only_steps and any(self._rounded)
+            )
+        if goes_on and self._count < _MOST_ROUNDS:
+            by_models = self._claim is None and (self.session.may_model or bool(steps))
+            fresh = self._begin(np.asarray(self.best(result.best).x), by_models)
+            return (
+                fresh._replace(history=state.history, iterations=state.iterations)
+                if self._is_default
+                else fresh
+            )
+        self._last = self._with_best(self._claim or result)
+        return state._replace(reason=np.asarray(self._last.reason, np.int32))
+
+    def _has_allowed_for(self, steps: list[Step]) -> bool:
+        variables = [step.variable for step in steps]
+        known = bool(self._rounded[variables].all())
+        self._rounded[variables] = True
+        return known
+
+    def _lowest(self, result: Result) -> float:
+        self._offer(result.best)
+        return float(self.best(result.best).value)
+
+    def _is_beaten(self, claim: Result) -> bool:
+        return bool(self.best(claim.best).value < claim.best.value - claim.accuracy)  # type: ignore[operator]
+
+    def _with_best(self, result: Result) -> Result:
+        """A success by differences keeps the point that its multipliers belong to."""
+        is_exact = int(result.reason) == Reason.CONVERGED and not self.session.may_model
+        return result if is_exact else result._replace(best=self.best(result.best))
+
+    def _poll(self, result: Result) -> list[Step]:
+        assert self.seen is not None
+        seen, x, silent = self.seen, np.asarray(result.best.x), self.simulation.steps.silent
+        if not (silent.any() and self.simulation.is_differenced):
+            return []
+        chart, centre = self._chart(x), self._simulated(x)
+
+        def simulate(move: np.ndarray) -> Point | None:
+            return seen.note(self._simulated(chart.moved(x, move, self.bounds)))
+
+        rows = np.nan_to_num(np.concatenate(centre[2:]), neginf=0)
+        blur = rounding(rows, max(self.problem.eps, self.simulation.steps.level))
+        return Poll(simulate, centre, blur + float(result.accuracy) / 10).steps(silent, _FIRST_POLL)  # type: ignore[arg-type]
+
+
+def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:
+    """What the test of a method other than the default allows."""
+    problem, value = solver.problem, result.best.value
+    tol: Numeric = tolerance(problem, setup.inputs.tol)
+    if isinstance(solver.algorithm, Cycles):
+        tol = np.maximum(tol, certificate.ACCURACY)
+    rounding = 4 * problem.eps * result.variation * problem.reported_slope(value)
+    return optimality.Standard.of(problem, tol).accuracy * abs(value) + rounding
