@@ -145,7 +145,9 @@ def _differences(
     flat = [change.reshape(*moves.shape, -1) for change in changes.values()]
     whole = np.concatenate([np.zeros((*moves.shape, 0)), *flat], axis=2)
     if any(model.differenced for group in models.values() for model in group):
-        whole[oracle.have_crashed(points).reshape(moves.shape)] = np.nan
+        whole[crashed := oracle.have_crashed(points).reshape(moves.shape)] = np.nan
+        for model in (model for group in models.values() for model in group if crashed.any()):
+            model.jacobian[:] = np.nan
     return models, whole
 
 

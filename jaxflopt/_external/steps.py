@@ -34,7 +34,9 @@ class Steps:
         self.typical = np.where(x0 != 0, np.abs(x0), np.minimum(1, upper - lower)).astype(float)
         self.shortening = np.ones(len(x0))  # of steps that have been seen to bend
         self.level = self.eps  # η
-        self.silent = np.zeros(len(x0), bool)  # the variables whose last differences were all 0
+        self.silent = np.zeros(
+            len(x0), bool
+        )  # the variables for which a difference has shown nothing
         self._relative = self._absolute = self._variations = self._bends = np.zeros(())
         self._first, self.is_measured = True, False
         self.is_suspect = False  # whether the differences have shown more noise, or else bending
@@ -136,6 +138,7 @@ class Steps:
     ) -> bool:
         """Correct the sizes that the outputs' ``changes`` show to be wrong; True if any were."""
         deviations, before = self.deviations(outputs), self.sizes(x)
+        self.silent |= np.all(changes == 0, axis=2).any(axis=0) & (self.lower < self.upper)
         with np.errstate(all="ignore"):
             if self._first:
                 self._resize(x, moves[0], outputs, changes[0] / deviations, changes[0])
@@ -188,7 +191,6 @@ class Steps:
         if distance > self.least_move:
             self._bends = np.max(np.abs(slopes - self._last[1]) * sizes[:, None], axis=0) / distance
             self._last = (x, slopes)
-        self.silent = np.all(slopes == 0, axis=1) & (self.lower < self.upper)
         self._variations = np.max(np.abs(slopes) * sizes[:, None], axis=0, initial=0)
         self._set_level(outputs)
 

@@ -21,7 +21,7 @@ from jaxflopt._methods.default import differenced, stages
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.flopt2 import certificate
 from jaxflopt._methods.flopt2.procedure import Cycles
-from jaxflopt._methods.rough.poll import Poll, Step, rounding
+from jaxflopt._methods.rough.poll import Poll, rounding
 from jaxflopt._methods.rough.seen import Point, Seen
 from jaxflopt._methods.trust_region.accuracy import Accuracy
 from jaxflopt._methods.trust_region.chart import Chart
@@ -34,7 +34,6 @@ from jaxflopt._solve.setup import Setup
 from jaxflopt._solve.solver import UNLIMITED, Solver, tolerance
 
 _MOST_ROUNDS = 5  # enough to find a step, allow for it, polish, and do the last two again
-_FIRST_POLL = 1e-6  # of a variable's size, where a difference has shown nothing
 _STALLS = (Reason.STALLED, Reason.FLAT, Reason.NOISY)
 
 
@@ -50,7 +49,8 @@ class Rounds:
         )
         self.bounds = np.asarray(self.problem.lower), np.asarray(self.problem.upper)
         self.seen: Seen | None = None
-        self._count, self._rounded = 0, np.zeros(self.problem.size, bool)
+        self._count, self._grains = 0, np.zeros(self.problem.size)  # of the rounded variables
+        self._polled = np.zeros(self.problem.size, bool)
         self._ended: Numeric = None  # the reason of a round that has yet to be judged
         self._claim: Result | None = None
         self._last: Result | None = None  # of the whole run, once that is over
@@ -72,6 +72,8 @@ class Rounds:
         """The judging of a round is a step of its own, since it takes calls."""
         if self._ended is not None:
             return self._after(state._replace(reason=self._ended))
+        if self._meets_steps(state):
+            return self._next(state, by_models=True)
         state = control.conformed(self.solver.algorithm.step(state), state)  # type: ignore[attr-defined]
         if int(state.reason) != Reason.RUNNING:
             self._ended = state.reason
@@ -111,7 +113,9 @@ class Rounds:
 
     # A round.
 
-    def _begin(self, x: np.ndarray, by_models: bool, is_given: bool = False) -> PyTree:
+    def _begin(
+        self, x: np.ndarray, by_models: bool, is_given: bool = False, is_final: bool = False
+    ) -> PyTree:
         setup, problem, simulation, tol = (
             self.setup,
             self.problem,
@@ -119,9 +123,8 @@ class Rounds:
             self.setup.inputs.tol,
         )
         self._count, self._ended = self._count + 1, None
-        job, chart = Job(problem, setup.run_part, Models(self.session)), self._chart(x)
-        by_models = by_models and self._is_default and job.lay_out(chart, x)
-        if not (by_models or simulation.steps.is_measured):
+        job, chart = self._job(x) if by_models else None, self._chart(x)
+        if not (job or simulation.steps.is_measured):
             simulation.measure_noise(x)
         if self._is_default:
             aim = tolerance(problem, tol or max(differenced.TOL, tolerance(problem, None)))
@@ -131,15 +134,21 @@ class Rounds:
         else:  # another method takes the noise for a coarser precision
             eps = max(setup.traced.eps, simulation.steps.level)
             self.solver = Solver(setup.traced._replace(eps=eps), setup.inputs)
-        if by_models:
+        if job:
             search = Search(job, chart, x, Accuracy(job, tol and float(tol)))
-            search.rounded, self._has_modelled = self._rounded, True
+            search.test.grains, search.test.is_final = self._grains, is_final
+            self._has_modelled = True
             self.solver.algorithm = Modelled(search, finisher, limits)
         state = self.solver.start(None if is_given else x)  # type: ignore[arg-type]
         if self._count > 1 and self._is_default:
             assert self.seen is not None
             state = stages.with_references(finisher.goal, *self.seen.start[2:], state)  # type: ignore[arg-type]
         return state
+
+    def _job(self, x: np.ndarray) -> Job | None:
+        """If models suit."""
+        job = Job(self.problem, self.setup.run_part, Models(self.session))
+        return job if self._is_default and job.lay_out(self._chart(x), x) else None
 
     def _chart(self, x: np.ndarray) -> Chart:
         """No variable's size is less than it was at the start."""
@@ -155,55 +164,69 @@ class Rounds:
             return result._replace(accuracy=_accuracy(self.solver, self.setup, result))
         return result
 
+    def _meets_steps(self, state: PyTree) -> bool:
+        """Differences are of no use across them, so a variable is polled as soon as it is silent."""
+        fresh = self.simulation.steps.silent & ~self._polled
+        if not fresh.any() or self._claim or self._count >= _MOST_ROUNDS or not state.best.finite:
+            return False
+        self._polled |= fresh
+        x = np.asarray(state.best.x)
+        return self._job(x) is not None and self._poll(x, fresh)
+
     def _after(self, state: PyTree) -> PyTree:
         """The next round, or the end."""
         result, algorithm = self._tested(state), self.solver.algorithm
         reason, before = int(result.reason), self._lowest(result)
-        by_differences = not isinstance(algorithm, Modelled) or algorithm.has_handed_over
-        steps = (
-            self._poll(result) if by_differences and reason in (Reason.CONVERGED, *_STALLS) else []
-        )
-        if reason == Reason.CONVERGED and not steps:
-            self._claim = result
-        elif reason == Reason.CONVERGED:
-            result = result._replace(reason=np.int32(Reason.NOISY))  # type: ignore[arg-type]
-        has_fallen = self._claim is not None and self._is_beaten(self._claim)
-        if has_fallen:
-            self._claim, result = None, result._replace(reason=np.int32(Reason.BEATEN))  # type: ignore[arg-type]
-        has_gained = self._lowest(result) < before
-        if self._claim is None:
-            untried = (
-                reason in _STALLS and self.session.prefers_differences and not self._has_modelled
-            )
-            goes_on = (
-                has_fallen
-                or has_gained
-                or untried
-                or (bool(steps) and self._is_default and not self._has_allowed_for(steps))
-            )
-        else:  # differences polish the variables that are not rounded
-            only_steps = (
-                isinstance(algorithm, Modelled) and algorithm.search.accuracy.has_only_steps
-            )
-            goes_on = (
-                bool(steps) and has_gained if by_differences else only_steps and any(self._rounded)
-            )
-        if goes_on and self._count < _MOST_ROUNDS:
-            by_models = self._claim is None and (self.session.may_model or bool(steps))
-            fresh = self._begin(np.asarray(self.best(result.best).x), by_models)
-            return (
-                fresh._replace(history=state.history, iterations=state.iterations)
-                if self._is_default
-                else fresh
-            )
+        by_models = isinstance(algorithm, Modelled) and not algorithm.has_handed_over
+        has_steps = False
+        if not by_models and reason in (Reason.CONVERGED, *_STALLS):
+            has_steps = self._poll(np.asarray(result.best.x), self.simulation.steps.silent)
+        has_gained = self._lowest(result) < before - float(result.accuracy) * (not has_steps)  # type: ignore[arg-type]
+        if reason == Reason.CONVERGED:
+            self._claim = self._claim if has_steps else result
+            result = result._replace(reason=np.int32(Reason.NOISY if has_steps else Reason.BEATEN))  # type: ignore[arg-type]
+        if has_fallen := self._claim is not None and self._is_beaten(self._claim):
+            self._claim = None
+        if self._count < _MOST_ROUNDS:
+            if self._claim is None and (has_fallen or has_gained):
+                return self._next(state, self.session.may_model or has_steps)
+            if self._claim is None and not by_models and self._may_need_models(reason, has_steps):
+                return self._next(state, by_models=True, is_final=self._has_failures)
+            # Differences polish the variables that are not rounded.
+            if (
+                self._claim
+                and self._grains.any()
+                and (algorithm.search.accuracy.has_only_steps if by_models else has_gained)
+            ):  # type: ignore[attr-defined]
+                return self._next(state, by_models=False)
         self._last = self._with_best(self._claim or result)
         return state._replace(reason=np.asarray(self._last.reason, np.int32))
 
-    def _has_allowed_for(self, steps: list[Step]) -> bool:
-        variables = [step.variable for step in steps]
-        known = bool(self._rounded[variables].all())
-        self._rounded[variables] = True
-        return known
+    def _may_need_models(self, reason: int, has_steps: bool) -> bool:
+        """After differences. Failed runs hinder their test more than they do that of the models."""
+        assert self.seen is not None
+        is_hopeful = (
+            reason in _STALLS
+            and self.session.may_model
+            and (self._has_failures or not self._has_modelled)
+        )
+        return (
+            (has_steps or is_hopeful)
+            and self._count < 3
+            and self._job(self.seen.best.x) is not None
+        )
+
+    @property
+    def _has_failures(self) -> bool:
+        return bool(self.seen and self.seen.failures)
+
+    def _next(self, state: PyTree, by_models: bool, is_final: bool = False) -> PyTree:
+        fresh = self._begin(np.asarray(self.best(state.best).x), by_models, is_final=is_final)
+        return (
+            fresh._replace(history=state.history, iterations=state.iterations)
+            if self._is_default
+            else fresh
+        )
 
     def _lowest(self, result: Result) -> float:
         self._offer(result.best)
@@ -217,19 +240,25 @@ class Rounds:
         is_exact = int(result.reason) == Reason.CONVERGED and not self.session.may_model
         return result if is_exact else result._replace(best=self.best(result.best))
 
-    def _poll(self, result: Result) -> list[Step]:
+    def _poll(self, x: np.ndarray, variables: np.ndarray) -> bool:
+        """Returns whether any acts in steps. Printed digits are such steps too, unless differences
+        must live with them."""
         assert self.seen is not None
-        seen, x, silent = self.seen, np.asarray(result.best.x), self.simulation.steps.silent
-        if not (silent.any() and self.simulation.is_differenced):
-            return []
-        chart, centre = self._chart(x), self._simulated(x)
+        if not (variables.any() and self.simulation.is_differenced):
+            return False
+        seen, chart, centre = self.seen, self._chart(x), self._simulated(x)
 
         def simulate(move: np.ndarray) -> Point | None:
             return seen.note(self._simulated(chart.moved(x, move, self.bounds)))
 
-        rows = np.nan_to_num(np.concatenate(centre[2:]), neginf=0)
-        blur = rounding(rows, max(self.problem.eps, self.simulation.steps.level))
-        return Poll(simulate, centre, blur + float(result.accuracy) / 10).steps(silent, _FIRST_POLL)  # type: ignore[arg-type]
+        level = (
+            self.problem.eps if self._job(x) else max(self.simulation.steps.level, self.problem.eps)
+        )
+        blur = rounding(np.nan_to_num(np.concatenate(centre[2:]), neginf=0), level)
+        steps = Poll(simulate, centre, blur).steps(variables * self.problem.eps**0.5)
+        for step in steps:
+            self._grains[step.variable] = step.length
+        return bool(steps)
 
 
 def _accuracy(solver: Solver, setup: Setup, result: Result) -> Array:

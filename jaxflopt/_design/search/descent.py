@@ -12,7 +12,8 @@ from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import Toleranced, flat
 from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._external.session import Spent
-from jaxflopt._methods.trust_region.search import Ending, Search
+from jaxflopt._methods.trust_region.search import Search
+from jaxflopt._methods.trust_region.stopping import Ending
 from jaxflopt._problem.messages import Cause
 from jaxflopt._problem.status import Reason, Status
 

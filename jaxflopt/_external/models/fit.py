@@ -1,8 +1,8 @@
 """Regression of many outputs on the same points near an origin, by universal kriging.
 
 Each output is a plane, plus a quadratic, plus a remainder that grows as the cube of the distance.
-The plane is free, and the other two are Gaussian processes. So the fit passes through every point,
-and a far one informs the curvature without spoiling the slope.
+The plane is free, and the other two are Gaussian processes. So the fit passes through every point
+but for its noise, and a far one informs the curvature without spoiling the slope.
 
 How large the quadratic is beside the remainder is each output's own *reach*, the squared distance
 at which they are equal, chosen by maximum likelihood. One eigendecomposition serves all outputs and
@@ -13,17 +13,19 @@ import numpy as np
 
 _REACHES = 10.0 ** np.arange(-3, 8)
 _FOCUS = 4.0  # remainders in directions at right angles have a correlation of exp(-_FOCUS / 2)
-_NUGGET = 1e-9  # of a remainder's variance, so that points which nearly coincide do no harm
+_JITTER = 1e-9  # of a remainder's variance, so that points which nearly coincide do no harm
 _RANK = 1e-7  # a slope that the points show less than this is unknown
 _UNKNOWN = 1e6  # the variance of such a slope, beside that of a remainder at a distance of 1
 _CLEARLY = 10.0  # twice the log of the odds: strong evidence, by Kass and Raftery's table
 
 
 class Fit:
-    def __init__(self, points: np.ndarray, values: np.ndarray) -> None:
-        """The first point is the nearest. An output is fitted as a logarithm if that is clearly
+    def __init__(self, points: np.ndarray, values: np.ndarray, nugget: float = 0.0) -> None:
+        """The ``nugget`` is the variance of noise, beside the remainder's at a distance of 1.
+
+        The first point is the nearest. An output is fitted as a logarithm if that is clearly
         more likely, as it is for a power or a frequency."""
-        self.points, self.first = points, values[0]
+        self.points, self.first, self.nugget = points, values[0], nugget
         self._quadratic, self._remainder = _kernels(points, points)
         self._factorise()
         with np.errstate(all="ignore"):
@@ -45,14 +47,14 @@ class Fit:
         count, size = self.points.shape
         variances = np.diag(self._remainder)
         least = 1e-4 * np.sort(variances)[min(size, count - 1)] or 1.0  # for the origin itself
-        scales = 1 / np.sqrt(variances + least)
+        scales = 1 / np.sqrt(variances + least + self.nugget)
         planes = _with_ones(self.points) * scales[:, None]
         lengths = np.append(1, np.full(size, least ** (1 / 6))) * scales.max()
         left, singular, right = np.linalg.svd(planes / lengths)
         rank = int(np.sum(singular > _RANK * singular[0]))
         inverse = right[:rank].T / singular[:rank] @ left[:, :rank].T
         self._solve_plane = inverse * scales / lengths[:, None]
-        self._remainder = self._remainder + np.diag(_NUGGET / scales**2)
+        self._remainder = self._remainder + np.diag(_JITTER / scales**2 + self.nugget)
         free = left[:, rank:].T * scales
         white = np.linalg.solve(np.linalg.cholesky(free @ self._remainder @ free.T), free)
         spectrum, rotation = np.linalg.eigh(white @ self._quadratic @ white.T)
@@ -102,8 +104,14 @@ class Fit:
         left = across - weights @ (reach * self._quadratic + self._remainder)
         prior = to_changes @ kernel(at, at) @ to_changes.T - left @ weights.T - weights @ across.T
         told = left @ self._contrasts.T / np.sqrt(1 + reach * self._spectrum)
-        unit = np.mean(np.diag(kernel(moves, moves))) or 1.0
+        unit = np.mean(np.diag(kernel(moves, moves))) + self.nugget or 1.0
         return (prior - told @ told.T + _UNKNOWN * unseen @ unseen.T) / unit
+
+    def nugget_for(self, noise: np.ndarray) -> float:
+        """The one at which most outputs would have no more than their ``noise``, by this fit."""
+        is_known = (noise > 0) & (self._variances > 0)
+        nuggets = noise[is_known] ** 2 / self._variances[is_known]
+        return float(np.quantile(nuggets, 0.25)) if nuggets.size else 0.0
 
     def curvature_evidence(self) -> tuple[np.ndarray, np.ndarray]:
         """Two matrices over the coordinates: how much curvature the outputs have shown along each

@@ -8,6 +8,8 @@ from jaxflopt._external.models.fit import Fit
 
 _POINTS_PER_INPUT, _FURTHER_POINTS = 8, 20  # in a fit; more were no better in trials
 _MOST_POINTS = 400  # whose factorisation takes some 50 ms
+_MOST_NUGGETS = 4  # that are tried for one fit, which hands the last to the next
+_RAISING = 30.0  # of that, for the first of those
 _LEARNING = 0.1  # the power of the evidence by which one fit changes the metric
 _DAMPING = 0.01  # of the mean evidence, added to each direction's, so that one unseen stays put
 _FORGETTING = 0.97  # the power that draws the metric back towards the identity
@@ -86,9 +88,22 @@ class Model:
         nearest = outputs[chosen[0]]
         self._lost = np.where(np.isfinite(nearest), 0, nearest)
         values = np.where(finite[chosen] & np.isfinite(nearest), outputs[chosen], nearest)
-        self.fit = Fit(points[chosen], np.nan_to_num(values, posinf=0, neginf=0))
+        self.fit = self._fitted(points[chosen], np.nan_to_num(values, posinf=0, neginf=0))
         if len(self.inputs) != self._learnt_from and len(chosen) > points.shape[1] + 3:
             self._learnt_from, self._next_metric = len(self.inputs), self._learnt(self.fit)
+
+    def _fitted(self, points: np.ndarray, values: np.ndarray) -> Fit:
+        """With a nugget that leaves as much unexplained as the noise is. It is sought from above,
+        since a fit that passes through noise can take it for bending."""
+        if not self.noise.any() or len(points) < points.shape[1] + 3:
+            return Fit(points, values)
+        nugget = float(np.max(np.sum(points**2, axis=1))) ** 3
+        nugget = min(nugget, _RAISING * self.fit.nugget or nugget) if self.fit else nugget
+        for _ in range(_MOST_NUGGETS):
+            fit = Fit(points, values, nugget)
+            if (nugget := fit.nugget_for(self.noise)) >= fit.nugget / 2:
+                break
+        return fit
 
     def spaced(self, calls: np.ndarray, spacing: float) -> np.ndarray:
         points = self.coordinates(calls) @ self.metric

@@ -70,7 +70,8 @@ class Differenced(Default):
         exception can lose the first."""
         x = stages.next_x(self.goal, state)
         if state.is_at(Stage.TEST):
-            state = self._used(x, self._probed(x, state), state)
+            found = self._probed(x, state)
+            state = self._used(x, found, state, self.simulation.has_crashed(np.asarray(x)))
         elif np.array_equal(x, self.accepted):
             state, self.accepted = self._moved(x, state), None
         else:
@@ -243,8 +244,9 @@ class Differenced(Default):
         slack = _DEVIATIONS / 3 * self.noise.constraints
         return model.point_of(self.goal, x, found, state.cycle.smoothing, state.scales, slack)
 
-    def _used(self, x: PyTree, found: Linearisation, state: State) -> State:
+    def _used(self, x: PyTree, found: Linearisation, state: State, crashed: bool = False) -> State:
         point = self._point(x, found, state)
+        point = point._replace(value=point.value * np.nan) if crashed else point
         return stages.use(self.goal, point, self.offered(point, self._counted(state)))
 
     def _counted(self, state: State) -> State:

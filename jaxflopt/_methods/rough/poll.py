@@ -23,7 +23,7 @@ def rounding(rows: np.ndarray, eps: float) -> np.ndarray:
 
 class Step(NamedTuple):
     variable: int
-    length: float  # of the move that found it
+    length: float
     before: Point
     after: Point
 
@@ -35,12 +35,16 @@ class Poll(NamedTuple):
     centre: Point
     blur: np.ndarray  # by row and then constraint: a change that counts as none
 
-    def steps(self, variables: np.ndarray, length: float) -> list[Step]:
-        """The larger of the two sides', for each variable that has any."""
+    def steps(self, lengths: np.ndarray) -> list[Step]:
+        """From first moves of those ``lengths``, which are 0 for a variable that is left out. A step
+        is the higher of those on the two sides, and as long as from one to the other."""
         found = []
-        for variable in np.flatnonzero(variables):
-            sides = filter(None, (self._along(int(variable), side * length) for side in (1, -1)))
-            found += sorted(sides, key=lambda step: self.change(step.before, step.after))[-1:]
+        for variable in map(int, np.flatnonzero(lengths)):
+            if sides := [
+                *filter(None, (self._along(variable, side * lengths[variable]) for side in (1, -1)))
+            ]:
+                higher = max(sides, key=lambda step: self.change(step.before, step.after))
+                found.append(higher._replace(length=sum(step.length for step in sides)))
         return found
 
     def change(self, one: Point, other: Point) -> float:
@@ -60,7 +64,7 @@ class Poll(NamedTuple):
             if abs(length) >= 1:
                 return None
             near, before, length = length, after, float(np.clip(_GROWTH * length, -1, 1))
-        if after is None:
+        if after is None or not near:
             return None
         # Only the first step counts, so bisect towards the centre. Smooth changes fade meanwhile.
         for _ in range(_BISECTIONS):

@@ -16,7 +16,8 @@ NOISY_TOL = 1e-5  # and with noise or corners, where each further digit costs so
 
 _DEVIATIONS = 3.0  # of the noise: a change that it seldom brings by chance
 _SAFETY = 10.0  # since a valley can go on falling by steps that are each too small to seek
-_FLOOR = 1e-4  # a value below this share of its variation counts as 0
+_LUCK = 6.0  # since the noise is known only roughly, and the best of many points is a lucky one
+_FLOOR = 1e-4  # a value below this share of its variation, and of its first size, counts as 0
 _LINE = 0.2  # of u, which is longer than any line along which the noise is measured
 _NOTICEABLE = 0.01  # of the value's variation: noise beyond it leaves no optimum to be found
 _CREEPING = 1e-3  # of the value
@@ -34,6 +35,8 @@ class Accuracy:
         self.variation = 0.0  # of the value, as u moves by 1
         self.gains: list[float] = []  # of the steps so far
         self._creep = 0.0
+        self._first: Point | None = None
+        self._latest: Point | None = None
         self._noise = (np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
         self._units = np.ones(problem.num_constraints)
         self._is_equality = np.arange(problem.num_constraints) >= problem.num_ineq
@@ -83,7 +86,10 @@ class Accuracy:
         noise = _DEVIATIONS * float(noise + of_constraints @ in_constraints)
         slopes = of_rows @ np.abs(proposal.centre[0].jacobian)
         self.variation = float(slopes.sum() + np.trace(hessian) / 2)
-        scale = float(np.clip(abs(centre.value), _FLOOR * self.variation, self.variation))
+        self._first, self._latest = self._first or centre, centre
+        reference = np.max(np.abs(self._first.rows), where=np.isfinite(self._first.rows), initial=0)
+        least = _FLOOR * min(self.variation, reference or np.inf)
+        scale = float(np.clip(abs(centre.value), least, self.variation))
         finest = max(TOL, 16 * self.job.problem.eps)
         self.is_noisy = self.is_clean is False and noise > finest * scale
         is_costly = self.is_noisy or self.job.is_partial
@@ -91,7 +97,7 @@ class Accuracy:
         if self.job.is_partial and self._tol is None:
             wanted = max(wanted, self._crept(scale))
         self.value, self.is_set_by_noise = max(noise, wanted), noise > wanted
-        self.stated = max(_DEVIATIONS * noise, _SAFETY * wanted)
+        self.stated = max(_LUCK * noise, _SAFETY * wanted)
         self._units = proposal.merit.units
 
     def _crept(self, scale: float) -> float:
@@ -107,7 +113,9 @@ class Accuracy:
 
     @property
     def is_drowned(self) -> bool:
-        return self.value > _NOTICEABLE * self.variation
+        """Whether the noise is large beside the value's variation, and beside all that was gained."""
+        gained = self._first.value - self._latest.value if self._first and self._latest else 0
+        return self.value > _NOTICEABLE * max(self.variation, _LUCK * gained)
 
     @property
     def margins(self) -> np.ndarray:

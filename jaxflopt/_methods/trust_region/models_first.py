@@ -10,7 +10,8 @@ from jaxflopt._methods.default import stages
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.differenced import Differenced
 from jaxflopt._methods.default.state import Stage, State
-from jaxflopt._methods.trust_region.search import Ending, Search
+from jaxflopt._methods.trust_region.search import Search
+from jaxflopt._methods.trust_region.stopping import Ending
 from jaxflopt._problem.problem import Linear
 from jaxflopt._problem.status import Reason
 

@@ -8,7 +8,7 @@ from jaxflopt._external.models.local_model import power
 from jaxflopt._methods.trust_region.chart import Bounds, Chart
 
 _SHAPING = 0.5  # the power of the metric: halfway to a ball, since the metric is an estimate
-_REACHES = (30, 8, 2)  # radii, within which the failures are parted from the rest
+_REACHES = (30, 6)  # radii, within which the failures are parted from the rest
 _MOST_PARTED = 100  # points of each kind
 _ROUNDING = 1e-3  # of the metric's mean, added so that a variable with no effect has a finite axis
 
@@ -43,7 +43,10 @@ class Region(NamedTuple):
             near = [
                 z[own < reach][-_MOST_PARTED:] for z, own in zip(groups, distances, strict=True)
             ]
-            if (cut := _parting(near[0], np.vstack([near[1], 0 * near[0][0]]))) is not None:
+            if (
+                len(near[0]) > 1
+                and (cut := _parting(near[0], np.vstack([near[1], 0 * near[0][0]]))) is not None
+            ):
                 return self._replace(cuts=cut[None])
         return self
 

@@ -1,0 +1,126 @@
+"""The test of a search whose models promise nothing.
+
+It samples and shrinks until they foretell new points to within the accuracy. Variables that then
+seem to have no effect are polled. Last, the region is widened until its points show more than
+noise. If all that has gained nothing, and the models still promise nothing, the search ends.
+"""
+
+import enum
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxflopt._methods.rough.poll import Poll
+from jaxflopt._methods.rough.seen import Point
+
+if TYPE_CHECKING:
+    from jaxflopt._methods.trust_region.search import Search
+
+FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings to a prediction
+WIDER = 10.0  # than the radius of the test, for a last look
+
+_GRAINS = 3.0  # of a rounded variable, that the region must span
+_FIRST_POLL = 1 / 16  # of a variable's grain, or else of the radius
+
+
+class Ending(enum.Enum):
+    CONVERGED = enum.auto()
+    INFEASIBLE = enum.auto()  # no move lessens the violation
+    CLEAN = enum.auto()  # the models promise nothing, and with no noise differences can test that
+    EDGE = enum.auto()  # of where the simulator works, with better values beyond it
+    STUCK = enum.auto()
+
+
+class Test:
+    def __init__(self, search: "Search") -> None:
+        self.search, self.accuracy = search, search.accuracy
+        self.grains = np.zeros(len(search.centre.x))  # the lengths of the rounded variables' steps
+        self.is_final = (
+            search.job.is_partial
+        )  # or differences may make the test, if there is no noise
+        self._polled_at: Point | None = None
+        self._widened_at: Point | None = None
+        self._widest, self._first_wide = 0.0, 0  # the radius then, and the place of its first error
+
+    def step(self) -> None:
+        search, accuracy = self.search, self.accuracy
+        allowed, error = FORETOLD * accuracy.value, max(search.errors[-2:])
+        if accuracy.wants_measuring(search.centre):
+            self.measure()
+        elif not (accuracy.is_noisy or self.is_final or self.grains.any()):
+            search.ending = Ending.CLEAN
+        elif search.errors[-1] <= 10 * allowed and search.samples():
+            return
+        elif error > allowed:
+            self._shrink(error)
+        elif search.has_gained(self._polled_at):
+            self._poll(self._silent() & (self.grains == 0))
+        elif search.has_gained(self._widened_at) or not self._has_seen_bending():
+            self._widen()
+        else:
+            search.ending = self._verdict()
+
+    def measure(self) -> None:
+        search = self.search
+        self.accuracy.measure(search.chart, search.centre, search.trials)
+        if self.grains.any():
+            self._poll(self.grains > 0)
+
+    def _shrink(self, error: float) -> None:
+        """The error of a model falls with a power of the radius between 2 and 3."""
+        search, value = self.search, self.accuracy.value
+        if search.errors[-1] > FORETOLD * value and error < np.inf:
+            search.radius *= float(np.clip((value / search.errors[-1]) ** 0.4, 0.05, 0.5))
+        search.refit()
+        if not search.samples(is_forced=True) or error == max(search.errors[-2:]):
+            search.radius /= 2
+
+    def _new_poll(self) -> Poll:
+        search, centre = self.search, self.search.centre
+
+        def simulate(move: np.ndarray) -> Point | None:
+            x = search.chart.moved(centre.x, move, search.job.bounds)
+            return search.trials.simulate([x])[0]
+
+        return Poll(simulate, centre, self.accuracy.blur(centre))
+
+    def _silent(self) -> np.ndarray:
+        """The free variables that, by the models, have no effect across the region."""
+        search, poll, x = self.search, self._new_poll(), self.search.centre.x
+        lengths = search.chart.inwards(x, np.full(len(x), search.radius), search.job.bounds)
+        points = (search.job.point(search.chart.moved(x, move)) for move in np.diag(lengths))
+        return (lengths != 0) & [poll.change(search.centre, point) < FORETOLD for point in points]
+
+    def _poll(self, variables: np.ndarray) -> None:
+        search = self.search
+        self._polled_at = search.centre
+        lengths = _FIRST_POLL * np.where(self.grains > 0, self.grains, search.radius) * variables
+        for step in self._new_poll().steps(lengths):
+            self.grains[step.variable] = step.length
+            self.accuracy.add(step)
+        if variables.any() and search.proposal and not search.job.is_partial:
+            search.centre = min(search.centre, search.trials.best, key=search.proposal.merit.at)
+        search.radius = max(search.radius, _GRAINS * self.grains.max())
+
+    def _widen(self) -> None:
+        search = self.search
+        self._widened_at, search.radius = search.centre, min(WIDER * search.radius, 1)
+        self._widest, self._first_wide = search.radius, len(search.errors)
+        if self.accuracy.is_set_by_noise:
+            search.samples(is_forced=True)
+
+    def _has_seen_bending(self) -> bool:
+        """Since the region was last widened. Until then its slopes may be all noise."""
+        error = max(self.search.errors[self._first_wide :], default=0)
+        is_plain = self._widest >= 1 or error > FORETOLD * self.accuracy.value
+        return is_plain or not self.accuracy.is_set_by_noise
+
+    def _verdict(self) -> Ending:
+        search = self.search
+        assert search.proposal is not None
+        if not search.job.is_partial:  # a restart may have left the best point
+            points = (search.centre, search.job.point(search.trials.best.x))
+            search.centre = min(points, key=search.proposal.merit.at)
+        if not self.accuracy.variation:
+            return Ending.STUCK
+        return Ending.INFEASIBLE if self.accuracy.violation(search.centre) > 0 else Ending.CONVERGED
