@@ -26,7 +26,7 @@ KINDS = (
 MIXES = [*((kind,) for kind in KINDS), *itertools.combinations(KINDS, 2)]
 
 _FAMILIES = ("kinks", "linear fits", "curved valleys", "degenerate constraints")
-_SIZES = (2, 3, 4)
+_SIZES = (2, 3, 2, 3, 4)
 _USEFUL = 0.1  # an accuracy, where the value's scale is 1
 
 

@@ -64,3 +64,9 @@ def killed_run(checkpoint, log, kill_at):
 
     wrapped = jf.external(simulate)
     return jf.minimax(wrapped, [2.0, 2.0], checkpoint=checkpoint)
+
+
+def dies_away_from(start, x):
+    if not np.array_equal(x, start):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return cb2(x)

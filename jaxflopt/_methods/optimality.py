@@ -20,6 +20,7 @@ from jaxflopt._core.executor import xp
 from jaxflopt._methods import scaling
 from jaxflopt._problem.problem import Linear, Problem
 
+_NULL = 0.01  # a logarithm falls by more than this into a null, in any units
 RESIDUAL_POWER = 0.8  # the value is second order in the KKT residual, which may thus be larger
 
 
@@ -61,12 +62,15 @@ class Balance(NamedTuple):
     terms: Array  # the magnitudes that cancel in each of its components
     slopes: Array  # the part of those that comes from the errors
     gap: Array  # without the bounds
+    idle: Array  # the terms from rows far from their limits, as at a null in decibels
     noise: Array  # in the value, that the solver has met beyond rounding
 
     @classmethod
     def blank(cls, x: Array) -> "Balance":
         zero, zeros = xp.zeros((), x.dtype), xp.zeros_like(x)
-        return cls(value=zero, gradient=zeros, terms=zeros, slopes=zeros, gap=zero, noise=zero)
+        return cls(
+            value=zero, gradient=zeros, terms=zeros, slopes=zeros, gap=zero, idle=zeros, noise=zero
+        )
 
 
 def lagrangian_gradient(
@@ -78,25 +82,28 @@ def lagrangian_gradient(
 def balance(
     problem: Problem,
     x: Array,
-    objective: Linear,
-    constraints: Linear,
+    rows: tuple[Linear, Linear],
     multipliers: tuple[Array, Array],
+    references: tuple[Array | float, Array | float],
     noise: Array | float = 0.0,
 ) -> Balance:
-    of_errors, of_constraints = multipliers
-    value, slopes = xp.max(objective.values), xp.abs(objective.jacobian)
+    """The ``references`` are the sizes of both kinds of row at the start."""
+    (objective, constraints), (of_errors, of_constraints) = rows, multipliers
+    value, slopes, normals = xp.max(objective.values), *(xp.abs(own.jacobian) for own in rows)
     slack = value - objective.values
-    # Among errors that only rounding tells apart, the multipliers may rest on one that hardly
-    # varies. All of those count towards how much the value varies.
-    tied = (of_errors > 0) | (slack <= 8 * problem.eps * (slopes @ xp.abs(x)))
+    far = slack > xp.maximum(_NULL, 1e-3 * xp.maximum(xp.abs(value), references[0]))
+    clear = -constraints.values > xp.maximum(_NULL, references[1] / 10)
+    # Where only rounding tells errors apart, the multipliers may rest on one that hardly varies.
+    tied = ~far & ((of_errors > 0) | (slack <= 8 * problem.eps * (slopes @ xp.abs(x))))
     shares = xp.maximum(of_errors, tied / xp.sum(tied, dtype=x.dtype))
     return Balance(
         value=value,
         gradient=lagrangian_gradient(objective, constraints, multipliers),
         slopes=shares @ slopes,
-        terms=shares @ slopes + of_constraints @ xp.abs(constraints.jacobian),
+        terms=shares @ slopes + of_constraints @ normals,
         gap=of_errors @ xp.where(of_errors > 0, slack, 0)
         + of_constraints @ xp.abs(constraints.values),
+        idle=(of_errors * far) @ slopes + (of_constraints * clear) @ normals,
         noise=xp.asarray(noise, x.dtype),
     )
 

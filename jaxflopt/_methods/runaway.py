@@ -27,6 +27,18 @@ def has_faded(factor: float, x: Array, value: Array, typical: Array, slopes: Arr
     return is_beyond(factor, xp.where(slopes * xp.abs(x) < _FADED * xp.abs(value), x, 0), typical)
 
 
+def have_faded_together(x: Array, typical: Array, jacobians: tuple[Array, Array]) -> Array:
+    """Whether several lie so far out that only their ratios matter: each has its effect on the
+    rows, but a factor on them all has none."""
+    far = xp.where(xp.abs(x) > GONE * typical, x, 0)
+    together, apart = (
+        xp.concatenate([size(jacobian) @ size(far) for jacobian in jacobians])
+        for size in (xp.asarray, xp.abs)
+    )
+    cancel = xp.all(xp.abs(together) <= _FADED * apart) & xp.any(apart > 0)
+    return cancel & is_beyond(GONE**2, x, typical)
+
+
 def reason(x: Array, typical: Array, slopes: Array, reference: Array) -> Array:
     """The value has no floor if, by its ``slopes``, doubling the variables that have run away would
     still change it by more than a millionth of its first size."""

@@ -54,7 +54,7 @@ class Rounds:
         self._ended: Numeric = None  # the reason of a round that has yet to be judged
         self._claim: Result | None = None
         self._last: Result | None = None  # of the whole run, once that is over
-        self._has_modelled = False
+        self._has_modelled, self._inherited = False, 0  # failures, by the last search
 
     def start(self, x0: np.ndarray, is_given: bool) -> PyTree:
         """From ``x0``, or else from a point near it at which the simulators work. If it
@@ -72,7 +72,7 @@ class Rounds:
         """The judging of a round is a step of its own, since it takes calls."""
         if self._ended is not None:
             return self._after(state._replace(reason=self._ended))
-        if self._meets_steps(state):
+        if self._proves_rough(state):
             return self._next(state, by_models=True)
         state = control.conformed(self.solver.algorithm.step(state), state)  # type: ignore[attr-defined]
         if int(state.reason) != Reason.RUNNING:
@@ -122,6 +122,7 @@ class Rounds:
             self.simulation,
             self.setup.inputs.tol,
         )
+        assert self.seen is not None
         self._count, self._ended = self._count + 1, None
         job, chart = self._job(x) if by_models else None, self._chart(x)
         if not (job or simulation.steps.is_measured):
@@ -137,11 +138,11 @@ class Rounds:
         if job:
             search = Search(job, chart, x, Accuracy(job, tol and float(tol)))
             search.test.grains, search.test.is_final = self._grains, is_final
-            self._has_modelled = True
+            search.trials.inherit(self.seen)
+            self._has_modelled, self._inherited = True, len(self.seen.failures)
             self.solver.algorithm = Modelled(search, finisher, limits)
         state = self.solver.start(None if is_given else x)  # type: ignore[arg-type]
         if self._count > 1 and self._is_default:
-            assert self.seen is not None
             state = stages.with_references(finisher.goal, *self.seen.start[2:], state)  # type: ignore[arg-type]
         return state
 
@@ -164,19 +165,24 @@ class Rounds:
             return result._replace(accuracy=_accuracy(self.solver, self.setup, result))
         return result
 
-    def _meets_steps(self, state: PyTree) -> bool:
-        """Differences are of no use across them, so a variable is polled as soon as it is silent."""
-        fresh = self.simulation.steps.silent & ~self._polled
-        if not fresh.any() or self._claim or self._count >= _MOST_ROUNDS or not state.best.finite:
+    def _proves_rough(self, state: PyTree) -> bool:
+        """Whether differences have met failures or steps, with which models would do better."""
+        fresh, x = self.simulation.steps.silent & ~self._polled, np.asarray(state.best.x)
+        fails = self.seen and len(self.seen.failures) > len(x) and self.session.may_model
+        if self._claim or not (fresh.any() or (fails and not self._has_modelled)):
             return False
         self._polled |= fresh
-        x = np.asarray(state.best.x)
-        return self._job(x) is not None and self._poll(x, fresh)
+        if self._count >= _MOST_ROUNDS or self._job(x) is None:
+            self._has_modelled = True
+            return False
+        return self._poll(x, fresh) if fresh.any() else True
 
     def _after(self, state: PyTree) -> PyTree:
         """The next round, or the end."""
         result, algorithm = self._tested(state), self.solver.algorithm
         reason, before = int(result.reason), self._lowest(result)
+        if self.seen and isinstance(algorithm, Modelled):
+            self.seen.failures += algorithm.search.trials.failures[self._inherited :]
         by_models = isinstance(algorithm, Modelled) and not algorithm.has_handed_over
         has_steps = False
         if not by_models and reason in (Reason.CONVERGED, *_STALLS):
@@ -192,15 +198,19 @@ class Rounds:
                 return self._next(state, self.session.may_model or has_steps)
             if self._claim is None and not by_models and self._may_need_models(reason, has_steps):
                 return self._next(state, by_models=True, is_final=self._has_failures)
-            # Differences polish the variables that are not rounded.
-            if (
-                self._claim
-                and self._grains.any()
-                and (algorithm.search.accuracy.has_only_steps if by_models else has_gained)
-            ):  # type: ignore[attr-defined]
+            if self._claim and self._grains.any() and self._may_polish(has_gained):
                 return self._next(state, by_models=False)
         self._last = self._with_best(self._claim or result)
         return state._replace(reason=np.asarray(self._last.reason, np.int32))
+
+    def _may_polish(self, has_gained: bool) -> bool:
+        """By differences, the variables that are not rounded; and again if a poll has moved one."""
+        algorithm = self.solver.algorithm
+        return (
+            algorithm.search.accuracy.has_only_steps
+            if isinstance(algorithm, Modelled)
+            else has_gained
+        )
 
     def _may_need_models(self, reason: int, has_steps: bool) -> bool:
         """After differences. Failed runs hinder their test more than they do that of the models."""

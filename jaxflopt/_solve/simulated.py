@@ -169,6 +169,14 @@ class SimulatedDriver:
     def jacobians(self) -> int:
         return self._simulation.jacobians if self._simulation else 0
 
+    def at(self, x: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """A point that has been simulated, with its value and its violation."""
+        problem = self.solver.problem
+        with self._stepped():
+            errors, *constraints = self._simulation.values(x)
+            violation = problem.violation(x, problem.constraint_rows(*constraints))  # type: ignore[arg-type]
+            return x, float(problem.value(errors)), float(violation)
+
     def gradient(self, x: PyTree) -> np.ndarray:
         """Of a single error, if the budget allows. As in SciPy, it is NaN for a variable that
         the bounds leave no room to difference."""

@@ -206,3 +206,9 @@ def test_a_traced_p_below_one_is_a_status():
     batch = jax.vmap(lambda p: jf.least_pth(three_functions, X0, p=p))(jnp.array([4.0, 0.5]))
     assert batch.value[0] == pytest.approx(2.4033042, abs=1e-7)
     assert status(jax.tree.map(lambda leaf: leaf[1], batch)) == jf.Status.NONFINITE
+
+
+@pytest.mark.slow
+def test_the_problems_need_no_import_of_their_own():
+    code = "import jaxflopt as jf; assert len(jf.problems.LUKSAN_VLCEK) == 25"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -9,6 +9,7 @@ from scipy.signal import freqz, remez
 
 import jaxflopt as jf
 from jaxflopt import Spec, Status
+from jaxflopt._design.statement.labels import Label
 from jaxflopt.problems.transformer import reflection
 
 DENSE = 100_001
@@ -285,3 +286,17 @@ def test_a_wrong_call_is_refused(change, error, words):
 def test_transformations_are_refused(transform, call):
     with pytest.raises(TypeError, match="design cannot run under"):
         transform(call)(1.0)
+
+
+@pytest.mark.parametrize(
+    ("label", "text"),
+    [
+        ("H(s)", "0.5"),
+        ("Vout(t)", "0.5"),
+        ("delay (s)", "500 ms"),
+        ("time(s)", "500 ms"),
+        ("S21(dB)", "0.5 dB"),
+    ],
+)
+def test_an_argument_is_no_unit(label, text):
+    assert Label.of(label).quantity(0.5) == text

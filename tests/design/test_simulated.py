@@ -187,3 +187,11 @@ def test_progress_shows_the_runs(call, capsys):
     box, specs = low_pass()
     call(specs, START, tolerances=0.15, progress=True, max_evals=80)
     assert f"{len(box.points)} runs, " in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.slow
+def test_the_yield_of_one_number_at_one_point():
+    square = jf.external(lambda x: float(x[0] ** 2))
+    spec = Spec(lambda x, w: square(x), at=[0], lower=3, upper=4.2)
+    result = jf.maximize_yield(spec, [2.0], tolerances=0.1)
+    assert result.x[0] == pytest.approx(4.2**0.5 / 1.1, rel=0.02)

@@ -129,3 +129,46 @@ def test_constraints_that_cannot_be_met():
 def test_a_wrong_problem_is_refused(keywords, words):
     with pytest.raises(ValueError, match=words):
         minimize(**{"fun": rosen} | keywords, x0=[1.5, 1.0], method=jf.scipy_method)
+
+
+def ours(fun, x0, **keywords):
+    return minimize(fun, x0, method=jf.scipy_method, **keywords)
+
+
+def test_keep_feasible_gets_a_warning():
+    disc = NonlinearConstraint(lambda x: x @ x, 0, 1, keep_feasible=True)
+    with pytest.warns(OptimizeWarning, match="keep_feasible") as seen:
+        assert ours(rosen, [0.0, 0.0], constraints=disc).success
+    assert seen[0].filename == __file__
+
+
+@pytest.mark.parametrize("workers", [map, lambda f, items: [f(item) for item in items], -1])
+def test_workers_as_scipy_takes_them(workers):
+    line = {"type": "eq", "fun": lambda x, a, b: a * x[0] + x[1] - b, "args": np.array([1, 3])}
+    result = ours(lambda x: x @ x, [3.0, 1.0], constraints=line, options={"workers": workers})
+    assert result.success and result.fun == pytest.approx(4.5)
+
+
+def test_a_run_that_is_stopped_gives_its_iterate():
+    still, seen = ours(rosen, [-1.2, 1.0], options={"maxiter": 0}), []
+    assert still.x.tolist() == [-1.2, 1] and still.nit == 0 and still.fun == rosen(still.x)
+
+    def stop(x):
+        seen.append(x)
+        raise StopIteration
+
+    stopped = ours(rosen, [-1.2, 1.0], callback=stop)
+    assert np.array_equal(stopped.x, seen[0]) and stopped.fun == rosen(seen[0])
+    assert stopped.message == "`callback` raised `StopIteration`." and not stopped.success
+
+
+def test_another_problem_of_the_same_form_compiles_nothing(caplog):
+    def solve(level, count=1):
+        floor = {"type": "ineq", "fun": lambda x: x[:count] - level}
+        return ours(lambda x: x @ x, [5.0, 5.0, 5.0], constraints=floor).fun
+
+    assert solve(1) == pytest.approx(1)
+    with jax.log_compiles():
+        assert solve(2) == pytest.approx(4)
+    assert "ompil" not in caplog.text
+    assert solve(2, count=2) == pytest.approx(8)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from staged import as_bytes
 
 import jaxflopt as jf
+from jaxflopt._problem.chosen_rows import at_rows
 from jaxflopt._problem.function import Function
 
 COUNT = 6000
@@ -114,3 +115,10 @@ def test_many_starts():
     result = jf.multistart(cubic, RANDOM.normal(size=(3, 3)), (T,), absolute=True)
     assert result.solutions.success.all()
     assert_allclose(result.solutions.value, np.full(3, 0.25), rtol=1e-6)
+
+
+def test_a_row_that_is_not_chosen_lends_no_nan_in_reverse_mode():
+    t, rows = np.linspace(0, 1, 8), jnp.array([2, 7, 9])
+    closed = jax.make_jaxpr(lambda x: jnp.concatenate([x[1] * t, jnp.sqrt(x[0] * t)]))(jnp.ones(2))
+    slopes = jax.jacrev(lambda x: at_rows(closed.jaxpr, [*closed.consts, x], rows))(jnp.ones(2))
+    np.testing.assert_allclose(slopes, [[0, t[2]], [0, 1], [t[1] ** 0.5 / 2, 0]])

@@ -10,6 +10,7 @@ _POINTS_PER_INPUT, _FURTHER_POINTS = 8, 20  # in a fit; more were no better in t
 _MOST_POINTS = 400  # whose factorisation takes some 50 ms
 _MOST_NUGGETS = 4  # that are tried for one fit, which hands the last to the next
 _RAISING = 30.0  # of that, for the first of those
+_ROUGHLY = 2.0  # times the noise, which is known no better, and is harmful only if thought too low
 _LEARNING = 0.1  # the power of the evidence by which one fit changes the metric
 _DAMPING = 0.01  # of the mean evidence, added to each direction's, so that one unseen stays put
 _FORGETTING = 0.97  # the power that draws the metric back towards the identity
@@ -101,7 +102,7 @@ class Model:
         nugget = min(nugget, _RAISING * self.fit.nugget or nugget) if self.fit else nugget
         for _ in range(_MOST_NUGGETS):
             fit = Fit(points, values, nugget)
-            if (nugget := fit.nugget_for(self.noise)) >= fit.nugget / 2:
+            if (nugget := fit.nugget_for(_ROUGHLY * self.noise)) >= fit.nugget / 2:
                 break
         return fit
 
@@ -121,6 +122,8 @@ class Model:
         shown, expected = (matrix / np.trace(matrix) + damping for matrix in (shown, expected))
         root = power(expected, -0.5)
         metric = self.metric @ power(root @ shown @ root, _LEARNING)
+        if not np.isfinite(metric).all():
+            return self.metric
         left, stretches, _ = np.linalg.svd(metric)
         stretches = np.maximum(stretches / np.sqrt(np.mean(stretches**2)), _FLATTEST)
         return left * stretches**_FORGETTING @ left.T

@@ -13,12 +13,17 @@ from jaxflopt._methods.default.model import Goal, Point
 from jaxflopt._methods.default.state import State
 
 
-def take(trial: Point, gain: Array, state: State) -> State:
+def take(goal: Goal, trial: Point, gain: Array, state: State) -> State:
     """Move to the trial, and learn the curvature on the way."""
     search, cycle = state.search, state.cycle
     first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
     step, change = search.step(state.direction), state.gradient_change(trial)
+    scales = state.scales
+    if goal.problem.num_constraints:  # a start outside them may have a value of 0
+        reference = xp.where(scales.reference > 0, scales.reference, xp.abs(trial.value))
+        scales = scales._replace(reference=reference)
     return state._replace(
+        scales=scales,
         iterations=state.iterations + 1,
         point=trial,
         factor=curvature.updated(state.factor, step, change, first, search.was_whole(gain)),

@@ -5,7 +5,7 @@ from jax import Array
 from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, subproblem
-from jaxflopt._methods.common import stop_if
+from jaxflopt._methods.common import Best, stop_if
 from jaxflopt._methods.default import cycles, model, valley
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal
@@ -27,7 +27,7 @@ def solve_programme(goal: Goal, state: State) -> State:
     found = subproblem.solve(
         goal.problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
     )
-    found, balance = model.balanced(goal, point, found, state.noise)
+    found, balance = model.balanced(goal, point, found, state.scales, state.noise)
     return state._replace(factor=factor, direction=found, balance=balance)
 
 
@@ -68,9 +68,12 @@ def review_cycle(goal: Goal, state: State, elastic_rose: Array) -> tuple[State, 
     away = cycles.has_run_away(cycle, point, scales, state.balance)
     over = accuracy.reached | stalled | near | away | cycles.is_slow(goal, cycle, state.evals)
 
-    def stop(reason: Array) -> Array:
-        why = cycles.runaway_reason(cycle, point.x, scales, state.balance.slopes, state.best.value)
-        return stop_if(True, why, reason)
+    def stop(state: State) -> State:
+        # Out there the price of a violation that is only rounding can exceed any fall.
+        here = Best.at(goal.problem, point.x, point.errors, point.constraints.values, True)
+        best = state.best.offer(here)
+        why = cycles.runaway_reason(cycle, point.x, scales, state.balance.slopes, best.value)
+        return state._replace(best=best, reason=stop_if(True, why, state.reason))
 
-    reason = when(away & point.feasible, stop, state.reason)
-    return state._replace(reason=reason, optimality=accuracy.residual), over
+    state = when(away & point.feasible, stop, state)
+    return state._replace(optimality=accuracy.residual), over

@@ -172,8 +172,17 @@ def noise_between(goal: Goal, point: Point, trial: Point, multipliers: Array, si
     )
 
 
-def balanced(goal: Goal, point: Point, found: Direction, noise: Array) -> tuple[Direction, Balance]:
+def balanced(
+    goal: Goal, point: Point, found: Direction, scales: Scales, noise: Array
+) -> tuple[Direction, Balance]:
     if goal.problem.num_constraints:
         found = subproblem.without_idle_multipliers(found, point.objective, point.feasible)
     rows = (point.objective, point.constraints)
-    return found, optimality.balance(goal.problem, point.x, *rows, found.multipliers, noise)
+    return found, optimality.balance(
+        goal.problem,
+        point.x,
+        rows,
+        found.multipliers,
+        (scales.reference, scales.constraints),
+        noise,
+    )

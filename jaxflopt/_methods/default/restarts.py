@@ -87,6 +87,8 @@ def examine(
         runaway.has_faded(factor, point.x, point.value, scales.first_typical, slopes)
         for factor in (runaway.FAR, runaway.GONE)
     )
+    jacobians = point.objective.jacobian, point.constraints.jacobian
+    together = runaway.have_faded_together(point.x, scales.first_typical, jacobians)
     lost = ~verdict.passed & runaway.is_beyond(runaway.GONE, point.x, scales.first_typical)
     return Findings(
         passed=verdict.passed & point.feasible,
@@ -95,8 +97,8 @@ def examine(
         beaten=beaten | ~point.feasible,
         slow=slow,
         blind=probes.unexplained(iterate) > verdict.allowance,
-        faded=(faded | lost) & point.feasible,
-        gone=gone,
+        faded=(faded | together | lost) & point.feasible,
+        gone=gone | together,
     )
 
 

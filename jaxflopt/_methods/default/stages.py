@@ -36,6 +36,7 @@ from jaxflopt._methods.default.model import Goal, Point, Smoothing
 from jaxflopt._methods.default.state import Stage, State
 from jaxflopt._problem.status import Reason
 
+_STIFF = 0.03  # of a size: such a variable moves a thousandth as much, if others will do
 _MOST_TRIES = 6  # near a start: three on each side, and enough to change a size by 1e24
 
 
@@ -192,7 +193,7 @@ def _end_cycle(goal: Goal, state: State) -> State:
         return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=following)
 
     def begin_test(state: State) -> State:
-        found, balance = model.balanced(goal, point, state.direction, state.noise)
+        found, balance = model.balanced(goal, point, state.direction, state.scales, state.noise)
         state = state._replace(direction=found, balance=balance)
         moves = product(state.direction.active.responses, state.factor.T)
         begun = probes.begin(verdict.iterate(goal, state), moves)
@@ -209,7 +210,11 @@ def _begin_cycle(goal: Goal, trial: Point, state: State) -> State:
     scales, cycle, sizes = state.scales, state.cycle, state.sizes
     variation = trial.variation(sizes)
     variation = xp.where(variation > 0, variation, scales.variation)
-    factor = curvature.initial(goal.movable(sizes), variation, scales.used)
+    movable = goal.movable(sizes)
+    if goal.problem.num_constraints:  # a restoration should keep the value that it has come to test
+        carries = cycle.smoothing.restoring & (trial.first_row * trial.x < -scales.reference)
+        movable = xp.where(carries, _STIFF * movable, movable)
+    factor = curvature.initial(movable, variation, scales.used)
     afresh = cycle.resets_curvature | (cycle.number == 0)
     return state._replace(
         stage=Stage.DIRECTION,
@@ -244,7 +249,7 @@ def _line_search(goal: Goal, trial: Point, has_slopes: Field, state: State) -> S
     )
 
     def accept(state: State) -> State:
-        return acceptance.take(trial, gained, state)._replace(stage=Stage.DIRECTION)
+        return acceptance.take(goal, trial, gained, state)._replace(stage=Stage.DIRECTION)
 
     def refuse(state: State) -> State:
         stage = xp.where(state.search.has_failed(gained), Stage.END_CYCLE, Stage.LINE_SEARCH)

@@ -16,6 +16,7 @@ from jaxflopt._methods.default.model import Goal, Smoothing
 from jaxflopt._methods.default.restarts import Findings, Remedy, Restarts
 from jaxflopt._methods.default.state import State
 from jaxflopt._methods.probes import Iterate
+from jaxflopt._problem.status import Reason
 
 
 class Ruling(NamedTuple):
@@ -25,6 +26,7 @@ class Ruling(NamedTuple):
     found: Findings
     attempts: Restarts  # with this one
     remedy: Array
+    is_outdone: Array
 
     @property
     def ends(self) -> Array:
@@ -71,13 +73,15 @@ def weigh(goal: Goal, state: State) -> Ruling:
     margin = margin + xp.where(found.passed, problem.reported_rise(point.value, test.allowance), 0)
     attempts = state.restarts.counting(goal, best, margin, found.passed)
     remedy = restarts.remedy(goal, found, attempts, point, best, state.scales.first_typical)
-    return Ruling(tested, here, test, found, attempts, remedy)
+    return Ruling(tested, here, test, found, attempts, remedy, best.feasible & (lead > margin))
 
 
 def end(ruling: Ruling, state: State) -> State:
-    answer = select(ruling.is_to(Remedy.ACCEPT), ruling.here, state.best)
+    """A point that passes is the answer, unless the best one beats it by more than its accuracy."""
+    is_beaten = ruling.is_to(Remedy.ACCEPT) & ruling.is_outdone
+    answer = select(ruling.is_to(Remedy.ACCEPT) & ~is_beaten, ruling.here, state.best)
     reason = restarts.ending(ruling.remedy, ruling.found, answer, state.scales.first_typical)
-    return state._replace(best=answer, reason=reason)
+    return state._replace(best=answer, reason=xp.where(is_beaten, Reason.BEATEN, reason))
 
 
 def restart(goal: Goal, ruling: Ruling, state: State) -> State:

@@ -36,7 +36,9 @@ def tested(
     units = xp.abs(constraints.jacobian) @ sizes
     direction, scales = _direction(problem, x, sizes, units, (objective, constraints))
     multipliers = direction.multipliers
-    balance = optimality.balance(problem, x, objective, constraints, multipliers)
+    balance = optimality.balance(
+        problem, x, (objective, constraints), multipliers, (reference, units)
+    )
     iterate = Iterate(problem, standard, x, sizes, sizes, balance, direction, reference)
 
     def goes_on(state: tuple[Probes, Array]) -> Array:

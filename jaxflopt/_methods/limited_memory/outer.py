@@ -239,11 +239,20 @@ class MethodOfMultipliers(common.Stepping):
         promise = xp.minimum(promise, balance.value - problem.least_value(seen.x))
         return *value_scale.judge(standard, promise), variation
 
+    def _is_beaten(self, state: State, variation: Array) -> Array:
+        """By a point on the way, beyond what the test allows and a violation could have bought."""
+        problem, point, best = self.problem, state.point, state.best
+        allowed = self.standard.accuracy**optimality.RESIDUAL_POWER * (
+            xp.abs(point.balance.value) + variation
+        )
+        lead = point.seen.value - best.value - xp.sum(point.weights[1]) * best.violation
+        return best.feasible & (lead > problem.reported_rise(point.balance.value, allowed))
+
     def _verify(self, probe: Point, state: State) -> State:
         point, cycle = state.point, state.cycle
         x, balance, typical = point.seen.x, point.balance, state.scales.typical
         residual, passed, variation = self._judge(state, probe.balance.gradient - balance.gradient)
-        passed &= point.seen.feasible
+        passed &= point.seen.feasible & ~self._is_beaten(state, variation)
 
         progress = self._progress(state)
         failure = xp.where(state.best.feasible, Reason.STALLED, Reason.INFEASIBLE)

@@ -36,8 +36,8 @@ class Poll(NamedTuple):
     blur: np.ndarray  # by row and then constraint: a change that counts as none
 
     def steps(self, lengths: np.ndarray) -> list[Step]:
-        """From first moves of those ``lengths``, which are 0 for a variable that is left out. A step
-        is the higher of those on the two sides, and as long as from one to the other."""
+        """From first moves of those ``lengths``, which are 0 for a variable that is left out. A
+        step is the higher of those on the two sides, and as long as from one to the other."""
         found = []
         for variable in map(int, np.flatnonzero(lengths)):
             if sides := [

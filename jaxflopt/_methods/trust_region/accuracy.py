@@ -21,6 +21,7 @@ _FLOOR = 1e-4  # a value below this share of its variation, and of its first siz
 _LINE = 0.2  # of u, which is longer than any line along which the noise is measured
 _NOTICEABLE = 0.01  # of the value's variation: noise beyond it leaves no optimum to be found
 _CREEPING = 1e-3  # of the value
+_FAR = 10.0  # accuracies: a fall over which any noise may have changed
 _STALE = 3.0  # a fall of the value, after which the noise of printed digits will have fallen too
 
 
@@ -56,7 +57,7 @@ class Accuracy:
         has_noise = job.models.measure_noise(
             lambda d: job.touched(at(d)), is_sound, job.problem.eps
         )
-        self.is_clean, self._measured_at = not has_noise, abs(centre.value)
+        self.is_clean, self._measured_at = not has_noise, centre.value
         self.has_only_steps = self.is_clean
         self.follow_rows(x)
 
@@ -76,7 +77,8 @@ class Accuracy:
             self._noise = self.job.noise(x)
 
     def wants_measuring(self, centre: Point) -> bool:
-        has_fallen = self._measured_at > _STALE * abs(centre.value)
+        has_fallen = abs(self._measured_at) > _STALE * abs(centre.value)
+        has_fallen |= self._measured_at - centre.value > _FAR * self.value
         return self.is_clean is None or (self.is_noisy and self.is_set_by_noise and has_fallen)
 
     def update(self, centre: Point, proposal: Proposal, hessian: np.ndarray) -> None:
@@ -113,7 +115,7 @@ class Accuracy:
 
     @property
     def is_drowned(self) -> bool:
-        """Whether the noise is large beside the value's variation, and beside all that was gained."""
+        """Whether the noise is large beside the value's variation, and beside all its gain."""
         gained = self._first.value - self._latest.value if self._first and self._latest else 0
         return self.value > _NOTICEABLE * max(self.variation, _LUCK * gained)
 

@@ -84,7 +84,8 @@ class Modelled(Default):
         of_rows, of_constraints = (own.astype(dtype) for own in proposal.multipliers)
         multipliers = (of_rows, self.problem.net(of_constraints))
         noise, variation = search.accuracy.value / 1000, search.accuracy.variation
-        balance = optimality.balance(self.problem, x, objective, constraints, multipliers, noise)  # type: ignore[arg-type]
+        both, unlimited = (objective, constraints), (np.inf, np.inf)
+        balance = optimality.balance(self.problem, x, both, multipliers, unlimited, noise)  # type: ignore[arg-type]
         scale = max(min(abs(search.centre.value), variation), search.accuracy.value) or 1
         numbers: Numeric = np.array([max(proposal.promise, 0) / scale, variation], dtype)
         result = result._replace(sizes=sizes, optimality=numbers[0], variation=numbers[1])  # type: ignore[arg-type]

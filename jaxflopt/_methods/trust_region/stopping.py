@@ -100,7 +100,8 @@ class Test:
             self.accuracy.add(step)
         if variables.any() and search.proposal and not search.job.is_partial:
             search.centre = min(search.centre, search.trials.best, key=search.proposal.merit.at)
-        search.radius = max(search.radius, _GRAINS * self.grains.max())
+        move = search.chart.u(search.centre.x) - search.chart.u(self._polled_at.x)
+        search.radius = float(max(search.radius, _GRAINS * self.grains.max(), np.linalg.norm(move)))
 
     def _widen(self) -> None:
         search = self.search

@@ -37,6 +37,11 @@ class Trials(Seen):
                 models.avoid(own + self.job.calls(twin))
         return found
 
+    def inherit(self, seen: Seen) -> None:
+        """The calls at its failures are in the session, and must not get into a fit."""
+        self.failures, self.sound = list(seen.failures), list(seen.sound)
+        self.job.models.avoid([call for x in seen.failures for call in self.job.calls(x)])
+
     def forget(self, chart: Chart, x: np.ndarray, distance: float) -> None:
         """Leave the points near ``x`` out of the fits."""
         near = [own for own in self.sound if np.linalg.norm(chart.u(own) - chart.u(x)) < distance]

@@ -1,0 +1,111 @@
+"""Simulators with cliffs, failures, steps and noise."""
+
+import zlib
+
+import numpy as np
+import pytest
+from boxes import CB2_BEST, Logged, cb2, printed
+from common import slow
+from scipy.optimize import minimize, rosen
+
+import jaxflopt as jf
+from benchmarks import rough
+
+
+def solved(function, x0, **keywords):
+    """No point that was simulated may beat the answer."""
+    box = Logged(function)
+    solution = jf.minimax(jf.external(box), x0, **keywords)
+    assert solution.value <= np.nanmin([np.max(function(x)) for x in box.points])
+    return solution
+
+
+@pytest.mark.parametrize(
+    ("function", "x0", "least"),
+    [
+        (lambda x: 1e10 if x[1] < 0.1 else 1 + rosen(x), [-1.0, 0.5], 2.68488),
+        (lambda x: 1e10 if sum(x) > 1 else (x[0] - 2) ** 2 + (x[1] - 1) ** 2, [-3.0, 1.0], 2),
+    ],
+)
+def test_a_cliff_is_followed_to_its_lowest_point_and_named(function, x0, least):
+    solution = solved(function, x0)
+    assert solution.status == jf.Status.STALLED and "edge" in solution.message
+    assert solution.value == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("crash", [200.0, 1e10])
+def test_a_cliff_beside_the_way(crash):
+    solution = solved(
+        lambda x: cb2(x) * 0 + crash if x[0] > 2.1 or x[1] < 0.85 else cb2(x), [2.0, 2.0]
+    )
+    assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
+
+
+def test_a_start_that_has_crashed():
+    solution = solved(
+        lambda x: np.full(3, 1e10) if x[0] < 2.1 < 2 * x[1] - 1 else cb2(x), [2.0, 2.0]
+    )
+    assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
+def test_three_runs_in_ten_fail(seed):
+    solution = solved(lambda x: np.nan if zlib.crc32(x, seed) % 10 < 3 else 1 + rosen(x), [-1.2, 1])
+    assert solution.success and solution.value == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("decimals", [1, slow(4)])
+def test_a_rounded_input(decimals):
+    def function(x):
+        return (round(x[0], decimals) - 3) ** 2 + (x[1] - 1) ** 2
+
+    solution, result = (
+        solved(function, [1.0, 3.0]),
+        minimize(function, [1, 3], method=jf.scipy_method),
+    )
+    assert solution.success and solution.value < 1e-12 and result.success and result.fun < 1e-12
+
+
+def test_another_method_claims_nothing_of_a_rounded_input():
+    solution = solved(
+        lambda x: (round(x[0], 0) - 3) ** 2 + (x[1] - 1) ** 2 + 1, [1.0, 3.0], method=jf.Flopt2()
+    )
+    assert not solution.success or solution.value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("x0", [0.3, slow(1.0), slow(2.0)])
+def test_the_mean_of_random_draws(x0):
+    successes = 0
+    for random in map(np.random.default_rng, range(5)):
+        simulate = jf.external(lambda x, r=random: r.binomial(1024, (1 + np.cos(x)) / 2) / 512 - 1)
+        solution = jf.minimize(simulate, x0)
+        assert not solution.success or np.cos(solution.x) + 1 <= solution.accuracy < 0.5
+        successes += solution.success
+    assert successes >= 4
+
+
+def test_an_optimum_far_from_the_origin():
+    result = minimize(lambda x: np.hypot(1, x[0] - 1e5), [1e5 + 2], method=jf.scipy_method)
+    assert result.success and result.fun == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("budget", [4, 9, 30])
+@pytest.mark.parametrize("method", [None, jf.Flopt2()])
+def test_a_spent_budget_returns_the_best_point_simulated(budget, method):
+    assert not solved(
+        lambda x: printed(cb2(x) ** 3, 9), [2.0, 3.0], max_evals=budget, method=method
+    ).success
+
+
+@pytest.mark.parametrize("failed", [np.nan, [np.nan], np.inf])
+def test_one_bare_number_for_a_failed_run(failed):
+    solution = jf.minimax(jf.external(lambda x: failed if x[0] > 2.05 else cb2(x)), [2.0, 2.0])
+    assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kinds", rough.MIXES[::2], ids="+".join)
+def test_a_sample_of_rough_problems(kinds):
+    verdict = rough.attempt(kinds, rough.MIXES.index(kinds) // 2)
+    assert not verdict.false_success and not verdict.beaten
+    assert verdict.solved or len(kinds) > 1
