@@ -94,7 +94,9 @@ def balance(
     far = slack > xp.maximum(_NULL, 1e-3 * xp.maximum(xp.abs(value), references[0]))
     clear = -constraints.values > xp.maximum(_NULL, references[1] / 10)
     # Where only rounding tells errors apart, the multipliers may rest on one that hardly varies.
-    tied = ~far & ((of_errors > 0) | (slack <= 8 * problem.eps * (slopes @ xp.abs(x))))
+    variations = slopes @ xp.abs(x)
+    tied = (of_errors > 0) | (slack <= 8 * problem.eps * variations)
+    tied &= ~(far & (slack < problem.eps**0.4 * variations))  # a null's slope says nothing of that
     shares = xp.maximum(of_errors, tied / xp.sum(tied, dtype=x.dtype))
     return Balance(
         value=value,

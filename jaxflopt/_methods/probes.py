@@ -119,7 +119,7 @@ class Probes(NamedTuple):
     def unexplained(self, iterate: Iterate) -> Array:
         """Newton's step must be able to cancel the residual, or else rounding has cost the basis a
         direction. What is beyond it, and beyond the errors of the probes, is charged in full,
-        as is what idle rows have cancelled."""
+        as is any slope of note that idle rows have cancelled."""
         error = iterate.balance.terms / 4 + iterate.problem.eps ** (2 / 3) * self.curvatures
         # The multipliers of an exact fit are all rounding.
         error += (
@@ -132,10 +132,9 @@ class Probes(NamedTuple):
         error += 0 if iterate.standard.slope_error is None else 2 * iterate.standard.slope_error
         beyond = xp.maximum(xp.abs(iterate.residual) - 2 * self.cancelling - error, 0)
         slopes = xp.sign(iterate.residual) * beyond
-        return xp.sum(
-            descent(iterate.problem, iterate.x, iterate.sizes, slopes)
-            + iterate.balance.idle * iterate.sizes
-        )
+        idle = iterate.balance.idle @ iterate.sizes
+        counts = idle**2 > iterate.standard.accuracy * self.value_scale(iterate).scale ** 2
+        return xp.sum(descent(iterate.problem, iterate.x, iterate.sizes, slopes)) + counts * idle
 
     def hidden(self, iterate: Iterate) -> Array:
         """The fall that the error of differences could hide."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxflopt._core import control
+from jaxflopt._core import control, executor
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._external.models.models import Models
 from jaxflopt._external.simulation import Simulation
@@ -95,7 +95,9 @@ class Rounds:
     # Points.
 
     def _point(self, x: np.ndarray, values: Any) -> Point:
-        rows = self.problem.objective_rows(values.errors), self.problem.constraint_rows(*values[1:])
+        problem = self.problem
+        with executor.stepped():
+            rows = problem.objective_rows(values.errors), problem.constraint_rows(*values[1:])
         return Point(x, values.errors, *map(np.asarray, rows))
 
     def _simulated(self, x: np.ndarray) -> Point:
@@ -125,6 +127,10 @@ class Rounds:
         assert self.seen is not None
         self._count, self._ended = self._count + 1, None
         job, chart = self._job(x) if by_models else None, self._chart(x)
+        held = (self._grains > 0) & (self._claim is not None)  # while the others are polished
+        simulation.steps.lower, simulation.steps.upper = (
+            np.where(held, x, end) for end in self.bounds
+        )
         if not (job or simulation.steps.is_measured):
             simulation.measure_noise(x)
         if self._is_default:
@@ -206,6 +212,8 @@ class Rounds:
     def _may_polish(self, has_gained: bool) -> bool:
         """By differences, the variables that are not rounded; and again if a poll has moved one."""
         algorithm = self.solver.algorithm
+        if self.session.prefers_differences and isinstance(algorithm, Modelled):
+            return True
         return (
             algorithm.search.accuracy.has_only_steps
             if isinstance(algorithm, Modelled)

@@ -110,7 +110,7 @@ def test_a_call_that_takes_too_long_has_failed(workers):
             release.wait(60)
         return cb2(x)
 
-    simulate = jf.external(hangs, timeout=0.5, workers=workers)
+    simulate = jf.external(hangs, timeout=0.2, workers=workers)
     solution, beyond = jf.minimax(simulate, START), simulate(np.array([3.0, 0.0]))
     release.set()
     assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)

@@ -45,7 +45,12 @@ class Accuracy:
 
     def measure(self, chart: Chart, centre: Point, seen: Seen) -> None:
         job, x = self.job, centre.x
-        line = chart.inwards(x, _LINE * irregular(len(x), float), job.bounds) / _LINE
+        line = irregular(len(x), float)
+        if seen.failures:  # away from the nearest
+            line = np.copysign(
+                line, min((chart.u(x) - chart.u(own) for own in seen.failures), key=np.linalg.norm)
+            )
+        line = chart.inwards(x, _LINE * line, job.bounds) / _LINE
 
         def at(distance: float) -> np.ndarray:
             return chart.moved(x, distance * line, job.bounds)

@@ -34,6 +34,17 @@ class Edge:
         distances = np.linalg.norm(search.region(is_cut=False).z(np.array(failures)), axis=1)
         return proposal.is_cut or bool(distances.min() < WIDER and length > _FULL)
 
+    def backs_off(self) -> bool:
+        """After trials along the cut have failed, one that slants inwards shows how it lies."""
+        search, proposal = self.search, self.search.proposal
+        if search.failed_in_row < 2 or not (proposal and proposal.is_cut):
+            return False
+        search.failed_in_row, region = 0, search.region()
+        for cut in region.cuts:
+            z = proposal.z / (np.linalg.norm(proposal.z) or 1) - cut / np.linalg.norm(cut) / 2
+            search.simulate([region.x(z / max(float(np.linalg.norm(z)), 1))])
+        return bool(len(region.cuts))
+
     def dare(self, promises: bool) -> None:
         search = self.search
         if search.has_gained(self._failed_at):

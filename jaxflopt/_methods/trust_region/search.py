@@ -46,7 +46,7 @@ class Search:
         self._has_failed = False  # whether the last trial did
         self._misses: list[tuple[float, float]] = []  # the lengths and errors of those that did
         self._may_restart = not job.is_partial
-        self._failed_in_row = 0
+        self.failed_in_row = 0
         self.test, self._edge = Test(self), Edge(self)
 
     def open(self) -> None:
@@ -74,7 +74,7 @@ class Search:
             self.test.measure()
         elif self._is_caught():
             self._restart()
-        elif not self._samples_after_failure():
+        elif not (self._samples_after_failure() or self._edge.backs_off()):
             promises = self._promises() or is_rough or self._promises(afresh=True)
             if not is_rough and self._edge.holds_back(promises):
                 self._edge.dare(promises)
@@ -148,12 +148,12 @@ class Search:
         assert proposal is not None
         spare = self._least_known(region, self._spare_workers())[1]
         others = [region.x((proposal.z + direction) / 2) for direction in spare]
-        centre, trial = self._simulate([proposal.point.x, *others])
+        centre, trial = self.simulate([proposal.point.x, *others])
         gain = proposal.merit.at(centre) - proposal.merit.at(trial)
         if trial and self.job.is_sampled and gain < _GOOD * proposal.promise:
             trial = self._corrected(trial, float(np.linalg.norm(proposal.z)))
             gain = proposal.merit.at(centre) - proposal.merit.at(trial)
-        self._failed_in_row = 0 if trial else self._failed_in_row + 1
+        self.failed_in_row = 0 if trial else self.failed_in_row + 1
         violations = [np.inf if p is None else self.accuracy.violation(p) for p in (trial, centre)]
         length = float(np.linalg.norm(proposal.z)) * self.radius
         if length > _INSIDE * self.radius or not proposal.is_settled:
@@ -168,7 +168,7 @@ class Search:
         elif not gain > _POOR * abs(proposal.promise):
             self.radius = min(max(length, self.radius / 4), self.radius)
             if trial is None:
-                self.radius *= _AFTER_SAMPLE if proposal.is_cut or self._failed_in_row < 3 else 0.5
+                self.radius *= _AFTER_SAMPLE if proposal.is_cut or self.failed_in_row < 3 else 0.5
             self._has_failed = trial is not None
             self._misses += [(length, self.errors[-1])] * self._has_failed
         return trial
@@ -184,7 +184,7 @@ class Search:
             self.accuracy.gains[-1] += gain
         return min(trial, corrected, key=merit.at)
 
-    def _simulate(self, points: list[np.ndarray]) -> tuple[Point, Point | None]:
+    def simulate(self, points: list[np.ndarray]) -> tuple[Point, Point | None]:
         """Go to the best of them if it is better. Returns the old centre, and the first."""
         assert self.proposal is not None
         predicted, found = self.job.point(points[0]), self.trials.simulate(points)
@@ -223,7 +223,7 @@ class Search:
         self.refit()
         self._promises()
         assert self.proposal is not None
-        self.centre = self._simulate([self.proposal.point.x])[1] or self.centre
+        self.centre = self.simulate([self.proposal.point.x])[1] or self.centre
 
     # Sampling for the models' sake.
 
@@ -249,7 +249,7 @@ class Search:
         if not (is_forced or variances[0] > _UNKNOWN):
             return False
         calls = self.job.models.session.calls
-        self._simulate([self._better_side(region, z) for z in directions])
+        self.simulate([self._better_side(region, z) for z in directions])
         self.doubt += abs(self.proposal.promise if self.proposal else np.inf)
         return self.job.models.session.calls > calls
 
