@@ -144,6 +144,7 @@ class Rounds:
         if job:
             search = Search(job, chart, x, Accuracy(job, tol and float(tol)))
             search.test.grains, search.test.is_final = self._grains, is_final
+            search.accuracy.first = self.seen.start
             search.trials.inherit(self.seen)
             self._has_modelled, self._inherited = True, len(self.seen.failures)
             self.solver.algorithm = Modelled(search, finisher, limits)
@@ -273,7 +274,9 @@ class Rounds:
             self.problem.eps if self._job(x) else max(self.simulation.steps.level, self.problem.eps)
         )
         blur = rounding(np.nan_to_num(np.concatenate(centre[2:]), neginf=0), level)
-        steps = Poll(simulate, centre, blur).steps(variables * self.problem.eps**0.5)
+        steps = Poll(simulate, centre, blur).steps(
+            variables * self.problem.eps**0.5, self._grains > 0
+        )
         for step in steps:
             self._grains[step.variable] = step.length
         return bool(steps)

@@ -12,8 +12,9 @@ import numpy as np
 from jaxflopt._methods.rough.seen import Point
 
 _GROWTH = 8.0  # of a move that has shown nothing
-_BISECTIONS = 5  # after which a smooth change would be a small part of what it was
-_STEEP = 10.0  # times what counts as a change: the least that is called a step
+_BISECTIONS = 10
+_KEPT = 0.75  # of a change, over half the move; one that is continuous keeps about half at most
+_STEEP = 3.0  # times what counts as a change: the least that is called a step
 
 
 def rounding(rows: np.ndarray, eps: float) -> np.ndarray:
@@ -35,14 +36,18 @@ class Poll(NamedTuple):
     centre: Point
     blur: np.ndarray  # by row and then constraint: a change that counts as none
 
-    def steps(self, lengths: np.ndarray) -> list[Step]:
+    def steps(self, lengths: np.ndarray, are_known: np.ndarray) -> list[Step]:
         """From first moves of those ``lengths``, which are 0 for a variable that is left out. A
-        step is the higher of those on the two sides, and as long as from one to the other."""
+        step is the higher of those on the two sides, and as long as from one to the other. One side
+        clears a variable, unless its steps ``are_known``, and the centre may be at one."""
         found = []
         for variable in map(int, np.flatnonzero(lengths)):
-            if sides := [
-                *filter(None, (self._along(variable, side * lengths[variable]) for side in (1, -1)))
-            ]:
+            ahead = self._along(variable, lengths[variable])
+            is_cleared = not (ahead or are_known[variable]) and self._is_felt(
+                variable, lengths[variable]
+            )
+            behind = None if is_cleared else self._along(variable, -lengths[variable])
+            if sides := [*filter(None, (ahead, behind))]:
                 higher = max(sides, key=lambda step: self.change(step.before, step.after))
                 found.append(higher._replace(length=sum(step.length for step in sides)))
         return found
@@ -51,6 +56,10 @@ class Poll(NamedTuple):
         with np.errstate(all="ignore"):
             changes = np.abs(np.concatenate(one[2:]) - np.concatenate(other[2:])) / self.blur
         return float(np.max(changes[~np.isnan(changes)], initial=0))
+
+    def _is_felt(self, variable: int, length: float) -> bool:
+        point = self._at(variable, length)
+        return point is not None and self.change(self.centre, point) > 1
 
     def _at(self, variable: int, length: float) -> Point | None:
         """Or nearly there, if that fails."""
@@ -66,20 +75,17 @@ class Poll(NamedTuple):
             near, before, length = length, after, float(np.clip(_GROWTH * length, -1, 1))
         if after is None or not near:
             return None
-        # Only the first step counts, so bisect towards the centre. Smooth changes fade meanwhile.
         for _ in range(_BISECTIONS):
             if (change := self.change(before, after)) < _STEEP:
                 return None
             if (middle := self._at(variable, half := (near + length) / 2)) is None:
                 break
-            if self.change(before, middle) > change / 100 / _STEEP + 1:
-                length, after = half, middle
-            else:
+            if (part := self.change(before, middle)) <= 1:
                 near, before = half, middle
-        middle = self._at(variable, (near + length) / 2) or before
-        parts = sorted([self.change(before, middle), self.change(middle, after)])
-        return (
-            Step(variable, abs(length), before, after)
-            if parts[1] > _STEEP * max(parts[0], 1)
-            else None
-        )
+                continue
+            length, after = half, middle
+            if part > _KEPT * change:
+                break
+        else:
+            return None
+        return Step(variable, abs(length), before, after)

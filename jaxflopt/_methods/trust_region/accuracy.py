@@ -36,7 +36,7 @@ class Accuracy:
         self.variation = 0.0  # of the value, as u moves by 1
         self.gains: list[float] = []  # of the steps so far
         self._creep = 0.0
-        self._first: Point | None = None
+        self.first: Point | None = None
         self._latest: Point | None = None
         self._noise = (np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
         self._units = np.ones(problem.num_constraints)
@@ -93,14 +93,16 @@ class Accuracy:
         noise = _DEVIATIONS * float(noise + of_constraints @ in_constraints)
         slopes = of_rows @ np.abs(proposal.centre[0].jacobian)
         self.variation = float(slopes.sum() + np.trace(hessian) / 2)
-        self._first, self._latest = self._first or centre, centre
-        reference = np.max(np.abs(self._first.rows), where=np.isfinite(self._first.rows), initial=0)
+        self.first, self._latest = self.first or centre, centre
+        reference = np.max(np.abs(self.first.rows), where=np.isfinite(self.first.rows), initial=0)
         least = _FLOOR * min(self.variation, reference or np.inf)
         scale = float(np.clip(abs(centre.value), least, self.variation))
         finest = max(TOL, 16 * self.job.problem.eps)
         self.is_noisy = self.is_clean is False and noise > finest * scale
         is_costly = self.is_noisy or self.job.is_partial
         wanted = scale * (self._tol or (NOISY_TOL if is_costly else finest))
+        if self.is_clean is False:  # or a value that tends to 0 would be followed for ever
+            wanted = max(wanted, self.job.problem.eps * reference)
         if self.job.is_partial and self._tol is None:
             wanted = max(wanted, self._crept(scale))
         self.value, self.is_set_by_noise = max(noise, wanted), noise > wanted
@@ -121,7 +123,7 @@ class Accuracy:
     @property
     def is_drowned(self) -> bool:
         """Whether the noise is large beside the value's variation, and beside all its gain."""
-        gained = self._first.value - self._latest.value if self._first and self._latest else 0
+        gained = self.first.value - self._latest.value if self.first and self._latest else 0
         return self.value > _NOTICEABLE * max(self.variation, _LUCK * gained)
 
     @property

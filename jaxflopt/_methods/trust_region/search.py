@@ -29,6 +29,7 @@ _INSIDE = 0.9  # of the radius: a shorter step was not held back by the region
 _LEAST_CURVATURE = 1e-6  # of the value's variation, in the Hessian that is handed on
 _SPACING = 0.02  # of the radius, between the points of a fit
 _NOISE_RADIUS = FIRST_RADIUS / 16  # below which trials may be failing on noise
+_CELL_RADIUS = 3e-4  # to which noise alone seldom drives a search
 _LEAST_RADIUS = 1e-11
 _MOST_REVISIONS = 3  # of the problem, for one proposal
 _MOST_POINTS = 50  # for each variable and one more: about three times what a search takes
@@ -72,7 +73,9 @@ class Search:
             self.ending = Ending.STUCK
         elif self.accuracy.is_clean is None and self.radius < _NOISE_RADIUS and not is_rough:
             self.test.measure()
-        elif self._is_caught():
+        elif self._may_be_in_cell() and self.test.looks_for_steps():
+            self._has_failed = False
+        elif self._may_restart and self.accuracy.is_noisy and self._is_caught():
             self._restart()
         elif not (self._samples_after_failure() or self._edge.backs_off()):
             promises = self._promises() or is_rough or self._promises(afresh=True)
@@ -205,10 +208,16 @@ class Search:
         """The points that they could simulate beside one."""
         return self.job.models.points_at_once(self.job.calls(self.centre.x)) - 1
 
+    def _may_be_in_cell(self) -> bool:
+        """Of a rounded variable, within which it has no effect."""
+        if self.accuracy.is_clean is None:
+            return False
+        return self._is_caught() or (self.accuracy.is_noisy and self.radius < _CELL_RADIUS)
+
     def _is_caught(self) -> bool:
         """On a small step or spike of the outputs, which a measure of their noise can miss. The
         error of a smooth model would have fallen with the square of the trial's length."""
-        if not (self._may_restart and self._has_failed and self.accuracy.is_noisy):
+        if not self._has_failed:
             return False
         length, error = self._misses[-1]
         longer = [own for span, own in self._misses if span > 4 * length]

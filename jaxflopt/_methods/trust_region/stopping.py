@@ -20,6 +20,7 @@ FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings
 WIDER = 10.0  # than the radius of the test, for a last look
 
 _GRAINS = 3.0  # of a rounded variable, that the region must span
+_JUST = 10.0  # times what counts as a change
 _FIRST_POLL = 1 / 16  # of a variable's grain, or else of the radius
 
 
@@ -39,6 +40,7 @@ class Test:
             search.job.is_partial
         )  # or differences may make the test, if there is no noise
         self._polled_at: Point | None = None
+        self._has_looked, self._sampled = False, 0
         self._widened_at: Point | None = None
         self._widest, self._first_wide = 0.0, 0  # the radius then, and the place of its first error
 
@@ -49,12 +51,12 @@ class Test:
             self.measure()
         elif not (accuracy.is_noisy or self.is_final or self.grains.any()):
             search.ending = Ending.CLEAN
-        elif search.errors[-1] <= 10 * allowed and search.samples():
+        elif search.errors[-1] <= 10 * allowed and self._samples():
             return
         elif error > allowed:
             self._shrink(error)
         elif search.has_gained(self._polled_at):
-            self._poll(self._silent() & (self.grains == 0))
+            self._poll(self._silent() & (self.grains == 0), _FIRST_POLL * search.radius)
         elif search.has_gained(self._widened_at) or not self._has_seen_bending():
             self._widen()
         else:
@@ -64,7 +66,31 @@ class Test:
         search = self.search
         self.accuracy.measure(search.chart, search.centre, search.trials)
         if self.grains.any():
-            self._poll(self.grains > 0)
+            self._poll(self.grains > 0, _FIRST_POLL * self.grains)
+
+    def looks_for_steps(self) -> bool:
+        """Once, in every variable, from a move that the first points say it should just feel.
+        Returns whether it has found any."""
+        search, poll, chart = self.search, self._new_poll(), self.search.chart
+        if self._has_looked or not search.trials.openers:
+            return False
+        self._has_looked, lengths, known = True, np.zeros(len(self.grains)), self.grains > 0
+        for variable, point in search.trials.openers:
+            move = abs(chart.u(point.x) - chart.u(search.trials.start.x))[variable]
+            lengths[variable] = max(
+                _JUST * move / max(poll.change(search.trials.start, point), _JUST),
+                search.job.problem.eps**0.5,
+            )
+        self._poll(~known, lengths)
+        return bool(np.any(self.grains[~known]))
+
+    def _samples(self) -> bool:
+        """Rounding can leave a slope unknown however often it is sampled."""
+        self._sampled += 1
+        if self._sampled <= 2 * len(self.grains) + 2 and self.search.samples():
+            return True
+        self._sampled = 0
+        return False
 
     def _shrink(self, error: float) -> None:
         """The error of a model falls with a power of the radius between 2 and 3."""
@@ -91,11 +117,10 @@ class Test:
         points = (search.job.point(search.chart.moved(x, move)) for move in np.diag(lengths))
         return (lengths != 0) & [poll.change(search.centre, point) < FORETOLD for point in points]
 
-    def _poll(self, variables: np.ndarray) -> None:
+    def _poll(self, variables: np.ndarray, lengths: np.ndarray | float) -> None:
         search = self.search
         self._polled_at = search.centre
-        lengths = _FIRST_POLL * np.where(self.grains > 0, self.grains, search.radius) * variables
-        for step in self._new_poll().steps(lengths):
+        for step in self._new_poll().steps(lengths * variables, self.grains > 0):
             self.grains[step.variable] = step.length
             self.accuracy.add(step)
         if variables.any() and search.proposal and not search.job.is_partial:

@@ -22,6 +22,7 @@ class Trials(Seen):
             job,
             list[np.ndarray](),
         )  # along the axes, with the very value of the start
+        self.openers: list[tuple[int, Point]] = []  # all of those, each with its variable
 
     def simulate(self, points: list[np.ndarray]) -> list[Point | None]:
         """Side by side. None stands for a run that failed."""
@@ -57,6 +58,11 @@ class Trials(Seen):
             moves = np.diag(chart.inwards(start.x, sides * radius, bounds))[pending]
             found = self.simulate([chart.moved(start.x, move, bounds) for move in moves])
             changes[pending] = [_change(start, point) if point else np.nan for point in found]
+            self.openers += [
+                (int(i), point)
+                for i, point in zip(np.flatnonzero(pending), found, strict=True)
+                if point
+            ]
             self.ties += [point.x for point in found if point and point.value == start.value]
             failed, shares = np.isnan(changes), changes / np.fmax.reduce(changes)
             has_failed |= failed
