@@ -193,7 +193,8 @@ class Rounds:
         by_models = isinstance(algorithm, Modelled) and not algorithm.has_handed_over
         has_steps = False
         if not by_models and reason in (Reason.CONVERGED, *_STALLS):
-            has_steps = self._poll(np.asarray(result.best.x), self.simulation.steps.silent)
+            self._poll(np.asarray(result.best.x), self.simulation.steps.silent | (self._grains > 0))
+            has_steps = bool(self._grains.any())
         has_gained = self._lowest(result) < before - float(result.accuracy) * (not has_steps)  # type: ignore[arg-type]
         if reason == Reason.CONVERGED:
             self._claim = self._claim if has_steps else result
