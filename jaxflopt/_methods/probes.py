@@ -78,23 +78,12 @@ class Probes(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Probes":
         n, zero, count = len(x), xp.zeros((), x.dtype), integer(0)
-        return cls(
-            basis=xp.zeros((n + 2, n), x.dtype),
-            pending=xp.zeros(n + 2, bool),
-            curved=xp.zeros(n + 2, bool),
-            current=count,
-            length=zero,
-            retries=count,
-            measured=count,
-            promise=zero,
-            fall=zero,
-            cancelling=xp.zeros_like(x),
-            curvatures=xp.zeros_like(x),
-            variation=zero,
-            softest=zero + xp.inf,
-            escape=xp.zeros_like(x),
-            escape_fall=zero,
+        blanks = dict.fromkeys(cls._fields, zero) | dict.fromkeys(
+            ("current", "retries", "measured"), count
         )
+        blanks |= dict.fromkeys(("cancelling", "curvatures", "escape"), xp.zeros_like(x))
+        blanks |= dict.fromkeys(("pending", "curved"), xp.zeros(n + 2, bool))
+        return cls(**blanks)._replace(basis=xp.zeros((n + 2, n), x.dtype), softest=zero + xp.inf)
 
     def point(self, problem: Problem, x: Array) -> Array:
         return problem.clip(x + self.length * pick(self.basis, self.current))

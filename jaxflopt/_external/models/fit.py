@@ -40,6 +40,8 @@ class Fit:
         self._variances = np.sum(self._shares * contrasts**2, axis=0) / max(len(contrasts), 1)
         self._weights = self._contrasts.T @ (self._shares * contrasts)
         self._plane = self._solve_plane @ (changes - self._curved(self._quadratic, self._remainder))
+        if nugget:  # the first point's own value is what the others are compared with
+            self._plane[0] -= self._changes(points[:1])[0]
 
     def _factorise(self) -> None:
         """Find the *contrasts*: combinations of the values that no plane changes, and in which the
@@ -71,9 +73,12 @@ class Fit:
     def _curved(self, quadratic: np.ndarray, remainder: np.ndarray) -> np.ndarray:
         return self.reaches * (quadratic @ self._weights) + remainder @ self._weights
 
+    def _changes(self, at: np.ndarray) -> np.ndarray:
+        return _with_ones(at) @ self._plane + self._curved(*_kernels(at, self.points))
+
     def values(self, at: np.ndarray) -> np.ndarray:
         """By row of ``at``, and output."""
-        changes = _with_ones(at) @ self._plane + self._curved(*_kernels(at, self.points))
+        changes = self._changes(at)
         with np.errstate(all="ignore"):
             return np.where(self.is_log, np.exp(changes / self.first), 1) * self.first + (
                 changes * ~self.is_log

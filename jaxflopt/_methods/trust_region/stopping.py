@@ -20,6 +20,7 @@ FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings
 WIDER = 10.0  # than the radius of the test, for a last look
 
 _GRAINS = 3.0  # of a rounded variable, that the region must span
+_SELDOM = 0.1  # a share of failed runs at which most Jacobians would have one
 _JUST = 10.0  # times what counts as a change
 _FIRST_POLL = 1 / 16  # of a variable's grain, or else of the radius
 
@@ -36,9 +37,6 @@ class Test:
     def __init__(self, search: "Search") -> None:
         self.search, self.accuracy = search, search.accuracy
         self.grains = np.zeros(len(search.centre.x))  # the lengths of the rounded variables' steps
-        self.is_final = (
-            search.job.is_partial
-        )  # or differences may make the test, if there is no noise
         self._polled_at: Point | None = None
         self._has_looked, self._sampled = False, 0
         self._widened_at: Point | None = None
@@ -49,7 +47,7 @@ class Test:
         allowed, error = FORETOLD * accuracy.value, max(search.errors[-2:])
         if accuracy.wants_measuring(search.centre):
             self.measure()
-        elif not (accuracy.is_noisy or self.is_final or self.grains.any()):
+        elif self._suits_differences():
             search.ending = Ending.CLEAN
         elif search.errors[-1] <= 10 * allowed and self._samples():
             return
@@ -83,6 +81,14 @@ class Test:
             )
         self._poll(~known, lengths)
         return bool(np.any(self.grains[~known]))
+
+    def _suits_differences(self) -> bool:
+        """Which make a sharper test, if they are cheap, have no noise, and seldom fail."""
+        trials = self.search.trials
+        fails = len(trials.failures) > _SELDOM * len(trials.sound) + 2
+        return not (
+            self.search.job.is_partial or self.accuracy.is_noisy or self.grains.any() or fails
+        )
 
     def _samples(self) -> bool:
         """Rounding can leave a slope unknown however often it is sampled."""
