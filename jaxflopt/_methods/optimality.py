@@ -153,8 +153,7 @@ class ValueScale(NamedTuple):
     def judge(self, standard: Standard, promise: Array) -> tuple[Array, Array]:
         """The promise, relative to the value, and whether it passes."""
         allowance = self.allowance(standard)
-        relative = standard.accuracy * quotient(
-            promise, allowance, xp.where(promise > 0, xp.inf, 0)
-        )
+        otherwise = xp.where(promise > 0, xp.inf, 0)
+        relative = standard.accuracy * quotient(promise, allowance, otherwise)
         passed = (promise <= allowance) & xp.isfinite(allowance)
         return xp.where(xp.isnan(relative), xp.inf, relative).astype(promise.dtype), passed

@@ -52,6 +52,9 @@ class Iterate(NamedTuple):
         """The multiple of each move that changes some variable by its size."""
         return quotient(1, largest(moves / self.sizes, axis=-1))
 
+    def falls(self, moves: Array) -> Array:
+        return self.slopes(moves) * self.reach(moves)
+
     def room(self, move: Array) -> Array:
         """The multiple of a move that stays within the bounds."""
         towards = xp.concatenate([-move, move])[: 2 * len(move) * self.problem.bounded]
@@ -89,35 +92,25 @@ class Probes(NamedTuple):
         return problem.clip(x + self.length * pick(self.basis, self.current))
 
     def value_scale(self, iterate: Iterate) -> ValueScale:
-        noise = rounding(iterate.problem, iterate.x, iterate.balance)
-        return ValueScale(
-            iterate.balance.value,
-            self.variation,
-            iterate.balance.slopes @ iterate.least_sizes
-            + xp.where(self.softest < xp.inf, self.softest, 0),
-            iterate.reference,
-            noise,
-        )
+        balance, softest = iterate.balance, xp.where(self.softest < xp.inf, self.softest, 0)
+        least = balance.slopes @ iterate.least_sizes + softest
+        noise = rounding(iterate.problem, iterate.x, balance)
+        return ValueScale(balance.value, self.variation, least, iterate.reference, noise)
+
+    def allowance(self, iterate: Iterate) -> Array:
+        return self.value_scale(iterate).allowance(iterate.standard)
 
     def remainder(self, iterate: Iterate) -> Array:
         """The directions that have had no probe are charged their slopes in full."""
-        return xp.sum(
-            xp.where(self.pending, iterate.slopes(self.basis) * iterate.reach(self.basis), 0)
-        )
+        return xp.sum(xp.where(self.pending, iterate.falls(self.basis), 0))
 
     def unexplained(self, iterate: Iterate) -> Array:
         """Newton's step must be able to cancel the residual, or else rounding has cost the basis a
         direction. What is beyond it, and beyond the errors of the probes, is charged in full,
         as is any slope of note that idle rows have cancelled."""
         error = iterate.balance.terms / 4 + iterate.problem.eps ** (2 / 3) * self.curvatures
-        # The multipliers of an exact fit are all rounding.
-        error += (
-            100
-            * iterate.problem.eps
-            * self.variation
-            / iterate.sizes
-            * bool(iterate.problem.num_constraints)
-        )
+        if iterate.problem.num_constraints:  # whose multipliers, in an exact fit, are all rounding
+            error += 100 * iterate.problem.eps * self.variation / iterate.sizes
         error += 0 if iterate.standard.slope_error is None else 2 * iterate.standard.slope_error
         beyond = xp.maximum(xp.abs(iterate.residual) - 2 * self.cancelling - error, 0)
         slopes = xp.sign(iterate.residual) * beyond
@@ -128,15 +121,12 @@ class Probes(NamedTuple):
     def hidden(self, iterate: Iterate) -> Array:
         """The fall that the error of differences could hide."""
         slopes = iterate.standard.hidden(self.basis)
-        falls = xp.minimum(
-            slopes * iterate.reach(self.basis), xp.where(self.curved, slopes**2 / 2, xp.inf)
-        )
+        newton = xp.where(self.curved, slopes**2 / 2, xp.inf)
+        falls = xp.minimum(slopes * iterate.reach(self.basis), newton)
         return xp.sum(xp.where(iterate.direction.active.rows < 0, falls, 0))
 
     def are_wanted(self, iterate: Iterate) -> Array:
-        negligible = (
-            self.remainder(iterate) <= self.value_scale(iterate).allowance(iterate.standard) / 10
-        )
+        negligible = self.remainder(iterate) <= self.allowance(iterate) / 10
         return xp.any(self.pending) & ~(negligible & (self.measured >= _ENOUGH))
 
 
@@ -160,11 +150,9 @@ def judge(iterate: Iterate, probes: Probes, tol: Array, gap: Array | float = 0.0
 
     # No promise exceeds the height above a lower bound, which is worked out only if it may help.
     doubtful = ~((promise <= value_scale.allowance(standard)) & (probes.escape_fall <= noticeable))
-    height = when(
-        doubtful,
-        lambda _: iterate.balance.value - iterate.problem.least_value(iterate.x),
-        xp.full_like(promise, xp.inf),
-    )
+    none = xp.full_like(promise, -xp.inf)
+    least = when(doubtful, lambda _: iterate.problem.least_value(iterate.x), none)
+    height = iterate.balance.value - least
     promise = xp.fmin(promise, height) + gap
     optimality, passed = value_scale.judge(standard, promise)
     return Verdict(
@@ -187,21 +175,17 @@ def begin(iterate: Iterate, basis: Array) -> Probes:
     by_slot, free = active.responses @ direction.z, active.rows < 0
     room = problem.room(iterate.x)
     gap = iterate.balance.gap + direction.bound_multipliers @ xp.where(room < xp.inf, room, 0)
-    probes = Probes.blank(iterate.x)._replace(
-        promise=gap, variation=iterate.balance.slopes @ iterate.least_sizes
-    )
-    weak = (active.multipliers + by_slot) * iterate.reach(basis) <= probes.value_scale(
-        iterate
-    ).allowance(iterate.standard)
+    variation = iterate.balance.slopes @ iterate.least_sizes
+    probes = Probes.blank(iterate.x)._replace(promise=gap, variation=variation)
+    weak = (active.multipliers + by_slot) * iterate.reach(basis) <= probes.allowance(iterate)
     if problem.bounded:  # a variable that a bound holds firmly must not move, even by rounding
-        firm = xp.where(
-            free | weak, -1, active.rows - problem.num_objectives - problem.num_constraints
-        )
+        first = problem.num_objectives + problem.num_constraints
+        firm = xp.where(free | weak, -1, active.rows - first)
         held = xp.any(firm[:, None] == xp.arange(len(room)), axis=0).reshape(2, -1).any(axis=0)
         basis = xp.where(held, 0, basis)
     pending = (free | weak) & (iterate.reach(basis) > 0)
     if problem.absolute:  # which cannot fall below 0
-        pending &= iterate.balance.value > probes.value_scale(iterate).allowance(iterate.standard)
+        pending &= iterate.balance.value > probes.allowance(iterate)
     return probes._replace(basis=basis, pending=pending)
 
 
@@ -209,8 +193,7 @@ def aim(iterate: Iterate, probes: Probes) -> Probes:
     """Choose the next probe: downhill, in the direction that promises most."""
 
     def choose(probes: Probes) -> Probes:
-        falls = iterate.slopes(probes.basis) * iterate.reach(probes.basis)
-        current = integer(xp.argmax(xp.where(probes.pending, falls, -1)))
+        current = integer(xp.argmax(xp.where(probes.pending, iterate.falls(probes.basis), -1)))
         downhill = xp.where(pick(probes.basis, current) @ iterate.residual > 0, -1, 1)
         return probes._replace(current=current, length=downhill * xp.sqrt(_rise(iterate)), fall=0)
 
@@ -247,7 +230,7 @@ def record(iterate: Iterate, probes: Probes, x: Array, change: Array) -> Probes:
     error = 16 * eps * (iterate.balance.terms @ xp.abs(step)) + iterate.standard.hidden(step)
     rise = xp.where(xp.abs(rise) > error, rise, 0)
     move = pick(probes.basis, probes.current)
-    linear = iterate.slopes(move) * iterate.reach(move)
+    linear = iterate.falls(move)
     slope = xp.maximum(iterate.slopes(step) - 4 * eps * (xp.abs(change) @ xp.abs(iterate.x)), 0)
     fall = xp.maximum(probes.fall, xp.minimum(linear, quotient(slope**2, 2 * rise, xp.inf)))
 
@@ -255,7 +238,7 @@ def record(iterate: Iterate, probes: Probes, x: Array, change: Array) -> Probes:
         curvatures=xp.maximum(probes.curvatures, xp.abs(change) * reach),
         variation=xp.maximum(probes.variation, xp.maximum(xp.abs(rise) * span**2, steepest)),
     )
-    allowance = probes.value_scale(iterate).allowance(iterate.standard)
+    allowance = probes.allowance(iterate)
     can_shrink = xp.any(xp.abs(step) > eps**0.7 * xp.abs(iterate.x)) & (_rise(iterate) > 0)
     too_long = ~finite | ((xp.abs(rise) > 1e3 * _rise(iterate)) & can_shrink)
     # Only a longer probe tells a kink, whose promise grows with it, from a near miss.

@@ -16,6 +16,7 @@ _FOCUS = 4.0  # remainders in directions at right angles have a correlation of e
 _JITTER = 1e-9  # of a remainder's variance, so that points which nearly coincide do no harm
 _RANK = 1e-7  # a slope that the points show less than this is unknown
 _UNKNOWN = 1e6  # the variance of such a slope, beside that of a remainder at a distance of 1
+_BEYOND = 2.0  # the most that a logarithm may go beyond the points' own, lest it explode
 _CLEARLY = 10.0  # twice the log of the odds: strong evidence, by Kass and Raftery's table
 
 
@@ -34,6 +35,7 @@ class Fit:
         changes, logs = values - self.first, np.where(may, logs, 0)
         self.is_log = may & (self._misfits(logs).min(0) < self._misfits(changes).min(0) - _CLEARLY)
         changes = np.where(self.is_log, logs, changes)
+        self._most = np.abs(changes).max(axis=0) + _BEYOND * np.abs(self.first)
         self.reaches = _REACHES[self._misfits(changes).argmin(axis=0)]
         contrasts = self._contrasts @ changes
         self._shares = 1 / (1 + self._spectrum[:, None] * self.reaches)
@@ -80,9 +82,9 @@ class Fit:
         """By row of ``at``, and output."""
         changes = self._changes(at)
         with np.errstate(all="ignore"):
-            return np.where(self.is_log, np.exp(changes / self.first), 1) * self.first + (
-                changes * ~self.is_log
-            )
+            return np.where(
+                self.is_log, np.exp(np.clip(changes, -self._most, self._most) / self.first), 1
+            ) * self.first + (changes * ~self.is_log)
 
     def slopes(self, at: np.ndarray) -> np.ndarray:
         """By row of ``at``, output and coordinate."""

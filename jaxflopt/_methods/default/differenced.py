@@ -76,6 +76,7 @@ class Differenced(Default):
             state, self.accepted = self._moved(x, state), None
         else:
             trial = self._point(x, self._values(x, state), state)
+            self.simulation.has_crashed(np.asarray(x))  # the line search refuses it by itself
             state = self.offered(trial, self._counted(state))
             if state.stage != Stage.LINE_SEARCH or stages.accepts(trial, state):
                 self.accepted, self.gain = x, float(stages.gain(trial, state))

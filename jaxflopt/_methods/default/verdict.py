@@ -55,7 +55,7 @@ def iterate(goal: Goal, state: State) -> Iterate:
 def uncertainty(goal: Goal, state: State) -> tuple[Array, Array]:
     """The fall that the last test allowed, and that which the error of differences could hide."""
     tested = iterate(goal, state)
-    return state.probes.value_scale(tested).allowance(goal.standard), state.probes.hidden(tested)
+    return state.probes.allowance(tested), state.probes.hidden(tested)
 
 
 def weigh(goal: Goal, state: State) -> Ruling:

@@ -108,6 +108,7 @@ class Accuracy:
         self.value, self.is_set_by_noise = max(noise, wanted), noise > wanted
         self.stated = max(_LUCK * noise, _SAFETY * wanted)
         self._units = proposal.merit.units
+        self.stated += float(of_constraints @ self.margins)
 
     def _crept(self, scale: float) -> float:
         """What the last steps have gained together, if that is little and shows no sign of ending.

@@ -79,7 +79,8 @@ class Proposer:
         z, is_fresh = np.zeros(region.size), afresh
         first = here = self._linearise(region.centre)
         units = np.linalg.norm(first[1].jacobian, axis=1)
-        merit = Merit(np.where(units > 0, units, 1), margins, self._price)
+        dearest = _ELASTIC * float(np.linalg.norm(first[0].jacobian[np.argmax(first[0].values)]))
+        merit = Merit(np.where(units > 0, units, 1), margins, min(self._price, dearest))
         step = self._step(z, here, merit)
         if afresh:
             self._take_hessian(z, here, step)
