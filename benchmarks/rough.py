@@ -7,6 +7,7 @@ from collections import Counter
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxflopt as jf
@@ -25,6 +26,7 @@ KINDS = (
 )
 MIXES = [*((kind,) for kind in KINDS), *itertools.combinations(KINDS, 2)]
 
+_TRACEABLE = {"nulls", "far optimum", "redundancy"}
 _FAMILIES = ("kinks", "linear fits", "curved valleys", "degenerate constraints")
 _SIZES = (2, 3, 2, 3, 4)
 _USEFUL = 0.1  # an accuracy, where the value's scale is 1
@@ -66,6 +68,13 @@ class Box:
                 self._steps, np.round(x / np.where(self._steps, self._steps, 1)) * self._steps, x
             )
         return self._basis @ (x - self._origin)
+
+    def affine(self) -> tuple[np.ndarray, np.ndarray]:
+        """The plain coordinates are ``matrix @ x - offset``, if nothing is rounded."""
+        matrix = self._basis / self._units
+        if "redundancy" in self.kinds:
+            matrix = np.column_stack([matrix, self._shared * matrix[:, 0]])
+        return matrix, self._basis @ self._origin
 
     def exact(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors and the inequalities."""
@@ -115,8 +124,11 @@ def attempt(kinds: tuple[str, ...], seed: int) -> Verdict:
     errors, ineq = _posed(box.name, len(box.first), "nulls" in kinds)
     with np.errstate(all="ignore"):
         solution = jf.minimax(errors, box.start, ineq=ineq)
-    rows, slacks = box.exact(np.asarray(solution.x))
-    success, accuracy = bool(solution.success), float(solution.accuracy)
+    return _verdict(box, solution, float(solution.accuracy))
+
+
+def _verdict(box: Box, solution: jf.Solution, accuracy: float) -> Verdict:
+    (rows, slacks), success = box.exact(np.asarray(solution.x)), bool(solution.success)
     allowed = accuracy * success + generated.TOLERANCE
     is_right = rows.max() <= box.case.best + allowed and np.all(slacks >= -allowed)
     beaten = float(solution.value) > box.least + accuracy * success + 1e-12
@@ -125,26 +137,54 @@ def attempt(kinds: tuple[str, ...], seed: int) -> Verdict:
     )
 
 
-def _summary(task: tuple[tuple[str, ...], int]) -> tuple[bool, bool, bool, str]:
-    verdict = attempt(*task)
+@cache
+def _traceable(name: str, has_nulls: bool) -> tuple[Any, Any]:
+    family = generated.FAMILIES[name]
+
+    def errors(x: Any, matrix: Any, offset: Any, first: Any, best: Any, data: Any) -> Any:
+        rows = family.errors(u := matrix @ x - offset, data)
+        rows = jnp.append(rows, -rows) if family.absolute else rows
+        decibels = 20 * jnp.log10(jnp.abs(jnp.sin(jnp.pi * (1 + u - first))))
+        return jnp.append(rows, decibels + best - 1) if has_nulls else rows
+
+    return errors, family.ineq and (
+        lambda x, matrix, offset, *rest: family.ineq(matrix @ x - offset, rest[-1])
+    )
+
+
+def attempt_in_jax(kinds: tuple[str, ...], seed: int) -> Verdict:
+    """With exact derivatives. The only point known to have been seen is the start."""
+    box = Box(kinds, seed)
+    box(box.start)
+    errors, ineq = _traceable(box.name, "nulls" in kinds)
+    args = (*box.affine(), box.first, box.case.best, box.case.data)
+    solution = jf.minimax(errors, box.start, args, ineq=ineq, jit=False)
+    return _verdict(box, solution, 0)
+
+
+def _summary(task: tuple[bool, tuple[str, ...], int]) -> tuple[bool, bool, bool, str]:
+    verdict = (attempt_in_jax if task[0] else attempt)(*task[1:])
     return *verdict[:3], verdict.solution.status.name
 
 
-def rough(seeds: int = 56) -> None:
-    """Black boxes with known optima, each spoilt in one way or two, with every claim audited."""
-    tasks = list(itertools.product(MIXES, range(seeds)))
+def rough() -> None:
+    """Problems with known optima, each spoilt in one way or two, with every claim audited."""
+    smooth = [kinds for kinds in MIXES if set(kinds) <= _TRACEABLE]
+    tasks = [
+        *itertools.product([False], MIXES, range(36)),
+        *itertools.product([True], smooth, range(120)),
+    ]
     found = dict(zip(tasks, on_all_cores(_summary, tasks), strict=True))
 
-    def row(kind: str | None) -> list[Any]:
-        own = [flags[:3] for (kinds, _), flags in found.items() if kind in (*kinds, None)]
-        return [kind or "all", len(own), *np.sum(own, axis=0)]
+    def row(label: str, in_jax: bool | None, kind: str | None = None) -> list[Any]:
+        own = [
+            flags[:3]
+            for task, flags in found.items()
+            if in_jax in (task[0], None) and kind in (*task[1], None)
+        ]
+        return [label, len(own), *np.sum(own, axis=0)]
 
-    header = [
-        "Alone or in a pair",
-        "Problems",
-        "Solved",
-        "False successes",
-        "Worse than a point seen",
-    ]
-    table(header, map(row, [*KINDS, None]))
+    rows = [row(f"black boxes with {kind}", False, kind) for kind in KINDS]
+    rows += [row("all black boxes", False), row("JAX functions", True), row("all", None)]
+    table(["Alone or in a pair", "Problems", "Solved", "False successes", "Beaten"], rows)
     print("Not solved:", dict(Counter(flags[3] for flags in found.values() if not flags[0])), "\n")

@@ -109,3 +109,14 @@ def test_a_sample_of_rough_problems(kinds):
     verdict = rough.attempt(kinds, rough.MIXES.index(kinds) // 2)
     assert not verdict.false_success and not verdict.beaten
     assert verdict.solved or len(kinds) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_nulls_far_from_the_origin_in_jax(seed):
+    assert rough.attempt_in_jax(("nulls", "far optimum"), seed).solved
+
+
+def test_a_start_at_an_exact_fit_sees_no_cliffs():
+    solution = solved(lambda x: np.sum((x - 1) ** 2), [1 + 1e-12, 1 + 1e-12])
+    assert solution.success

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 _CLIFF = 1e3  # times the rows' size at the start: a rise that would drown a fit
-_LEDGE = 2.0  # and a lesser one, which is a cliff if the very same rows come twice
+_LEDGE = 2.0  # and a lesser one, which is a cliff if it is the same round number twice
+_LARGE = 999.0  # the least that a script would return, however near 0 the start is
+_PRICE = 100.0  # times that size, by which meeting the constraints may raise the value
 
 
 class Point(NamedTuple):
@@ -37,11 +39,13 @@ class Seen:
         self.start, self.best, self._violation = start, start, violation
         self.sound, self.failures = [start.x], list[np.ndarray]()
         size = np.abs(start.rows[np.isfinite(start.rows)]).max(initial=0) or np.inf
-        self._ledge, self._cliff = (start.value + rise * size for rise in (_LEDGE, _CLIFF))
+        size *= _PRICE if start.violation > 0 else 1
+        self._ledge = max(start.value + _LEDGE * size, 1)
+        self._cliff = max(start.value + _CLIFF * size, _LARGE)
         self._high: dict[bytes, np.ndarray] = {}  # the first x, by rows that are above the ledge
 
     def is_over_cliff(self, point: Point) -> bool:
-        if self._ledge < point.value < self._cliff:
+        if self._ledge <= point.value < self._cliff and float(f"{point.value:.3g}") == point.value:
             first = self._high.setdefault(point.rows.tobytes(), point.x)
             if np.all(first != point.x):  # or they may differ only in a variable with no effect
                 self._cliff = point.value

@@ -53,6 +53,8 @@ class Test:
             return
         elif error > allowed:
             self._shrink(error)
+        elif self.looks_for_steps():
+            return
         elif search.has_gained(self._polled_at):
             self._poll(self._silent() & (self.grains == 0), _FIRST_POLL * search.radius)
         elif search.has_gained(self._widened_at) or not self._has_seen_bending():
