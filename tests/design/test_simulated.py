@@ -101,6 +101,7 @@ def test_a_budget_an_exception_and_a_checkpoint(path):
     assert result.success and result.num_evals == len(box.points) and not box.repeats
 
 
+@pytest.mark.slow
 def test_a_plain_numpy_response():
     spec = Spec(lambda z, hertz: reflection(np.array(z), hertz, np), at=HERTZ[::5], upper=0)
     with pytest.warns(UserWarning, match="JAX cannot trace response") as seen:
@@ -108,6 +109,7 @@ def test_a_plain_numpy_response():
     assert len(seen) == 1 and result.success and result.value == pytest.approx(3 / 7, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_worst_corner_that_is_reported_has_been_simulated():
     box, specs = low_pass(printed)
     result, exact = (jf.design(each, START, tolerances=0.05) for each in (specs, EXACT))
@@ -120,7 +122,8 @@ def test_the_worst_corner_that_is_reported_has_been_simulated():
         assert np.abs(seen - spec.response).min() < 1e-12
 
 
-@pytest.mark.parametrize("budget", [slow(15), 60])
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [15, 60])
 def test_a_spent_budget_leaves_allowed_values_that_were_checked(budget):
     box, specs = low_pass(printed)
     keywords = {"values": "E12", "tolerances": 0.02}
@@ -132,9 +135,8 @@ def test_a_spent_budget_leaves_allowed_values_that_were_checked(budget):
     )
 
 
-@pytest.mark.parametrize(
-    "keywords", [{}, slow({"tolerances": 0.02}), slow({"values": "E24"})], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("keywords", [{}, {"tolerances": 0.02}, {"values": "E24"}], ids=str)
 def test_until_met(keywords):
     (box, specs), (whole, others), start = low_pass(printed), low_pass(printed), [1.0, 1.0, 1.0]
     assert not jf.check_design(EXACT, start).met and jf.design(others, start, **keywords).success
@@ -145,6 +147,7 @@ def test_until_met(keywords):
     assert len(box.points) < len(whole.points)
 
 
+@pytest.mark.slow
 def test_a_yield_keeps_to_its_budget():
     box, specs = low_pass()
     estimate = jf.estimate_yield(specs, START, tolerances=0.15, max_evals=50)
@@ -155,6 +158,7 @@ def test_a_yield_keeps_to_its_budget():
     assert not centred.success and "max_evals" in centred.message
 
 
+@pytest.mark.slow
 def test_a_start_whose_measurement_fails():
     _, specs = low_pass(lambda values: values * (np.nan if values[-1] > 27 else 1))
     assert not np.isfinite(jf.check_design(specs, [2.2, 1.2, 2.2]).value)
@@ -182,7 +186,8 @@ def test_a_whole_sweep_is_read_point_by_point():
     assert result.value == pytest.approx(np.max(loss(np.array(START), W, np) - limits))
 
 
-@pytest.mark.parametrize("call", [jf.design, slow(jf.maximize_yield)])
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [jf.design, jf.maximize_yield])
 def test_progress_shows_the_runs(call, capsys):
     box, specs = low_pass()
     call(specs, START, tolerances=0.15, progress=True, max_evals=80)

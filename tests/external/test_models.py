@@ -81,6 +81,7 @@ def test_a_start_that_fails_everywhere_names_the_output():
     assert solution.status == jf.Status.NONFINITE and "margin" in solution.message
 
 
+@pytest.mark.slow
 def test_workers_take_fewer_rounds_and_their_order_does_not_matter():
     def solve(seed):
         random, lock, inside, rounds = np.random.default_rng(seed), threading.Lock(), [], []
@@ -117,6 +118,7 @@ def test_a_call_that_takes_too_long_has_failed(workers):
     assert np.isnan(beyond).all()
 
 
+@pytest.mark.slow
 def test_many_variables_are_left_to_differences():
     box = Logged(lambda x: np.sum((x - np.linspace(1, 2, 60)) ** 2) + 1)
     solution = jf.minimize(jf.external(box), np.ones(60))

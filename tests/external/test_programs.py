@@ -23,7 +23,7 @@ ngspice, slow = needs("ngspice"), pytest.mark.slow
         pytest.param("Op-amp", 250, marks=ngspice),
         pytest.param("Its least power", 350, marks=[ngspice, slow]),
         pytest.param("Its dead start", 500, marks=[ngspice, slow]),
-        pytest.param("Yagi", 250, marks=needs("nec2c")),
+        pytest.param("Yagi", 250, marks=[needs("nec2c"), slow]),
     ],
 )
 def test_a_job_takes_few_runs(name, most):

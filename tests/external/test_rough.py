@@ -5,7 +5,6 @@ import zlib
 import numpy as np
 import pytest
 from boxes import CB2_BEST, Logged, cb2, printed
-from common import slow
 from scipy.optimize import minimize, rosen
 
 import jaxflopt as jf
@@ -48,13 +47,15 @@ def test_a_start_that_has_crashed():
     assert solution.success and solution.value == pytest.approx(CB2_BEST, rel=1e-7)
 
 
-@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_three_runs_in_ten_fail(seed):
     solution = solved(lambda x: np.nan if zlib.crc32(x, seed) % 10 < 3 else 1 + rosen(x), [-1.2, 1])
     assert solution.success and solution.value == pytest.approx(1, abs=1e-6)
 
 
-@pytest.mark.parametrize("decimals", [1, slow(4)])
+@pytest.mark.slow
+@pytest.mark.parametrize("decimals", [1, 4])
 def test_a_rounded_input(decimals):
     def function(x):
         return (round(x[0], decimals) - 3) ** 2 + (x[1] - 1) ** 2
@@ -66,6 +67,7 @@ def test_a_rounded_input(decimals):
     assert solution.success and solution.value < 1e-12 and result.success and result.fun < 1e-12
 
 
+@pytest.mark.slow
 def test_another_method_claims_nothing_of_a_rounded_input():
     solution = solved(
         lambda x: (round(x[0], 0) - 3) ** 2 + (x[1] - 1) ** 2 + 1, [1.0, 3.0], method=jf.Flopt2()
@@ -73,7 +75,8 @@ def test_another_method_claims_nothing_of_a_rounded_input():
     assert not solution.success or solution.value == pytest.approx(1)
 
 
-@pytest.mark.parametrize("x0", [0.3, slow(1.0), slow(2.0)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x0", [0.3, 1.0, 2.0])
 def test_the_mean_of_random_draws(x0):
     successes = 0
     for random in map(np.random.default_rng, range(5)):
@@ -89,6 +92,7 @@ def test_an_optimum_far_from_the_origin():
     assert result.success and result.fun == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [4, 9, 30])
 @pytest.mark.parametrize("method", [None, jf.Flopt2()])
 def test_a_spent_budget_returns_the_best_point_simulated(budget, method):

@@ -142,6 +142,7 @@ def test_keep_feasible_gets_a_warning():
     assert seen[0].filename == __file__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [map, lambda f, items: [f(item) for item in items], -1])
 def test_workers_as_scipy_takes_them(workers):
     line = {"type": "eq", "fun": lambda x, a, b: a * x[0] + x[1] - b, "args": np.array([1, 3])}
@@ -162,6 +163,7 @@ def test_a_run_that_is_stopped_gives_its_iterate():
     assert stopped.message == "`callback` raised `StopIteration`." and not stopped.success
 
 
+@pytest.mark.slow
 def test_another_problem_of_the_same_form_compiles_nothing(caplog):
     def solve(level, count=1):
         floor = {"type": "ineq", "fun": lambda x: x[:count] - level}

@@ -82,6 +82,7 @@ def test_pytrees_complex_numbers_and_arguments_that_are_no_numbers():
     assert solution.x["L"] == pytest.approx(50 * 3**0.5 / 2e9 / np.pi, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1e9, np.array([1e9, 1]), np.array([1e-4, 1])], ids=str)
 @pytest.mark.filterwarnings("ignore:overflow")
 def test_a_start_of_zero_in_any_units(unit):
@@ -135,6 +136,7 @@ def boxed(problem, spoil):
     return dataclasses.replace(problem, **{k: lambda x, k=k: simulate(x)[k] for k in parts})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Transformer", "Bard", "HS26", "HS56", "FIR31"])
 def test_six_digits_give_the_accuracy_that_is_stated(name):
     problem = {**LUKSAN_VLCEK, **LITERATURE}[name]

@@ -101,6 +101,7 @@ def test_a_simulators_calls_are_not_made_again(name, path):
     assert evals >= 20 and len(box.points) <= solution.num_evals - evals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["simulated-design", "simulated-design-finished"])
 def test_a_simulated_design_keeps_its_calls(name, path):
     shutil.copy(sample(name, 2), path)

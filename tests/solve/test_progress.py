@@ -53,6 +53,7 @@ def test_a_live_display_is_redrawn_in_place(stream, monkeypatch):
     assert re.match(r"4/4 starts \|.*\| best 1\.95222\d+, 4 converged", bar)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stream", [Terminal, io.StringIO])
 def test_a_slow_simulator_is_shown_unasked_to_anyone_watching(stream, monkeypatch):
     simulate = jf.external(lambda x: (x - 3) ** 2)

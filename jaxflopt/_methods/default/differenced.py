@@ -156,6 +156,7 @@ class Differenced(Default):
             self.formula = Formula.CENTRAL
             return self._counted(stages.conclude(self.goal, self._aimed(self._retaken(state))))
         size = max(abs(state.point.value), _NOTICEABLE * state.scales.reference)
+        size = max(size, self.problem.eps * state.probes.variation)  # for a start at an exact fit
         drowned = self.simulation.steps.is_noisy and self.goal.standard.noise > size
         if drowned or hidden > max(allowance / _NOTICEABLE, _NOTICEABLE * size):
             return state._replace(reason=np.int32(Reason.NOISY))

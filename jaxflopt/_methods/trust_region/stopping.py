@@ -138,7 +138,8 @@ class Test:
 
     def _widen(self) -> None:
         search = self.search
-        self._widened_at, search.radius = search.centre, min(WIDER * search.radius, 1)
+        radius = search.radius if search.has_gained(self._widened_at) else self._widest
+        self._widened_at, search.radius = search.centre, min(WIDER * radius, 1)
         self._widest, self._first_wide = search.radius, len(search.errors)
         if self.accuracy.is_set_by_noise:
             search.samples(is_forced=True)
