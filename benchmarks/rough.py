@@ -171,8 +171,8 @@ def rough() -> None:
     """Problems with known optima, each spoilt in one way or two, with every claim audited."""
     smooth = [kinds for kinds in MIXES if set(kinds) <= _TRACEABLE]
     tasks = [
-        *itertools.product([False], MIXES, range(36)),
-        *itertools.product([True], smooth, range(120)),
+        *itertools.product([False], MIXES, range(28)),
+        *itertools.product([True], smooth, range(168)),
     ]
     found = dict(zip(tasks, on_all_cores(_summary, tasks), strict=True))
 

@@ -11,7 +11,7 @@ import jaxflopt as jf
 from benchmarks.jobs import active_filter, production, sizing
 from benchmarks.timing import duration, table
 
-_STARTS = 5  # the given one, and others near it
+_STARTS = 3  # the given one, and others near it
 _PICTURE = Path(__file__).parents[2] / "docs" / "images" / "jobs.png"
 
 
@@ -61,7 +61,7 @@ def _draw(found: dict[str, dict[str, list[_Run]]]) -> None:
 
 
 def jobs() -> None:
-    """Circuits in ngspice and an antenna in nec2c: the given start, and for us four more."""
+    """Circuits in ngspice and an antenna in nec2c: the given start, and for us two more."""
     found = {
         name: {label: list(_runs(job, solver)) for label, solver in sizing.SOLVERS.items()}
         for name, job in sizing.SIZINGS.items()
@@ -103,7 +103,7 @@ def _pauses() -> np.ndarray:
 
 
 def toleranced() -> None:
-    """The active filter in ngspice with tolerances, from five starts; and the work between runs."""
+    """The active filter in ngspice with tolerances, from three starts; and the work between runs."""
     rows = []
     for name, job in production.PRODUCTION.items():
         calls, values, successes, waits = zip(

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxflopt._methods.rough.poll import Poll
 from jaxflopt._methods.rough.seen import Point
+from jaxflopt._methods.trust_region.accuracy import NOISY_TOL
 
 if TYPE_CHECKING:
     from jaxflopt._methods.trust_region.search import Search
@@ -156,6 +157,8 @@ class Test:
         if not search.job.is_partial:  # a restart may have left the best point
             points = (search.centre, search.job.point(search.trials.best.x))
             search.centre = min(points, key=search.proposal.merit.at)
-        if not self.accuracy.variation:
+        violation = self.accuracy.violation(search.centre)
+        # So small a violation shows only that the proposal could not close the last of the gap.
+        if not self.accuracy.variation or 0 < violation < NOISY_TOL:
             return Ending.STUCK
-        return Ending.INFEASIBLE if self.accuracy.violation(search.centre) > 0 else Ending.CONVERGED
+        return Ending.INFEASIBLE if violation else Ending.CONVERGED
