@@ -103,7 +103,7 @@ def _pauses() -> np.ndarray:
 
 
 def toleranced() -> None:
-    """The active filter in ngspice with tolerances, from three starts; and the work between runs."""
+    """The active filter in ngspice with tolerances, from three starts; and our own work."""
     rows = []
     for name, job in production.PRODUCTION.items():
         calls, values, successes, waits = zip(

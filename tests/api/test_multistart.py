@@ -78,6 +78,9 @@ jax.config.update("jax_num_cpu_devices", 2)
 if len(sys.argv) > 1:
     address, rank = sys.argv[1], int(sys.argv[2])
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+    # Gloo waits only 30 s for its first meeting, and one process may compile for longer.
+    from jax.experimental import multihost_utils
+    multihost_utils.process_allgather(np.zeros(1))
 import jaxflopt as jf
 starts = np.concatenate([np.linspace(-1.2, -0.8, 300), np.linspace(0.8, 1.2, 301)])
 def errors(x, a): return [(x**2 - a[0]) ** 2, x - 9]

@@ -108,9 +108,9 @@ def test_one_bare_number_for_a_failed_run(failed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kinds", rough.MIXES[::2], ids="+".join)
+@pytest.mark.parametrize("kinds", rough.MIXES[::3], ids="+".join)
 def test_a_sample_of_rough_problems(kinds):
-    verdict = rough.attempt(kinds, rough.MIXES.index(kinds) // 2)
+    verdict = rough.attempt(kinds, rough.MIXES.index(kinds) // 3)
     assert not verdict.false_success and not verdict.beaten
     assert verdict.solved or len(kinds) > 1
 

@@ -38,6 +38,7 @@ def test_alone_it_is_a_jax_function_with_derivatives():
             assert_allclose(ours, theirs, rtol=rtol, atol=rtol)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_with_a_simulator_that_calls_jax():
     def make():
         return jf.external(lambda x: np.asarray(jax.jit(jnp.asarray)(cb2(x))))

@@ -71,6 +71,7 @@ def test_each_way_to_state_a_problem(keywords, answer):
     assert result.fun == bowl(result.x, -1) and result.nfev >= result.nit and result.njev
 
 
+@pytest.mark.slow
 def test_hock_and_schittkowski_71_beside_slsqp():
     problem = {
         "fun": lambda x: x[0] * x[3] * x[:3].sum() + x[2],

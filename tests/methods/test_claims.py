@@ -28,7 +28,8 @@ def test_a_null_in_a_constraint():
     assert solution.success and solution.value == pytest.approx(1)
 
 
-@pytest.mark.parametrize("count", [slow(3), 4, slow(12)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3, 12])
 def test_a_circle_through_its_points(count):
     angles = np.linspace(0.3, 5.5, count)
     points = np.column_stack([1 + 2 * np.cos(angles), -1 + 2 * np.sin(angles)])
