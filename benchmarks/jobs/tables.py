@@ -12,6 +12,7 @@ from benchmarks.jobs import active_filter, production, sizing
 from benchmarks.timing import duration, table
 
 _STARTS = 3  # the given one, and others near it
+_COMPARED = ("Op-amp", "Its least power", "Yagi", "Active filter")  # with the peers
 _PICTURE = Path(__file__).parents[2] / "docs" / "images" / "jobs.png"
 
 
@@ -47,7 +48,7 @@ def _draw(found: dict[str, dict[str, list[_Run]]]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((10, 5.6), layout="constrained")
-    for axes, (name, by_solver) in zip(figure.subplots(2, 3).flat, found.items(), strict=True):
+    for axes, (name, by_solver) in zip(figure.subplots(2, 2).flat, found.items(), strict=True):
         for solver, (run, *_) in by_solver.items():
             axes.step(np.arange(len(run.values)) + 1, run.values, where="post", label=solver)
         target, ours = sizing.SIZINGS[name].target, by_solver["jaxflopt"][0].values
@@ -63,7 +64,11 @@ def _draw(found: dict[str, dict[str, list[_Run]]]) -> None:
 def jobs() -> None:
     """Circuits in ngspice and an antenna in nec2c: the given start, and for us two more."""
     found = {
-        name: {label: list(_runs(job, solver)) for label, solver in sizing.SOLVERS.items()}
+        name: {
+            label: list(_runs(job, solver))
+            for label, solver in sizing.SOLVERS.items()
+            if name in _COMPARED or solver is sizing.ours
+        }
         for name, job in sizing.SIZINGS.items()
     }
     table(
@@ -75,9 +80,10 @@ def jobs() -> None:
         (
             [name, job.target, *(_given(job, runs[0]) for runs in found[name].values())]
             for name, job in sizing.SIZINGS.items()
+            if name in _COMPARED
         ),
     )
-    _draw(found)
+    _draw({name: found[name] for name in _COMPARED})
 
 
 def _toleranced(job: production.Job, seed: int) -> tuple[int, float, bool, float]:
