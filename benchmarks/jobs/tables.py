@@ -33,8 +33,8 @@ def _span(numbers: Any, form: str = "d") -> str:
 
 
 def _given(job: sizing.Sizing, run: _Run) -> str:
-    if run.values[-1] <= job.target:
-        return f"{np.argmax(run.values <= job.target) + 1}"
+    if (reached := run.values.round(9) <= job.target).any():
+        return f"{np.argmax(reached) + 1}"
     return f"{run.values[-1]:.4g} after {len(run.values)}"
 
 
