@@ -82,9 +82,8 @@ class Fit:
         """By row of ``at``, and output."""
         changes = self._changes(at)
         with np.errstate(all="ignore"):
-            return np.where(
-                self.is_log, np.exp(np.clip(changes, -self._most, self._most) / self.first), 1
-            ) * self.first + (changes * ~self.is_log)
+            factors = np.exp(np.clip(changes, -self._most, self._most) / self.first)
+            return np.where(self.is_log, factors, 1) * self.first + changes * ~self.is_log
 
     def slopes(self, at: np.ndarray) -> np.ndarray:
         """By row of ``at``, output and coordinate."""

@@ -17,9 +17,10 @@ _KEPT = 0.75  # of a change, over half the move; one that is continuous keeps ab
 _STEEP = 3.0  # times what counts as a change: the least that is called a step
 
 
-def rounding(rows: np.ndarray, eps: float) -> np.ndarray:
+def rounding(point: Point, eps: float) -> np.ndarray:
     """The blur of rows that have no noise. Each may be a small difference of larger numbers."""
-    return 16 * eps * np.maximum(np.abs(rows), np.median(np.abs(rows))) + np.finfo(float).tiny
+    sizes = np.abs(np.nan_to_num(np.concatenate(point[2:]), neginf=0))
+    return 16 * eps * np.maximum(sizes, np.median(sizes)) + np.finfo(float).tiny
 
 
 class Step(NamedTuple):
@@ -30,9 +31,7 @@ class Step(NamedTuple):
 
 
 class Poll(NamedTuple):
-    simulate: Callable[
-        [np.ndarray], Point | None
-    ]  # a move from the centre, in the variables' sizes
+    simulate: Callable[[np.ndarray], Point | None]  # a move, in the variables' sizes
     centre: Point
     blur: np.ndarray  # by row and then constraint: a change that counts as none
 

@@ -60,9 +60,7 @@ class Referee(Seen):
             return self.note(simulated(problem, self.simulation, chart.moved(x, move, self.bounds)))
 
         centre = simulated(problem, self.simulation, x)
-        blur = rounding(
-            np.nan_to_num(np.concatenate(centre[2:]), neginf=0), max(noise, problem.eps)
-        )
+        blur = rounding(centre, max(noise, problem.eps))
         steps = Poll(simulate, centre, blur).steps(variables * problem.eps**0.5, self.grains > 0)
         for step in steps:
             self.grains[step.variable] = step.length

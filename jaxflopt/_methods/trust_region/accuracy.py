@@ -73,8 +73,7 @@ class Accuracy:
 
     def blur(self, point: Point) -> np.ndarray:
         """By row and then constraint, a change that counts as none."""
-        rows = np.nan_to_num(np.concatenate(point[2:]), neginf=0)
-        return _DEVIATIONS * 2 * np.concatenate(self._noise) + rounding(rows, self.job.problem.eps)
+        return _DEVIATIONS * 2 * np.concatenate(self._noise) + rounding(point, self.job.problem.eps)
 
     def follow_rows(self, x: np.ndarray) -> None:
         """Carry the outputs' noise to the rows, which have changed."""

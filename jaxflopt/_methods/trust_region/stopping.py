@@ -72,9 +72,9 @@ class Test:
     def looks_for_steps(self) -> bool:
         """Once, in every variable, from a move that the first points say it should just feel.
         Returns whether it has found any."""
-        search, poll, chart = self.search, self._new_poll(), self.search.chart
-        if self._has_looked or not search.trials.openers:
+        if self._has_looked or not self.search.trials.openers:
             return False
+        search, poll, chart = self.search, self._new_poll(), self.search.chart
         self._has_looked, lengths, known = True, np.zeros(len(self.grains)), self.grains > 0
         for variable, point in search.trials.openers:
             move = abs(chart.u(point.x) - chart.u(search.trials.start.x))[variable]
