@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxflopt._methods.rough.seen import Point
-from jaxflopt._methods.trust_region.stopping import WIDER, Ending
+from jaxflopt._methods.trust_region.stopping import Ending
 
 if TYPE_CHECKING:
     from jaxflopt._methods.trust_region.search import Search
 
 _MOST_DARES = 6  # which all fail by chance once in a thousand times, if three runs in ten do
+_NEAR = 10.0  # radii: a failure so close may be what has shrunk the region
 _SHORT, _FULL = 0.1, 0.9  # lengths of a proposal, in radii
 
 
@@ -32,7 +33,7 @@ class Edge:
         if promises:
             return proposal.is_cut and length < _SHORT
         distances = np.linalg.norm(search.region(is_cut=False).z(np.array(failures)), axis=1)
-        return proposal.is_cut or bool(distances.min() < WIDER and length > _FULL)
+        return proposal.is_cut or bool(distances.min() < _NEAR and length > _FULL)
 
     def backs_off(self) -> bool:
         """After trials along the cut have failed, one that slants inwards shows how it lies."""

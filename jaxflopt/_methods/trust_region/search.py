@@ -16,7 +16,7 @@ from jaxflopt._methods.trust_region.edge import Edge
 from jaxflopt._methods.trust_region.job import Job
 from jaxflopt._methods.trust_region.proposal import Proposal, Proposer
 from jaxflopt._methods.trust_region.region import Region
-from jaxflopt._methods.trust_region.stopping import FORETOLD, WIDER, Ending, Test
+from jaxflopt._methods.trust_region.stopping import FORETOLD, Ending, Test
 from jaxflopt._methods.trust_region.trials import Trials
 
 FIRST_RADIUS = 0.1  # a tenth of each variable, over which most responses are nearly straight
@@ -30,6 +30,7 @@ _LEAST_CURVATURE = 1e-6  # of the value's variation, in the Hessian that is hand
 _SPACING = 0.02  # of the radius, between the points of a fit
 _NOISE_RADIUS = FIRST_RADIUS / 16  # below which trials may be failing on noise
 _CELL_RADIUS = 3e-4  # to which noise alone seldom drives a search
+_RESUMING = 10.0  # times the radius at which a search had ended, since its test shrank that
 _LEAST_RADIUS = 1e-11
 _MOST_REVISIONS = 3  # of the problem, for one proposal
 _MOST_POINTS = 50  # for each variable and one more: about three times what a search takes
@@ -89,7 +90,7 @@ class Search:
     def resume(self) -> None:
         """After the job's problem has been changed from outside."""
         if self.ending:
-            self.ending, self.radius = None, min(WIDER * self.radius, FIRST_RADIUS)
+            self.ending, self.radius = None, min(_RESUMING * self.radius, FIRST_RADIUS)
         self._has_failed = False
         self.accuracy.follow_rows(self.centre.x)
 
@@ -127,8 +128,7 @@ class Search:
 
     # Trying a proposal.
 
-    def _promises(self, afresh: bool = False) -> bool:
-        """Make a proposal, and say whether it is worth a run."""
+    def propose(self, afresh: bool = False) -> Proposal:
         for revision in range(_MOST_REVISIONS + 1):
             proposal = self.proposer(self.region(), self.accuracy.margins, afresh)
             slack = max(self.accuracy.value / 2, _POOR * proposal.promise)
@@ -139,6 +139,11 @@ class Search:
             self.accuracy.follow_rows(self.centre.x)
         self.proposal = proposal
         self.accuracy.update(self.centre, proposal, self.proposer.hessian)
+        return proposal
+
+    def _promises(self, afresh: bool = False) -> bool:
+        """Make a proposal, and say whether it is worth a run."""
+        proposal = self.propose(afresh)
         before, after = (
             proposal.merit.violation(p.constraints) for p in (self.centre, proposal.point)
         )
@@ -230,9 +235,7 @@ class Search:
         spike, self.radius = self.centre.x, FIRST_RADIUS
         self.trials.forget(self.chart, spike, 2 * _NOISE_RADIUS)
         self.refit()
-        self._promises()
-        assert self.proposal is not None
-        self.centre = self.simulate([self.proposal.point.x])[1] or self.centre
+        self.centre = self.simulate([self.propose().point.x])[1] or self.centre
 
     # Sampling for the models' sake.
 

@@ -1,8 +1,8 @@
 """The test of a search whose models promise nothing.
 
 It samples and shrinks until they foretell new points to within the accuracy. Variables that then
-seem to have no effect are polled. Last, the region is widened until its points show more than
-noise. If all that has gained nothing, and the models still promise nothing, the search ends.
+seem to have no effect are polled. Last, the models get a few tries at whatever they promise further
+away. If all that has gained nothing, the search ends.
 """
 
 import enum
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jaxflopt._methods.trust_region.search import Search
 
 FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings to a prediction
-WIDER = 10.0  # than the radius of the test, for a last look
 
+_GROWTH = 3.0  # of a region in which the models promise too little for a try
 _GRAINS = 3.0  # of a rounded variable, that the region must span
 _SELDOM = 0.1  # a share of failed runs at which most Jacobians would have one
 _JUST = 10.0  # times what counts as a change
@@ -40,8 +40,6 @@ class Test:
         self.grains = np.zeros(len(search.centre.x))  # the lengths of the rounded variables' steps
         self._polled_at: Point | None = None
         self._has_looked, self._sampled = False, 0
-        self._widened_at: Point | None = None
-        self._widest, self._first_wide = 0.0, 0  # the radius then, and the place of its first error
 
     def step(self) -> None:
         search, accuracy = self.search, self.accuracy
@@ -58,9 +56,7 @@ class Test:
             return
         elif search.has_gained(self._polled_at):
             self._poll(self._silent() & (self.grains == 0), _FIRST_POLL * search.radius)
-        elif search.has_gained(self._widened_at) or not self._has_seen_bending():
-            self._widen()
-        else:
+        elif not self._gains_further_away():
             search.ending = self._verdict()
 
     def measure(self) -> None:
@@ -137,19 +133,30 @@ class Test:
         move = search.chart.u(search.centre.x) - search.chart.u(self._polled_at.x)
         search.radius = float(max(search.radius, _GRAINS * self.grains.max(), np.linalg.norm(move)))
 
-    def _widen(self) -> None:
-        search = self.search
-        radius = search.radius if search.has_gained(self._widened_at) else self._widest
-        self._widened_at, search.radius = search.centre, min(WIDER * radius, 1)
-        self._widest, self._first_wide = search.radius, len(search.errors)
-        if self.accuracy.is_set_by_noise:
-            search.samples(is_forced=True)
-
-    def _has_seen_bending(self) -> bool:
-        """Since the region was last widened. Until then its slopes may be all noise."""
-        error = max(self.search.errors[self._first_wide :], default=0)
-        is_plain = self._widest >= 1 or error > FORETOLD * self.accuracy.value
-        return is_plain or not self.accuracy.is_set_by_noise
+    def _gains_further_away(self) -> bool:
+        """A narrow valley keeps the region so small that no step along it gains enough to show.
+        Each try that climbs its side tells the models better how it runs. Until they are seen to
+        bend, their slopes may be all noise, so then a region that promises nothing is sampled."""
+        search, accuracy = self.search, self.accuracy
+        centre, radius, first = search.centre, search.radius, len(search.errors)
+        tries, wanted, noise = len(centre.x) + 1, accuracy.stated / 2, FORETOLD * accuracy.value
+        may_sample, search.radius = False, _GROWTH * radius
+        while tries and search.radius <= 1:
+            search.refit()
+            if (proposal := search.propose(afresh=True)).promise > wanted:
+                search.simulate([proposal.point.x])
+                tries -= 1
+            elif may_sample and max(search.errors[first:], default=0) < noise:
+                may_sample = False
+                search.samples(is_forced=True)
+            else:
+                may_sample, search.radius = accuracy.is_set_by_noise, _GROWTH * search.radius
+            if search.has_gained(centre):
+                return True
+        search.radius = radius
+        search.refit()
+        search.propose()
+        return False
 
     def _verdict(self) -> Ending:
         search = self.search
