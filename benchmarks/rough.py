@@ -130,6 +130,8 @@ def attempt(kinds: tuple[str, ...], seed: int) -> Verdict:
 def _verdict(box: Box, solution: jf.Solution, accuracy: float) -> Verdict:
     (rows, slacks), success = box.exact(np.asarray(solution.x)), bool(solution.success)
     allowed = accuracy * success + generated.TOLERANCE
+    if len(slacks):  # some are copies of another in other units, so each counts by its slope
+        slacks = slacks / np.maximum(np.linalg.norm(box.case.data[0], axis=1), 1)
     is_right = rows.max() <= box.case.best + allowed and np.all(slacks >= -allowed)
     beaten = float(solution.value) > box.least + accuracy * success + 1e-12
     return Verdict(

@@ -41,14 +41,22 @@ class _Line(NamedTuple):
         with np.errstate(all="ignore"):
             magnitudes = np.fmax.reduce(np.abs(self.values))
             slopes = np.ptp(self.values, axis=0) / (self.spacing * self.places[-1])
-            parts = (self.deviations(order), magnitudes, np.fmax(magnitudes, slopes))
+            parts = (
+                self.deviations(order, independent=True),
+                magnitudes,
+                np.fmax(magnitudes, slopes),
+            )
         return Estimate(*np.nan_to_num(parts, posinf=0))
 
-    def deviations(self, order: int) -> np.ndarray:
+    def deviations(self, order: int, independent: bool = False) -> np.ndarray:
+        """Neighbouring differences share most of their noise, so their mean is often far too low.
+        ``independent`` ones do not, but keep more of what is smooth."""
         if len(self.places) <= order:
             return np.zeros_like(self.values[0])
+        weights = _differences(tuple(self.places), order)
+        weights = np.linalg.qr(weights.T)[0].T if independent else weights
         with np.errstate(all="ignore"):
-            differences = _differences(tuple(self.places), order) @ (self.values - self.values[0])
+            differences = weights @ (self.values - self.values[0])
             return np.hypot.reduce(differences, axis=0, initial=0) / len(differences) ** 0.5
 
     @property

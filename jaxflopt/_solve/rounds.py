@@ -97,12 +97,8 @@ class Rounds:
         return job if self._is_default and job.lay_out(self.referee.chart(x), x) else None
 
     def _prepare(self, x: np.ndarray, by_models: bool) -> None:
-        setup, problem, referee, steps = (
-            self.setup,
-            self.problem,
-            self.referee,
-            self.simulation.steps,
-        )
+        setup, problem, referee = self.setup, self.problem, self.referee
+        steps = self.simulation.steps
         self._count, self._ended, tol = self._count + 1, None, setup.inputs.tol
         job = self._job(x) if by_models else None
         held = (referee.grains > 0) & (self._claim is not None)  # while the others are polished
@@ -176,9 +172,8 @@ class Rounds:
                 return self._next(state, self.session.may_model or has_steps)
 
         answer = self._claim or result
-        is_exact = (
-            self._claim and not self.session.may_model
-        )  # whose multipliers belong to its point
+        # Without models the answer is differentiated, so its multipliers must belong to its point.
+        is_exact = self._claim and not self.session.may_model
         self._answer = answer if is_exact else answer._replace(best=self.best(answer.best))
         return state._replace(reason=np.asarray(answer.reason, np.int32))
 

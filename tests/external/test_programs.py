@@ -33,6 +33,16 @@ def test_a_job_takes_few_runs(name, most):
     assert runs.best_so_far()[-1] < job.target and len(runs.points) <= most
 
 
+@needs("nec2c")
+@slow
+def test_the_answer_is_the_best_yagi_that_was_simulated():
+    job = sizing.SIZINGS["Yagi"]
+    runs = sizing.Runs(job)
+    start = sizing.near(job.start, job.bounds, job.spread, 1)
+    solution = jf.minimax(jf.external(lambda x: job.violations(runs(x))), start, bounds=job.bounds)
+    assert solution.value == pytest.approx(runs.best_so_far()[-1], abs=1e-12)
+
+
 @ngspice
 def test_the_filters_formula_is_its_netlist():
     x = active_filter.START

@@ -48,11 +48,8 @@ class DesignJob(Job):
         return self.models.spaced(self.touched(x, signs), self.spacing)
 
     def revise(self, x: np.ndarray, multipliers: tuple[np.ndarray, ...], slack: float) -> bool:
-        exchange, working, weights = (
-            self.exchange,
-            self.exchange.working,
-            self._by_spec(*multipliers),
-        )
+        exchange, working = self.exchange, self.exchange.working
+        weights = self._by_spec(*multipliers)
         working.note_active(dict(zip(self._order, weights, strict=True)))
         self.active = self._corners[weights > 0].tolist()
         if slack == np.inf or (working.is_whole and not self.is_partial):

@@ -1,5 +1,7 @@
 """The optimality test for a point that comes without multipliers."""
 
+from typing import NamedTuple
+
 from jax import Array
 
 from jaxflopt._core import quadratic
@@ -7,7 +9,7 @@ from jaxflopt._core.arrays import integer, largest, quotient, select
 from jaxflopt._core.control import while_loop
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import activity, optimality, probes, subproblem
-from jaxflopt._methods.common import Limits, Result
+from jaxflopt._methods.common import Best, Limits, Result
 from jaxflopt._methods.optimality import Standard
 from jaxflopt._methods.probes import Iterate, Probes
 from jaxflopt._methods.subproblem import Direction
@@ -18,6 +20,12 @@ ACCURACY = 1e-5  # what extrapolation from the report's values of p can reach
 
 _FLOOR = 1e-7  # the report's methods work to absolute accuracy near 0
 _PENALTY = 1e6  # times the errors' variation: above the multipliers of any sensible problem
+
+
+class _Probing(NamedTuple):
+    probes: Probes
+    evals: Array
+    best: Best  # of the answer and the probes
 
 
 def cost(problem: Problem) -> int:
@@ -41,20 +49,28 @@ def tested(
     )
     iterate = Iterate(problem, standard, x, sizes, sizes, balance, direction, reference)
 
-    def goes_on(state: tuple[Probes, Array]) -> Array:
-        return state[0].are_wanted(iterate) & (state[1] + each <= limits.max_evals)
+    def goes_on(state: _Probing) -> Array:
+        return state.probes.are_wanted(iterate) & (state.evals + each <= limits.max_evals)
 
-    def probe(state: tuple[Probes, Array]) -> tuple[Probes, Array]:
-        aimed = probes.aim(iterate, state[0])
+    def probe(state: _Probing) -> _Probing:
+        aimed = probes.aim(iterate, state.probes)
         near = aimed.point(problem, x).astype(x.dtype)
-        there = optimality.lagrangian_gradient(*problem.linearise(near, problem.p)[1:], multipliers)
-        return probes.record(iterate, aimed, near, there - balance.gradient), state[1] + each
+        errors, *rows = problem.linearise(near, problem.p)
+        change = optimality.lagrangian_gradient(rows[0], rows[1], multipliers) - balance.gradient
+        seen = Best.at(problem, near, errors, rows[1].values, xp.all(rows[1].values <= 0))
+        found = probes.record(iterate, aimed, near, change)
+        return _Probing(found, state.evals + each, state.best.offer(seen))
 
-    start = probes.begin(iterate, direction.active.responses * scales[None])
-    found, evals = while_loop(goes_on, probe, (start, integer(result.evals + each)))
+    first = probes.begin(iterate, direction.active.responses * scales[None])
+    start = _Probing(first, integer(result.evals + each), result.best)
+    found, evals, best = while_loop(goes_on, probe, start)
     verdict = probes.judge(iterate, found, limits.tol)
-    passed = verdict.passed & ~verdict.saddle & standard.feasible(constraints.values, units, units)
+    allowance = problem.reported_rise(balance.value, verdict.allowance)
+    is_beaten = best.value < result.best.value - allowance
+    passed = verdict.passed & ~verdict.saddle & ~is_beaten
+    passed &= standard.feasible(constraints.values, units, units)
     result = result._replace(
+        best=select(is_beaten, best, result.best),
         sizes=xp.maximum(xp.abs(x), typical),
         variation=found.variation,
         optimality=verdict.optimality,

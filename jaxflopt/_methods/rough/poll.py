@@ -14,7 +14,7 @@ from jaxflopt._methods.rough.seen import Point
 _GROWTH = 8.0  # of a move that has shown nothing
 _BISECTIONS = 10
 _KEPT = 0.75  # of a change, over half the move; one that is continuous keeps about half at most
-_STEEP = 3.0  # times what counts as a change: the least that is called a step
+_STEEP = 2.0  # times what counts as a change: the least that is called a step
 
 
 def rounding(point: Point, eps: float) -> np.ndarray:
@@ -41,11 +41,12 @@ class Poll(NamedTuple):
         clears a variable, unless its steps ``are_known``, and the centre may be at one."""
         found = []
         for variable in map(int, np.flatnonzero(lengths)):
-            ahead = self._along(variable, lengths[variable])
-            is_cleared = not (ahead or are_known[variable]) and self._is_felt(
-                variable, lengths[variable]
-            )
-            behind = None if is_cleared else self._along(variable, -lengths[variable])
+            length = lengths[variable]
+            first = self._at(variable, length)
+            if first and self.change(self.centre, first) > 1 and not are_known[variable]:
+                continue
+            ahead = self._along(variable, length, first)
+            behind = self._along(variable, -length, self._at(variable, -length))
             if sides := [*filter(None, (ahead, behind))]:
                 higher = max(sides, key=lambda step: self.change(step.before, step.after))
                 found.append(higher._replace(length=sum(step.length for step in sides)))
@@ -56,22 +57,20 @@ class Poll(NamedTuple):
             changes = np.abs(np.concatenate(one[2:]) - np.concatenate(other[2:])) / self.blur
         return float(np.max(changes[~np.isnan(changes)], initial=0))
 
-    def _is_felt(self, variable: int, length: float) -> bool:
-        point = self._at(variable, length)
-        return point is not None and self.change(self.centre, point) > 1
-
     def _at(self, variable: int, length: float) -> Point | None:
         """Or nearly there, if that fails."""
         axis = np.arange(len(self.centre.x)) == variable
         points = (self.simulate(share * length * axis) for share in (1, 0.97, 0.94, 0.91))
         return next(filter(None, points), None)
 
-    def _along(self, variable: int, length: float) -> Step | None:
+    def _along(self, variable: int, length: float, after: Point | None) -> Step | None:
+        """The nearest step, from a first move of that ``length`` to the point ``after``."""
         near, before = 0.0, self.centre
-        while (after := self._at(variable, length)) and self.change(self.centre, after) <= 1:
+        while after and self.change(self.centre, after) <= 1:
             if abs(length) >= 1:
                 return None
             near, before, length = length, after, float(np.clip(_GROWTH * length, -1, 1))
+            after = self._at(variable, length)
         if after is None or not near:
             return None
         for _ in range(_BISECTIONS):

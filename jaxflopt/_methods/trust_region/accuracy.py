@@ -15,6 +15,7 @@ TOL = 1e-8  # by default, with no noise
 NOISY_TOL = 1e-5  # and with noise or corners, where each further digit costs some twenty runs
 
 _DEVIATIONS = 3.0  # of the noise: a change that it seldom brings by chance
+_BLUR = 12.0  # deviations, since among many rows one has its noise measured far too low
 _SAFETY = 10.0  # since a valley can go on falling by steps that are each too small to seek
 _LUCK = 6.0  # since the noise is known only roughly, and the best of many points is a lucky one
 _FLOOR = 1e-4  # a value below this share of its variation, and of its first size, counts as 0
@@ -73,7 +74,7 @@ class Accuracy:
 
     def blur(self, point: Point) -> np.ndarray:
         """By row and then constraint, a change that counts as none."""
-        return _DEVIATIONS * 2 * np.concatenate(self._noise) + rounding(point, self.job.problem.eps)
+        return _BLUR * np.concatenate(self._noise) + rounding(point, self.job.problem.eps)
 
     def follow_rows(self, x: np.ndarray) -> None:
         """Carry the outputs' noise to the rows, which have changed."""

@@ -37,16 +37,13 @@ class Region(NamedTuple):
         slant, unless the edge curves. Failures that no plane parts came by chance."""
         if not failures:
             return self
-        groups = [self.z(np.array(points)) for points in (failures, [self.centre, *sound])]
+        groups = [self.z(np.array(points)) for points in (failures, [*sound, self.centre])]
         distances = [np.linalg.norm(z, axis=1) for z in groups]
         for reach in _REACHES if distances[0].min() < _REACHES[-1] else ():
             near = [
                 z[own < reach][-_MOST_PARTED:] for z, own in zip(groups, distances, strict=True)
             ]
-            if (
-                len(near[0]) > 1
-                and (cut := _parting(near[0], np.vstack([near[1], 0 * near[0][0]]))) is not None
-            ):
+            if len(near[0]) > 1 and (cut := _parting(*near)) is not None:
                 return self._replace(cuts=cut[None])
         return self
 

@@ -139,7 +139,8 @@ class Test:
         bend, their slopes may be all noise, so then a region that promises nothing is sampled."""
         search, accuracy = self.search, self.accuracy
         centre, radius, first = search.centre, search.radius, len(search.errors)
-        tries, wanted, noise = len(centre.x) + 1, accuracy.stated / 2, FORETOLD * accuracy.value
+        wanted, noise = accuracy.stated / 2, FORETOLD * accuracy.value
+        tries = (len(centre.x) + 1) * (2 if accuracy.is_set_by_noise else 1)
         may_sample, search.radius = False, _GROWTH * radius
         while tries and search.radius <= 1:
             search.refit()

@@ -18,11 +18,13 @@ _LONGEST = 1.0  # move that looks for the end of a plateau, in the variable's fi
 class Trials(Seen):
     def __init__(self, job: Job, start: Point, violation: Callable[[Point], float]) -> None:
         super().__init__(start, violation)
-        self.job, self.ties = (
-            job,
-            list[np.ndarray](),
-        )  # along the axes, with the very value of the start
-        self.openers: list[tuple[int, Point]] = []  # all of those, each with its variable
+        self.job = job
+        self.openers: list[tuple[int, Point]] = []  # along the axes, each with its variable
+
+    @property
+    def ties(self) -> list[np.ndarray]:
+        """The openers that have the very value of the start."""
+        return [point.x for _, point in self.openers if point.value == self.start.value]
 
     def simulate(self, points: list[np.ndarray]) -> list[Point | None]:
         """Side by side. None stands for a run that failed."""
@@ -63,7 +65,6 @@ class Trials(Seen):
                 for i, point in zip(np.flatnonzero(pending), found, strict=True)
                 if point
             ]
-            self.ties += [point.x for point in found if point and point.value == start.value]
             failed, shares = np.isnan(changes), changes / np.fmax.reduce(changes)
             has_failed |= failed
             flat = (
