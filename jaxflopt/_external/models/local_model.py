@@ -106,6 +106,15 @@ class Model:
                 break
         return fit
 
+    def take_noise(self, deviations: np.ndarray, outputs: np.ndarray) -> None:
+        """As measured near those ``outputs``. One that has been seen to change, but did not there,
+        is printed no more finely than the others."""
+        sizes = np.nan_to_num(np.abs(outputs), posinf=0)
+        known = (deviations > 0) & (sizes > 0)
+        usual = np.median(deviations[known] / sizes[known]) if known.any() else 0
+        has_changed = np.any([own != outputs for own in self.outputs], axis=0)
+        self.noise = np.where((deviations == 0) & has_changed, usual * sizes, deviations)
+
     def spaced(self, calls: np.ndarray, spacing: float) -> np.ndarray:
         points = self.coordinates(calls) @ self.metric
         return calls[_spaced(points, np.arange(len(calls)), spacing, len(calls))]

@@ -220,8 +220,8 @@ class Models:
             deviations = np.where(np.isnan(given), found.deviations, deviations)
             noisy |= np.isnan(given) & (deviations > max(noise.CLEAN, 4 * eps) * found.variations)
         parts = np.split(np.nan_to_num(deviations, posinf=0), np.cumsum(sizes)[:-1])
-        for (_, model, _), own in zip(groups, parts, strict=True):
-            model.noise = own
+        for (_, model, _), own, values in zip(groups, parts, here, strict=True):
+            model.take_noise(own, values)
         return bool(noisy.any())
 
     def add_noise(self, here: Calls, beyond: Calls) -> None:

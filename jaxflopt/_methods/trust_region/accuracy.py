@@ -18,6 +18,7 @@ _DEVIATIONS = 3.0  # of the noise: a change that it seldom brings by chance
 _BLUR = 12.0  # deviations, since among many rows one has its noise measured far too low
 _SAFETY = 10.0  # since a valley can go on falling by steps that are each too small to seek
 _LUCK = 6.0  # since the noise is known only roughly, and the best of many points is a lucky one
+_STEPPED_LUCK = 12.0  # since the step that is nearest to the floor of a valley is its least
 _FLOOR = 1e-4  # a value below this share of its variation, and of its first size, counts as 0
 _LINE = 0.2  # of u, which is longer than any line along which the noise is measured
 _NOTICEABLE = 0.01  # of the value's variation: noise beyond it leaves no optimum to be found
@@ -36,7 +37,7 @@ class Accuracy:
         self.is_noisy = False  # whether there is enough in the value to put ``TOL`` out of reach
         self.variation = 0.0  # of the value, as u moves by 1
         self.gains: list[float] = []  # of the steps so far
-        self._creep = 0.0
+        self._creep, self._luck = 0.0, _LUCK
         self.first: Point | None = None
         self._latest: Point | None = None
         self._noise = (np.zeros(problem.num_objectives), np.zeros(problem.num_constraints))
@@ -69,7 +70,7 @@ class Accuracy:
 
     def add(self, step: Step) -> None:
         self.job.models.add_noise(*(self.job.calls(end.x) for end in (step.before, step.after)))
-        self.is_clean = False
+        self.is_clean, self._luck = False, _STEPPED_LUCK
         self.follow_rows(step.before.x)
 
     def blur(self, point: Point) -> np.ndarray:
@@ -106,7 +107,7 @@ class Accuracy:
         if self.job.is_partial and self._tol is None:
             wanted = max(wanted, self._crept(scale))
         self.value, self.is_set_by_noise = max(noise, wanted), noise > wanted
-        self.stated = max(_LUCK * noise, _SAFETY * wanted)
+        self.stated = max(self._luck * noise, _SAFETY * wanted)
         self._units = proposal.merit.units
         self.stated += float(of_constraints @ self.margins)
 

@@ -22,6 +22,7 @@ FORETOLD = 3.0  # accuracies: the error that noise in the points of a fit brings
 _GROWTH = 3.0  # of a region in which the models promise too little for a try
 _GRAINS = 3.0  # of a rounded variable, that the region must span
 _SELDOM = 0.1  # a share of failed runs at which most Jacobians would have one
+_NEIGHBOURS = 30  # points, among which a failure shows that such failures are not far away
 _JUST = 10.0  # times what counts as a change
 _FIRST_POLL = 1 / 16  # of a variable's grain, or else of the radius
 
@@ -83,8 +84,10 @@ class Test:
 
     def _suits_differences(self) -> bool:
         """Which make a sharper test, if they are cheap, have no noise, and seldom fail."""
-        trials = self.search.trials
+        trials, region = self.search.trials, self.search.region(is_cut=False)
+        distances = np.linalg.norm(region.z(np.array(trials.failures + trials.sound)), axis=1)
         fails = len(trials.failures) > _SELDOM * len(trials.sound) + 2
+        fails &= np.argsort(distances)[:_NEIGHBOURS].min() < len(trials.failures)
         return not (
             self.search.job.is_partial or self.accuracy.is_noisy or self.grains.any() or fails
         )
