@@ -12,12 +12,14 @@ from jaxflopt._api.solvers import least_pth, least_pth_objective, minimax, minim
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._design.api import check_design, design
 from jaxflopt._design.production import assign_tolerances, estimate_yield, maximize_yield
-from jaxflopt._design.results.result import DesignResult, ToleranceResult, YieldResult
+from jaxflopt._design.results.result import DesignResult, ToleranceResult, TradeOff, YieldResult
 from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.trading import trade_off
 from jaxflopt._external.wrapper import external
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
 from jaxflopt._problem.sampled import sampled
 from jaxflopt._problem.status import Status
+from jaxflopt._review.page import review
 from jaxflopt._solve.solution import Solution
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "Spec",
     "Status",
     "ToleranceResult",
+    "TradeOff",
     "YieldResult",
     "assign_tolerances",
     "check_design",
@@ -45,9 +48,11 @@ __all__ = [
     "minimize",
     "multistart",
     "report",
+    "review",
     "sample_starts",
     "sampled",
     "scipy_method",
+    "trade_off",
 ]
 
 

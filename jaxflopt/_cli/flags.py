@@ -2,8 +2,9 @@
 
 import argparse
 import importlib.metadata
+import re
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxflopt._cli.files import Mistake
 from jaxflopt._design.yields.sampling import DISTRIBUTIONS
@@ -18,6 +19,7 @@ _COMMANDS = {
     "check": "show how x0 stands against the specs, with nothing optimised",
     "yield": "estimate the share of builds of x0 that meet the specs, or maximise it",
     "tolerances": "find the loosest tolerances at which every corner meets the specs",
+    "trade-off": "design to each of several limits of one spec",
 }
 _FILE_FORM = """\
 A problem file is Python, written with jax.numpy:
@@ -35,14 +37,15 @@ It defines x0, the start, and one of
     specs                 a list of jaxflopt.Spec, to design over continuous bands
 and it may define
     args                  a tuple of further arguments for the functions
-    bounds                (lower, upper), each a number, None, or shaped like x0
+    bounds                (lower, upper), each a number, None, or shaped like x0; or pairs by name
     ineq, eq              functions that must be >= 0, and 0
     absolute              True to minimise the largest magnitude of the errors
     p                     to minimise the least pth objective of the errors
     method, tol, max_evals
 and with specs
     objective(x, *args)   to minimise that, with every spec hard
-    tolerances            relative, a number or shaped like x0; abs_tolerances likewise
+    conditions            {"name": value}: each value is passed after args
+    tolerances            relative, a number, by name, or shaped like x0; abs_tolerances likewise
     values                a series such as "E24", or a pytree like x0 of those; max_nodes
     until_met             True to stop at the first design that meets every spec
     cost, choices         for the command tolerances
@@ -76,7 +79,7 @@ def parser() -> _Parser:
         )
         command.set_defaults(**dict.fromkeys(("deck", "checkpoint", "starts", "values", "samples")))
         command.set_defaults(distribution=None, require_met=False, with_yield=False, maximize=False)
-        command.set_defaults(until_met=False)
+        command.set_defaults(until_met=False, conditions=False, review=None)
         _add_flags(command.add_argument, name)
     return whole
 
@@ -93,11 +96,15 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
     add("-v", "--verbose", action="store_true", help="print the report's tables as it goes")
     if command in ("example", "solve"):
         add("--deck", metavar="FILE", help="take the start and settings from the report's cards")
+    if command in ("example", "solve", "trade-off"):
         add("--checkpoint", metavar="FILE", help="save as the run goes; go on from it if it exists")
         add("--starts", metavar="N", type=_at_least(1), help="solve from N starts")
     if command == "solve":
         add("--until-met", action="store_true", help="stop at a design that meets every spec")
-    if command in ("solve", "tolerances"):
+    if command == "trade-off":
+        add("--spec", metavar="NAME", required=True, help="whose limit is changed")
+        add("--limits", metavar="A,B,...", required=True, type=_limits, help="or LOW:HIGH,...")
+    if command in ("solve", "tolerances", "trade-off"):
         add("--values", metavar="SERIES", help="E6 to E192, or 'file' for the file's own values")
     if command in ("solve", "check", "tolerances"):
         add("--require-met", action="store_true", help="exit with 1 if a spec is missed")
@@ -105,6 +112,9 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
     if command == "yield":
         add("--maximize", action="store_true", help="move x0 to the centre with the most yield")
     if command != "example":
+        add("--review", metavar="FILE", help="write one HTML page about the design")
+        add("--conditions", action="store_true", help="pass them though no response needs one")
+    if command not in ("example", "trade-off"):
         add("--samples", metavar="N", type=_at_least(1), help="builds, for a yield")
         add("--distribution", choices=DISTRIBUTIONS, help="of the parts (default uniform)")
 
@@ -116,6 +126,19 @@ def _at_least(least: int) -> Callable[[str], int]:
         return int(text)
 
     return count
+
+
+def _limits(text: str) -> list[Any]:
+    try:
+        rows = [
+            [float(end) for end in item.split(":")]
+            for item in re.split(r"[,\s]+", text.strip(", "))
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"must be numbers such as 1e6,2e6, or pairs such as 0:1,0:2, not {text!r}"
+        ) from None
+    return [row if row[1:] else row[0] for row in rows]
 
 
 def _version() -> str:

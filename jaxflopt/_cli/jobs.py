@@ -13,6 +13,8 @@ import numpy as np
 from jaxflopt._cli.deck import Deck, read_deck
 from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
 from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._design.statement.spec import is_measurement, read_specs
+from jaxflopt._design.worst_case.programs import accepts
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.inputs import read_start
 from jaxflopt._solve.layout import unravel
@@ -40,6 +42,7 @@ _FOR_DESIGN = {
         "max_evals",
     ),
 }
+_FOR_DESIGN["trade_off"] = _FOR_DESIGN["design"]
 _SYNONYMS = {
     "constraint": "ineq",
     "constraints": "ineq",
@@ -68,13 +71,15 @@ def example(name: str) -> Job:
     return Job(problem.kind, problem.function, problem.x0, keywords, title, value_name)
 
 
-def from_file(path: str, call: str = "design", values: str | None = None) -> Job:
-    """``call`` and ``values`` are for a file with specs."""
+def from_file(
+    path: str, call: str = "design", values: str | None = None, conditions: bool = False
+) -> Job:
+    """``call`` and the flags after it are for a file with specs."""
     names = {name: value for name, value in _execute(path).items() if value is not None}
     given = [name for name in _SOLVERS if name in names]
     if given == ["objective", "specs"]:
         given = ["specs"]
-    if "specs" not in given and (call != "design" or values):
+    if "specs" not in given and (call != "design" or values or conditions):
         raise Mistake(
             f"{path} does not define specs{_near(names, 'specs')}, which this command needs"
         )
@@ -96,10 +101,11 @@ def from_file(path: str, call: str = "design", values: str | None = None) -> Job
     for name, owner in _ONLY_WITH.items():
         if name in names and kind != owner:
             raise Mistake(f"{path} defines {name}, which goes with {owner} and not with {kind}")
-    _warn_of_near_misses(path, names, _FOR_DESIGN[call] if kind == "specs" else ())
+    _warn_of_near_misses(path, names, (*_FOR_DESIGN[call], "conditions") if kind == "specs" else ())
     if kind == "specs":
         keywords = {name: names[name] for name in _FOR_DESIGN[call] if name in names}
-        if call in ("design", "assign_tolerances"):
+        keywords["conditions"] = _conditions(path, names, conditions)
+        if call in ("design", "assign_tolerances", "trade_off"):
             keywords["values"] = _values(path, names, values)
         return Job(call, names[kind], names["x0"], keywords, f"{path}: {call}")
     keywords = {name: names[name] for name in (*_COMMON, *_ONLY_WITH) if name in names}
@@ -125,6 +131,30 @@ def _values(path: str, names: dict[str, Any], flag: str | None) -> Any:
         hint = "to choose the parts from them, add --values file"
         print(f"jaxflopt: {path}: values is not read; {hint}", file=sys.stderr)
     return None
+
+
+def _conditions(path: str, names: dict[str, Any], flag: bool) -> Any:
+    """A file may loop over conditions of its own, so they need the flag or a response that asks."""
+    own, args = names.get("conditions"), names.get("args", ())
+    if flag and own is None:
+        raise Mistake(
+            f"{path} does not define conditions{_near(names, 'conditions')}, "
+            "which --conditions asks for"
+        )
+    if flag or own is None or callable(own):
+        return own if flag else None
+    count = 1 + (len(args) if isinstance(args, tuple) else 1)
+    specs = names["specs"] = read_specs(names["specs"])
+    if any(_asks_for_more(spec.response, count + (not is_measurement(spec))) for spec in specs):
+        return own
+    hint = "no response needs one; to pass them all the same, add --conditions"
+    print(f"jaxflopt: {path}: conditions is not read, since {hint}", file=sys.stderr)
+    return None
+
+
+def _asks_for_more(response: Any, count: int) -> bool:
+    """Than that many arguments. One that cannot show it in its signature may say so."""
+    return getattr(response, "_takes_conditions", False) or not accepts(response, count)
 
 
 def with_deck(job: Job, path: str) -> tuple[Job, Deck]:

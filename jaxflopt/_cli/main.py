@@ -20,6 +20,7 @@ _CALLS = {
     "check": "check_design",
     "yield": "estimate_yield",
     "tolerances": "assign_tolerances",
+    "trade-off": "trade_off",
 }
 
 
@@ -65,9 +66,9 @@ def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
         print(output.as_text(result, job, flags.verbose), flush=True)
         if sampled is not None:
             print(f"\n{sampled}", flush=True)
-    if flags.plot and result is not None:
+    if result is not None:
         try:
-            output.save_plot(result, flags.plot)
+            output.save(result, sampled, job, flags)
         except Mistake as mistake:  # the result is out already, and must stay the only JSON
             print(f"jaxflopt: {mistake}", file=sys.stderr)
             return WRONG_CALL
@@ -75,26 +76,32 @@ def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
         return NOT_CONVERGED
     if getattr(result, "status", None) is Status.MET and result.met:
         return CONVERGED
-    optimised = job.solver not in ("check_design", "estimate_yield")
-    return NOT_CONVERGED if optimised and not getattr(result, "best", result).success else CONVERGED
+    if job.solver in ("check_design", "estimate_yield"):
+        return CONVERGED
+    results = result.results if job.solver == "trade_off" else [getattr(result, "best", result)]
+    return CONVERGED if all(own.success for own in results) else NOT_CONVERGED
 
 
 def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
     if flags.plot is not None:
         output.check_plot(flags.plot)
+    if flags.review is not None:
+        output.check_review(flags.review, flags.problem)
     if (flags.samples or flags.distribution) and not (flags.with_yield or flags.command == "yield"):
         raise Mistake("--samples and --distribution are for a yield; add --yield")
     if flags.command == "example":
         job = jobs.example(flags.problem)
     else:
         call = "maximize_yield" if flags.maximize else _CALLS[flags.command]
-        job = jobs.from_file(flags.problem, call, flags.values)
+        job = jobs.from_file(flags.problem, call, flags.values, flags.conditions)
     if (
         flags.seed is not None
         and flags.starts is None
         and job.solver in ("minimax", "least_pth", "minimize")
     ):
         raise Mistake("--seed chooses the starts of a multi-start; add --starts N")
+    if flags.review is not None and job.solver in ("minimax", "least_pth", "minimize"):
+        raise Mistake("--review is for a file with specs")
     if flags.until_met and job.solver != "design":
         raise Mistake("--until-met is for a file with specs")
     printout = running.Printout(every=10, inputs=True, detail=2) if flags.verbose else None

@@ -1,11 +1,13 @@
 """A result as JSON, as text and as a picture."""
 
+import contextlib
 import dataclasses
 import importlib.util
 import json
 import math
 import os
-from collections.abc import Mapping
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -16,8 +18,9 @@ from jaxflopt._api.report import cycle_table
 from jaxflopt._api.tables import table
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job
-from jaxflopt._design.results.result import DesignResult
+from jaxflopt._design.results.result import DesignResult, SpecResult, TradeOff
 from jaxflopt._problem.status import Status
+from jaxflopt._review import page
 from jaxflopt._solve.solution import History, Solution, format_tree
 
 
@@ -54,6 +57,11 @@ def _plain(value: Any) -> Any:
         fields = {name: _plain(getattr(value, name)) for name in names}
         if isinstance(value, Solution):
             fields |= {"status": Status(int(value.status)).name, "message": value.message}
+        if isinstance(value, SpecResult):  # as far as they take no further runs
+            fields["price"] = _plain(value._inquiry.price(value._number, False))
+            fields["sensitivities"] = _plain(value._sensitivities(False))
+        if isinstance(value, TradeOff):
+            fields["success"] = all(own.success for own in value.results)
         if fields.get("accuracy", 0) is None:  # which only a simulator has
             del fields["accuracy"]
         return fields
@@ -114,10 +122,31 @@ def check_plot(path: str) -> None:
         raise Mistake(f"--plot {path}: cannot write there; name a file in a folder that exists")
 
 
-def save_plot(result: Any, path: str) -> None:
-    from jaxflopt import plot
-
+def check_review(path: str, problem: str) -> None:
     try:
-        plot.result(result).savefig(path)
+        page.check(path)
+    except (ImportError, OSError) as error:
+        raise Mistake(f"--review: {error}") from None
+    if os.path.exists(path) and os.path.exists(problem) and os.path.samefile(path, problem):
+        raise Mistake(f"--review {path} would replace the problem; name another file")
+
+
+def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> None:
+    """The files that were asked for."""
+    if flags.plot:
+        from jaxflopt import plot
+
+        with _writing("--plot", flags.plot):
+            plot.result(result).savefig(flags.plot)
+    if flags.review:
+        title = f"Design review: {os.path.basename(flags.problem)}"
+        with _writing("--review", flags.review):
+            page.review(result, flags.review, sampled=sampled, title=title)
+
+
+@contextlib.contextmanager
+def _writing(flag: str, path: str) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        raise Mistake(f"--plot {path}: cannot write there: {error.strerror}") from None
+        raise Mistake(f"{flag} {path}: cannot write there: {error.strerror}") from None

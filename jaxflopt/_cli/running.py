@@ -10,7 +10,7 @@ from jaxflopt._api.report import printouts
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
-from jaxflopt._design import api, production
+from jaxflopt._design import api, production, trading
 from jaxflopt._design.results.result import ToleranceResult, YieldResult
 from jaxflopt._runs.journal import session_for
 from jaxflopt._runs.saved_batch import SavedBatch
@@ -24,6 +24,7 @@ _DESIGN_CALLS: dict[str, Any] = {
     "estimate_yield": production.estimate_yield,
     "maximize_yield": production.maximize_yield,
     "assign_tolerances": production.assign_tolerances,
+    "trade_off": trading.trade_off,
 }
 
 
@@ -82,7 +83,9 @@ def _design(job: Job, flags: Namespace) -> Outcome:
     sampling = {"samples": flags.samples, "distribution": flags.distribution or "uniform"}
     if job.solver != "check_design":
         keywords["progress"] = flags.progress or None
-    if job.solver == "design":
+    if job.solver == "trade_off":
+        keywords |= {"spec": flags.spec, "limits": flags.limits}
+    if job.solver in ("design", "trade_off"):
         keywords |= {"starts": flags.starts, "checkpoint": flags.checkpoint}
         keywords["until_met"] = flags.until_met or keywords.get("until_met", False)
     if job.solver.endswith("yield"):
@@ -93,7 +96,7 @@ def _design(job: Job, flags: Namespace) -> Outcome:
     result = _DESIGN_CALLS[job.solver](job.function, job.x0, **keywords)
     if not flags.with_yield:
         return Outcome(result)
-    names = ("args", "tolerances", "abs_tolerances", "seed", "progress")
+    names = ("args", "conditions", "tolerances", "abs_tolerances", "seed", "progress")
     shared: Any = {name: keywords[name] for name in names if name in keywords} | sampling
     if isinstance(result, ToleranceResult):
         shared["tolerances"] = result.tolerances

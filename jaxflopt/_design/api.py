@@ -1,30 +1,22 @@
 """``design`` and ``check_design``."""
 
-import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
 from jax.typing import ArrayLike
 
-from jaxflopt._api.multistart import read_starts
-from jaxflopt._api.starts import sample_starts
 from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._design.results import summary
 from jaxflopt._design.results.result import DesignResult
+from jaxflopt._design.search.brief import read_brief
 from jaxflopt._design.search.effort import Effort
 from jaxflopt._design.search.exchange import where_not_finite
 from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.search.record import Record
-from jaxflopt._design.statement import labels
-from jaxflopt._design.statement.allowed import read_allowed
-from jaxflopt._design.statement.request import Options, Request, read_request
+from jaxflopt._design.statement.request import Options, read_request
 from jaxflopt._design.statement.spec import Spec
-from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Judge
-from jaxflopt._problem.inputs import check_count
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.journal import session_for
 
@@ -34,6 +26,7 @@ def design(
     x0: PyTree,
     args: PyTree = (),
     *,
+    conditions: Mapping[str, PyTree] | None = None,
     objective: UserFunction | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
@@ -61,9 +54,13 @@ def design(
         specs: A ``Spec``, or a sequence of them.
         x0: The start: a pytree of real arrays or numbers, or an earlier result.
         args: Further arguments for the responses, ``objective``, ``ineq`` and ``eq``.
-        objective: Minimise ``objective(x, *args)`` instead, with every specification hard.
+        conditions: ``{"name": value}``. Each specification must hold under each. The value, which
+            may hold strings, is passed after ``args`` to the responses and the objective.
+        objective: Minimise ``objective(x, *args)`` instead, at its worst condition, with every
+            specification hard.
         tolerances: Relative, a scalar or shaped like ``x0``. The worst case is then also taken
-            over the corners ``x * (1 ± tolerances) ± abs_tolerances``.
+            over the corners ``x * (1 ± tolerances) ± abs_tolerances``. If ``x0`` is a dict, these,
+            ``values`` and ``bounds`` may name only some parts, or patterns such as ``"R*"``.
         abs_tolerances: The same in the variables' own units.
         values: A series from ``"E6"`` to ``"E192"``, or an array of allowed values; or a pytree
             shaped like ``x0`` of those, with None for a continuous variable.
@@ -93,35 +90,32 @@ def design(
     >>> print(result.x.round(6), f"{result.value:.6f}", result.met)
     [-0.125  1.   ] -0.075000 True
     """
-    options = Options(
+    keywords = dict(
+        conditions=conditions,
+        objective=objective,
         tolerances=tolerances,
         abs_tolerances=abs_tolerances,
-        objective=objective,
+        values=values,
         bounds=bounds,
         ineq=ineq,
         eq=eq,
+        starts=starts,
         method=method,
         tol=tol,
         max_evals=max_evals,
+        max_nodes=max_nodes,
         until_met=bool(until_met),
         progress=progress,
         seed=seed,
         jit=jit,
     )
-    if max_nodes is not None:
-        check_count("max_nodes", max_nodes, 1)
-    request = read_request(specs, x0, args, options)
-    x0 = request.x0
-    allowed = read_allowed(values, x0, request.bounds, "values", labels.part_names(x0))
-    points = _starts(request, starts)
-    settings = {"values": [False if a is None else a for a in allowed], "start/others": points[1:]}
-    evaluator = Evaluator(request, session_for(checkpoint))
-    effort = Effort(evaluator)
-    record = Record(effort)
-    with evaluator.running(), record.kept_in(checkpoint, evaluator, settings):
+    brief = read_brief("design", specs, x0, args, keywords)
+    evaluator = Evaluator(brief.request, session_for(checkpoint))
+    record = Record(effort := Effort(evaluator))
+    with evaluator.running(), record.kept_in(checkpoint, evaluator, brief.settings):
         plan = Plan(evaluator, effort, record)
-        outcome, search = plan.run(points, allowed, max_nodes)
-        return summary.result(plan.judge, effort, *outcome, search)
+        outcome, search = plan.run(brief.starts, brief.allowed, brief.max_nodes)
+        return summary.result(plan.judge, effort, *outcome, search, plan.models, brief.is_discrete)
 
 
 def check_design(
@@ -129,6 +123,7 @@ def check_design(
     x: PyTree,
     args: PyTree = (),
     *,
+    conditions: Mapping[str, PyTree] | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
     seed: int = 0,
@@ -140,7 +135,9 @@ def check_design(
     >>> print(result.met, f"{result.specs[0].margin:.6f}")
     True 0.800000
     """
-    options = Options(tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed)
+    options = Options(
+        conditions=conditions, tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed
+    )
     request = read_request(specs, x, args, options)
     evaluator = Evaluator(request)
     with evaluator.running():
@@ -151,22 +148,3 @@ def check_design(
         if not found.finite:
             message = where_not_finite(evaluator, found)
         return summary.result(judge, Effort(evaluator), found, None, message)
-
-
-def _starts(request: Request, starts: PyTree) -> list[PyTree]:
-    if starts is None:
-        return [request.x0]
-    first = []
-    if np.isscalar(starts):
-        check_count("starts", starts, 1)
-        first, count, seed = [request.x0], starts, request.options.seed
-        starts = sample_starts(request.x0, count, bounds=request.options.bounds, seed=seed)  # type: ignore[arg-type]
-        starts = jax.tree.map(lambda leaf: leaf[:-1], starts)
-    else:
-        starts = read_starts(starts)
-    if jax.tree.map(lambda leaf: leaf.shape[1:], starts) != jax.tree.map(np.shape, request.x0):
-        raise ValueError("starts must be a count, or a pytree like x0 with a leading axis")
-    rows = [
-        jax.tree.map(operator.itemgetter(i), starts) for i in range(len(jax.tree.leaves(starts)[0]))
-    ]
-    return first + [request.tree(np.clip(flat(row), *request.bounds)) for row in rows]

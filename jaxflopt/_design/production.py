@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +29,7 @@ def estimate_yield(
     x: PyTree,
     args: PyTree = (),
     *,
+    conditions: Mapping[str, PyTree] | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
     distribution: str = "uniform",
@@ -54,6 +55,7 @@ def estimate_yield(
     0.75
     """
     options = Options(
+        conditions=conditions,
         tolerances=tolerances,
         abs_tolerances=abs_tolerances,
         seed=seed,
@@ -74,6 +76,7 @@ def maximize_yield(
     x0: PyTree,
     args: PyTree = (),
     *,
+    conditions: Mapping[str, PyTree] | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
     distribution: str = "uniform",
@@ -97,6 +100,7 @@ def maximize_yield(
     1.00
     """
     options = Options(
+        conditions=conditions,
         tolerances=tolerances,
         abs_tolerances=abs_tolerances,
         bounds=bounds,
@@ -122,6 +126,7 @@ def assign_tolerances(
     x0: PyTree,
     args: PyTree = (),
     *,
+    conditions: Mapping[str, PyTree] | None = None,
     cost: UserFunction | None = None,
     choices: Any = None,
     values: Any = None,
@@ -155,6 +160,7 @@ def assign_tolerances(
     if max_nodes is not None:
         check_count("max_nodes", max_nodes, 1)
     options = Options(
+        conditions=conditions,
         abs_tolerances=abs_tolerances,
         cost=cost or _reciprocal_cost,
         bounds=bounds,
@@ -170,7 +176,9 @@ def assign_tolerances(
     with evaluator.running():
         plan = Plan(evaluator, Effort(evaluator))
         outcome, search = loosest.tolerances(plan, allowed, max_nodes)
-        result = summary.result(plan.judge, plan.effort, *outcome, search)
+        result = summary.result(
+            plan.judge, plan.effort, *outcome, search, plan.models, search is not None
+        )
     assert isinstance(result, ToleranceResult)
     return result
 

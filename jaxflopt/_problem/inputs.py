@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core.types import ArrayModule, Leaf, Numeric, PyTree, TreeDef
+from jaxflopt._problem.by_name import by_part, names_parts
 
 _ARRAYS = (np.ndarray, np.generic, Array)
 _NUMBERS = (int, float, complex)
@@ -111,6 +112,8 @@ def spread_over(x0: PyTree, values: PyTree, name: str, missing: float) -> Numeri
             return [fill(values, leaf) for leaf in jax.tree.leaves(part)]
         if isinstance(part, _ARRAYS):
             return [fill(values, part)]
+        if names_parts(values, part):
+            return [leaf for _, *pair in by_part(values, part, name) for leaf in flatten(*pair)]
         structure: TreeDef
         parts, structure = jax.tree.flatten(part, is_leaf=lambda node: node is not part)
         if isinstance(part, tuple | list) and _is_sequence(values):
@@ -150,6 +153,8 @@ def _is_none(value: Any) -> bool:
 
 def read_bounds(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     """The flat lower and upper bounds."""
+    if names_parts(bounds, x0):
+        return _bounds_by_name(bounds, x0)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = (bounds.lb, bounds.ub)
     elif _are_pairs(bounds := _with_scalar_ends(bounds, x0), x0):
@@ -157,7 +162,8 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     if not _is_sequence(bounds) or len(bounds) != 2:
         raise ValueError(
             "bounds must be (lower, upper), each a scalar, None or shaped like x0, "
-            "or a list with one (low, high) pair for each variable"
+            "or a list with one (low, high) pair for each variable, or if x0 is a dict, such pairs "
+            "by name"
         )
     lower = spread_over(x0, bounds[0], "the lower limit in bounds", -np.inf)
     upper = spread_over(x0, bounds[1], "the upper limit in bounds", np.inf)
@@ -168,6 +174,21 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
             raise ValueError(
                 f"bounds leave no room for variable {i}: lower is {lower[i]}, upper is {upper[i]}"
             )
+    return lower, upper
+
+
+def _bounds_by_name(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
+    ends = []
+    for name, pair, part in by_part(bounds, x0, "bounds"):
+        if pair is not None and (_is_scalar(pair) or isinstance(pair, str)):
+            raise ValueError(f"the bounds of {name!r} must be (low, high), not {pair!r}")
+        try:
+            if jax.tree.leaves(part):
+                ends.append(read_bounds((None, None) if pair is None else pair, part))
+        except (ValueError, TypeError) as error:
+            raise type(error)(f"for {name!r}: {error}") from None
+    numpy: ArrayModule = jnp if is_traced(ends) else np
+    lower, upper = (numpy.concatenate(side) for side in zip(*ends, strict=True))
     return lower, upper
 
 

@@ -25,6 +25,7 @@ _CAUSES = {
     "precision": "the precision is different (is 64-bit mode on in one run only?)",
     "start": "the start is different",
     "args": "args are different",
+    "conditions": "the conditions are different",
     "bounds": "the bounds are different",
     "p": "p is different",
     "method": "the method or its settings are different",

@@ -105,7 +105,7 @@ def read_call(
 
     args = args if isinstance(args, tuple) else (args,)
     leaves, structure = jax.tree.flatten((function, ineq, eq, args))
-    statics = tuple([None if _is_array(leaf) else leaf for leaf in leaves])
+    statics = tuple([None if is_array(leaf) else leaf for leaf in leaves])
     arrays = [leaf for leaf, static in zip(leaves, statics, strict=True) if static is None]
     inputs = Inputs(x0, arrays, bounds, p, method, tol, max_evals, memory)
     jit = None if jit is None else bool(jit)
@@ -117,7 +117,7 @@ def function_name(solver: str) -> str:
     return "fun" if solver == "minimize" else "errors"
 
 
-def _is_array(leaf: Leaf) -> bool:
+def is_array(leaf: Leaf) -> bool:
     """Flags, strings and other objects in ``args`` stay as they are."""
     if callable(leaf) or isinstance(leaf, bool):
         return False

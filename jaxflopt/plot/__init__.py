@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxflopt._api.multistart import MultistartResult
-from jaxflopt._design.results.result import DesignResult, YieldResult
-from jaxflopt._design.statement.labels import percent
+from jaxflopt._design.results.result import DesignResult, TradeOff, YieldResult
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._solve.solution import Solution
 
@@ -21,39 +20,24 @@ except ImportError as error:
         'plots need matplotlib; in the jaxflopt directory, run pip install ".[plot]"'
     ) from error
 
-from jaxflopt.plot import _canvas, _responses, _solves
+from jaxflopt.plot import _canvas, _designs, _responses, _solves
 
 __all__ = ["convergence", "errors", "optima", "responses", "result"]
 
-_HEIGHT = 3.9  # of a row of responses, in inches
-
 
 def responses(design: DesignResult | YieldResult) -> Figure:
-    """Each response against its limits, with its range over the corners and the active peaks. For a
-    yield the range is over builds, and a histogram of their margins follows."""
+    """Each response against its limits: a curve for each condition, its range over the corners, its
+    start and the active peaks. Measurements get bars for their margins. For a yield the range is
+    over builds, and a histogram of their margins follows."""
     _expect("design", design, DesignResult, YieldResult)
-    groups = _responses.by_panel(design.specs)
-    figure, panels = _canvas.panels(len(groups) + isinstance(design, YieldResult), _HEIGHT)
+    groups, is_yield = _responses.by_panel(design.specs), isinstance(design, YieldResult)
+    figure, panels = _canvas.panels(len(groups) + is_yield, _designs.height(design.specs))
     if isinstance(design, YieldResult):
-        margins = np.min([spec._margins for spec in design.specs], axis=0)
-        low, high = map(percent, design.interval)
-        _responses.draw_margins(
-            panels[-1], margins, f"yield {percent(design.value)} ({low} to {high})"
-        )
-        varied: str | None = "over some builds"
-    else:
-        varied = design.corner_method and "over the corners"
+        _designs.draw_yield(panels[-1], design)
     for axes, specs in zip(panels, groups, strict=False):
-        _responses.draw_panel(axes, [s._curves for s in specs], [*map(_title, specs)], varied)
+        _designs.draw_group(axes, design, specs)
     _canvas.shared_legend(figure, panels)
     return figure
-
-
-def _title(spec: Any) -> str:
-    if not hasattr(spec, "met"):
-        return f"{spec.name}: yield {percent(spec.value)}"
-    clearance = spec._curves.ylabel.quantity(spec.clearance, 3)
-    return f"{spec.name}: {'pass' if spec.met else 'FAIL'}, clearance {clearance}"
 
 
 def errors(solution: Solution) -> Figure:
@@ -80,8 +64,12 @@ def optima(multistart: MultistartResult) -> Figure:
     return figure
 
 
-def result(result: Solution | DesignResult | YieldResult | MultistartResult) -> Figure:
+def result(result: Solution | DesignResult | YieldResult | MultistartResult | TradeOff) -> Figure:
     """The pictures that suit a result, in one figure."""
+    if isinstance(result, TradeOff):
+        figure, (axes,) = _canvas.panels(1)
+        _designs.draw_trade_off(axes, result)
+        return figure
     _expect("result", result, Solution, DesignResult, YieldResult, MultistartResult)
     if isinstance(result, DesignResult | YieldResult):
         return responses(result)

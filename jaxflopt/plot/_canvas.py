@@ -12,6 +12,8 @@ from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.labels import Label, needs_prefix
 
 LINE, LIMIT, ACTIVE, FAINT = "#1f5fa8", "#333333", "#d1491f", "#999999"
+COLOURS = (LINE, "#2a8a57", "#8a4fb0", "#b8860b", "#1f9aa8", "#c2569a", "#6b4a2b", "#7d8c1f")
+START: dict[str, Any] = {"color": FAINT, "linewidth": 0.8, "markersize": 4, "label": "start"}
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for the user's own text
 
 
@@ -23,10 +25,10 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def panels(count: int, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+def panels(count: int, height: float = 3.4, width: float = 4.5) -> tuple[Figure, list[Axes]]:
     columns = min(count, 2)
     rows = -(-count // columns)
-    figure = _Figure(figsize=(2.5 + 4.5 * columns, 0.4 + height * rows), layout="constrained")
+    figure = _Figure(figsize=(2.5 + width * columns, 0.4 + height * rows), layout="constrained")
     made = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for axes in made:
         axes.grid(alpha=0.25)
@@ -40,7 +42,22 @@ def shared_legend(figure: Figure, made: list[Axes]) -> None:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
     place: Any = "outside lower center"
-    figure.legend(entries.values(), entries, loc=place, ncols=6, frameon=False, fontsize="small")
+    longest = max(map(len, entries), default=0)
+    columns = int(np.clip(11 * figure.get_figwidth() // (longest + 7), 1, 6))
+    legend = figure.legend(
+        entries.values(), entries, loc=place, ncols=columns, frameon=False, fontsize="small"
+    )
+    for text in legend.get_texts():
+        text.set(**AS_TYPED)
+
+
+def as_label(name: str) -> str:
+    """A legend leaves out a label that begins with an underscore."""
+    return " " * name.startswith("_") + name
+
+
+def shortened(name: str, most: int = 28) -> str:
+    return name if len(name) <= most else name[: most - 1] + "…"
 
 
 def finite(values: Numeric) -> np.ndarray:

@@ -10,9 +10,19 @@ from matplotlib.colors import TwoSlopeNorm
 
 from jaxflopt._design.results.curves import Axis, Curves, Spread
 from jaxflopt._design.statement.labels import Label
-from jaxflopt.plot._canvas import ACTIVE, AS_TYPED, LIMIT, LINE, finite, label_axis, mark_active
+from jaxflopt.plot._canvas import (
+    ACTIVE,
+    AS_TYPED,
+    COLOURS,
+    LIMIT,
+    LINE,
+    START,
+    as_label,
+    finite,
+    label_axis,
+    mark_active,
+)
 
-_COLOURS = (LINE, "#2a8a57", "#8a4fb0", "#b8860b", "#1f9aa8")  # for the elements of a response
 _FORBIDDEN: dict[str, Any] = {"color": ACTIVE, "alpha": 0.13, "label": "forbidden"}
 _FLAT = 0.12  # of a panel's height: a band that fills less is drawn again, larger
 _INSETS = [(x, y, 0.34, 0.36) for x in (0.09, 0.63) for y in (0.12, 0.58)]
@@ -49,10 +59,10 @@ def _draw_lines(axes: Axes, members: list[Curves], whole: Any, varied: str | Non
     if (whole[0] if whole else members[0].axes[0]).log:
         axes.set_xscale("log")
     if whole:
-        _draw_spread(axes, whole[0], whole[1], varied, continuous=True)
+        _draw_spread(axes, whole[0], whole[1], members[0], varied, continuous=True)
     for curves in members:
         if not (whole and curves.continuous):
-            _draw_spread(axes, curves.axes[0], curves.spread, varied, curves.continuous)
+            _draw_spread(axes, curves.axes[0], curves.spread, curves, varied, curves.continuous)
     bottom, top = _range(members, whole)
     for curves in members:
         for limits, edge in ((curves.upper, top), (curves.lower, bottom)):
@@ -70,28 +80,29 @@ def _draw_lines(axes: Axes, members: list[Curves], whole: Any, varied: str | Non
 
 
 def _draw_spread(
-    axes: Axes, axis: Axis, spread: Spread, varied: str | None, continuous: bool
+    axes: Axes, axis: Axis, spread: Spread, curves: Curves, varied: str | None, continuous: bool
 ) -> None:
-    w, several = axis.values, len(spread.nominal) > 1
-    for element, nominal in enumerate(spread.nominal):
-        colour = _COLOURS[element % len(_COLOURS)]
+    """Colours tell the conditions apart, or if there are none, the elements."""
+    w, (count, elements, _) = axis.values, spread.nominal.shape
+    for condition, element in np.ndindex(count, elements):
+        own, number, label = (condition, element), 0, "response"
+        if curves.conditions:
+            number, label = condition, as_label(curves.conditions[condition])
+        elif elements > 1 and not curves.is_range:
+            number, label = element, f"element {element}" if element < len(COLOURS) else ""
+        colour = COLOURS[number % len(COLOURS)]
         if varied:
-            ends = finite(spread.least[element]), finite(spread.greatest[element])
+            ends = finite(spread.least[own]), finite(spread.greatest[own])
             shade, width = (axes.fill_between, 0) if continuous else (axes.vlines, 5)
             shade(w, *ends, color=colour, alpha=0.22, linewidth=width, label=varied)
         if spread.builds is not None and continuous:
-            lines = [np.column_stack([w, finite(build[element])]) for build in spread.builds]
+            lines = [np.column_stack([w, finite(b)]) for b in spread.builds[condition, :, element]]
             axes.add_collection(LineCollection(lines, color=colour, alpha=0.25, linewidth=0.5))
-        label = f"element {element}" if several and element < len(_COLOURS) else None
+        if spread.start is not None:
+            style = "--" if continuous else "x"
+            axes.plot(w, finite(spread.start[own]), style, **START)
         style = "-" if continuous else "s"
-        axes.plot(
-            w,
-            finite(nominal),
-            style,
-            color=colour,
-            markersize=4,
-            label=label if several else "response",
-        )
+        axes.plot(w, finite(spread.nominal[own]), style, color=colour, markersize=4, label=label)
 
 
 def _draw_limit(axes: Axes, curves: Curves, limit: np.ndarray, edge: float) -> None:
@@ -128,9 +139,8 @@ def _range(members: list[Curves], whole: Any) -> tuple[float, float]:
 
 
 def _emptiest(axes: Axes, whole: tuple[Axis, Spread]) -> tuple[float, float, float, float]:
-    points = [
-        np.column_stack([whole[0].values, finite(row)]) for part in whole[1][:3] for row in part
-    ]
+    w, rows = whole[0].values, np.array(whole[1][:3])
+    points = [np.column_stack([w, finite(row)]) for row in rows.reshape(-1, len(w))]
     axes.autoscale_view()
     x, y = (axes.transScale + axes.transLimits).transform(np.vstack(points)).T
 
@@ -141,7 +151,7 @@ def _emptiest(axes: Axes, whole: tuple[Axis, Spread]) -> tuple[float, float, flo
 
 
 def _draw_map(axes: Any, curves: Curves) -> None:
-    """The clearance from the nearer limit: the least over the elements and any third axis."""
+    """The clearance from the nearer limit: the least over conditions, elements and a third axis."""
     with np.errstate(invalid="ignore"):
         clearance = np.fmin(
             curves.upper - curves.spread.greatest, curves.spread.least - curves.lower

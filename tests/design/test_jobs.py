@@ -358,7 +358,6 @@ def test_a_wrong_call_is_refused(call, keywords, error, words):
 @pytest.mark.parametrize(
     ("keywords", "error", "words"),
     [
-        ({}, TypeError, "either a band"),
         ({"band": (0, 1), "at": [0]}, TypeError, "either a band"),
         ({"at": []}, ValueError, "at must be"),
         ({"at": ["hot", "cold"]}, TypeError, "at must hold numbers"),

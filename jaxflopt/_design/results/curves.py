@@ -1,6 +1,6 @@
 """What a plot needs of a specification, as plain arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jaxflopt._design.statement import labels
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.labels import Label
+from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.response import Response
 
 
@@ -19,37 +20,64 @@ class Axis(NamedTuple):
 
     def text(self, w: float) -> str:
         """A flat peak at 0 is found only to about a millionth of the band."""
-        return self.label.number(w * (self.log or abs(w) > 1e-6 * np.ptp(self.values)))
+        number = self.label.number(w * (self.log or abs(w) > 1e-6 * np.ptp(self.values)))
+        return number if self.label.unit else f"{self.label.text} = {number}"
 
 
 class Spread(NamedTuple):
-    """A response by element and sample: nominal, and its range over corners or builds."""
+    """A response by condition, element and sample: nominal, and over corners or builds."""
 
     nominal: np.ndarray
     least: np.ndarray
     greatest: np.ndarray
-    builds: np.ndarray | None = None  # a few of those
+    start: np.ndarray | None = None  # where the search began
+    builds: np.ndarray | None = None  # a few, with their own axis after the conditions'
+
+    @classmethod
+    def under_each(cls, spreads: Sequence["Spread"]) -> "Spread":
+        return jax.tree.map(lambda *own: np.stack(own), *spreads)
 
 
 class Curves(NamedTuple):
-    axes: tuple[Axis, ...]
+    axes: tuple[Axis, ...]  # of which a measurement has none
     ylabel: Label
     continuous: bool
-    panel: int  # which specifications that share a response share
+    panel: int  # which specifications that share a response share, as do all measurements
+    conditions: tuple[str, ...]
     spread: Spread
     upper: np.ndarray  # by element and sample; infinite where nothing is asked
     lower: np.ndarray
+    weight: np.ndarray
     active_w: np.ndarray  # of the peaks that hold the design, on the axes
     active_response: np.ndarray
+    is_range: bool  # whether its elements are the greatest and least of one trace near each w
     whole: tuple[Axis, Spread] | None = None  # across the panel's bands and what lies between
 
+    def margins(self, least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
+        """Under each condition, of a response with that range."""
+        with np.errstate(invalid="ignore"):
+            sides = [
+                np.where(np.isinf(limit), np.inf, self.weight * side * (limit - own))
+                for side, limit, own in ((1, self.upper, greatest), (-1, self.lower, least))
+            ]
+        return np.min(sides, axis=(0, 2, 3))
 
-Between = Callable[[Response, np.ndarray], Spread]  # on another grid
+    def quantity(self, value: float, digits: int = 6) -> str:
+        """Of the response. Over a band, one with no unit is a ratio, and gets no prefix."""
+        if self.axes and not self.ylabel.unit:
+            return f"{value:.{digits}g}"
+        limits = np.abs([self.upper, self.lower])
+        return self.ylabel.number(value, digits, np.max(limits[limits < np.inf], initial=0))
+
+
+Spreads = Callable[[int, np.ndarray | None], Spread]  # of one case, on its own grid or another
 
 
 def axes_of(response: Response) -> tuple[Axis, ...]:
     """A table of anything but single real numbers is drawn by its rows."""
     spec, domain = response.spec, response.domain
+    if domain.is_measurement:
+        return ()
     names = domain.coordinates.names or [labels.argument_name(spec.response)]
     texts = spec._by_axis("xlabel", None)
     if not domain.is_table:
@@ -65,40 +93,51 @@ def axes_of(response: Response) -> tuple[Axis, ...]:
     return (Axis(values, Label.of(texts[0] or names[0]), bool(spec.log and np.all(values > 0))),)
 
 
-def of(responses: list[Response], spreads: list[Spread], between: Between) -> list[Curves]:
-    found, panels = [], dict[Any, int]()
-    for place, (response, spread) in enumerate(zip(responses, spreads, strict=True)):
+def of(evaluator: Evaluator, of_case: Spreads) -> list[Curves]:
+    """For each specification."""
+    groups, found, panels = evaluator.by_spec(range(len(evaluator.responses))), [], dict[Any, int]()
+    responses = [evaluator.responses[cases[0]] for cases in groups]
+    conditions = tuple(own.name for own in evaluator.request.conditions if own.args)
+
+    def spread(number: int, grid: np.ndarray | None) -> Spread:
+        return Spread.under_each([of_case(place, grid) for place in groups[number]])
+
+    for place, response in enumerate(responses):
         spec, axes, (upper, lower, weight) = response.spec, axes_of(response), response.profiles
         plain = len(axes) == 1 and (
             spec.at is None or axes[0].values is not response.domain.axes[0]
         )
         owner = getattr(spec.response, "__self__", None)
         key = (id(getattr(spec.response, "__func__", spec.response)), id(owner)) if plain else place
+        name = labels.function_name(spec.response) or "response" if axes else str(spec.name)
         found.append(
             Curves(
                 axes=axes,
-                ylabel=Label.of(spec.ylabel or labels.function_name(spec.response)),
+                ylabel=Label.of(spec.ylabel or name),
                 continuous=response.domain.is_continuous,
-                panel=panels.setdefault(key, len(panels)),
-                spread=spread,
+                panel=panels.setdefault(key if axes else None, len(panels)),
+                conditions=conditions,
+                spread=spread(place, None),
                 upper=np.where(weight > 0, upper, np.inf),
                 lower=np.where(weight > 0, lower, -np.inf),
+                weight=weight,
+                is_range=getattr(spec.response, "_is_range", False),
                 active_w=np.zeros((0, len(axes))),
                 active_response=np.zeros(0),
             )
         )
     for panel in range(len(panels)):
         _join(
-            responses, found, [place for place, c in enumerate(found) if c.panel == panel], between
+            responses, found, [place for place, c in enumerate(found) if c.panel == panel], spread
         )
     return found
 
 
 def _join(
-    responses: list[Response], found: list[Curves], members: list[int], between: Between
+    responses: list[Response], found: list[Curves], members: list[int], between: Spreads
 ) -> None:
     """Give the members of a panel the labels that any has, and the first the whole response."""
-    if len(members) == 1:
+    if len(members) == 1 or not found[members[0]].axes:
         return
     specs = [responses[place].spec for place in members]
     xlabel = next(
@@ -121,5 +160,5 @@ def _join(
         low = ends[ends > 0].min() / 10
     grid = banded[0].domain.grid
     values = (np.geomspace if log else np.linspace)(low, high, len(grid)).astype(grid.dtype)
-    whole = (Axis(values, axes[0].label, log), between(banded[0], values[:, None]))
+    whole = (Axis(values, axes[0].label, log), between(banded[0].case.number, values[:, None]))
     found[members[0]] = found[members[0]]._replace(whole=whole)

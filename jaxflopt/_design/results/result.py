@@ -1,4 +1,4 @@
-"""What the design calls return, and their tables."""
+"""What the design calls return."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -6,31 +6,38 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxflopt._core.types import PyTree
+from jaxflopt._design.results import data_sheet
 from jaxflopt._design.results.curves import Curves
+from jaxflopt._design.results.inquiry import Inquiry
+from jaxflopt._design.results.sheet import Sheet
 from jaxflopt._design.search.effort import Round
 from jaxflopt._design.search.plan import Search
-from jaxflopt._design.statement.labels import Label, columns, percent
 from jaxflopt._problem.status import Status
-from jaxflopt._solve.solution import format_tree
-
-_MOST_PARTS = 40  # in a table
-_CORNERS = {
-    "listed": "all {} were listed",
-    "searched": "searched, by slopes and a local search; 2^{} are too many to list",
-}
+from jaxflopt._solve.layout import unravel
 
 
 class Part(NamedTuple):
     name: str
     value: float
-    relative: float
+    relative: float  # tolerance
     absolute: float
+    start: float
+    lower: float
+    upper: float
+    at_bound: int
 
-    @property
-    def tolerance(self) -> str:
-        both = [percent(self.relative)] * (self.relative > 0)
-        both += [Label.of("").number(self.absolute, 4)] * (self.absolute > 0)
-        return " ".join(f"±{text}" for text in both)
+
+class _Shown:
+    """As its data sheet."""
+
+    def __repr__(self) -> str:
+        return self._sheet().text()
+
+    def _repr_html_(self) -> str:
+        return self._sheet().html()
+
+    def _sheet(self) -> Sheet:
+        raise NotImplementedError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +59,7 @@ class SpecResult:
         clearance: The margin in the response's own units: its distance from that limit.
         element: The index of the worst element of an array response, or None.
         hard: Whether the limits had to hold.
+        condition: The name of the condition under which it is worst, or None.
     """
 
     name: str
@@ -67,13 +75,34 @@ class SpecResult:
     clearance: float
     element: tuple[int, ...] | None
     hard: bool
+    condition: str | None
     _where: str = dataclasses.field(repr=False)
+    _limits: tuple[float, float] = dataclasses.field(repr=False)  # lower and upper, there
     _signs: np.ndarray = dataclasses.field(repr=False)
     _curves: Curves = dataclasses.field(repr=False)
+    _inquiry: Inquiry = dataclasses.field(repr=False)
+    _number: int = dataclasses.field(repr=False)
+    _x: PyTree = dataclasses.field(repr=False)
+
+    @property
+    def price(self) -> float:
+        """The fall of the design's ``value``, or objective, for each unit by which these limits
+        are eased. NaN if there is none, and the printed result says why."""
+        return self._inquiry.price(self._number, True)
+
+    @property
+    def sensitivities(self) -> PyTree:
+        """Shaped like ``x``: the change of the response, where it is worst, for each 1 % added to
+        a part. A simulator is run again if the runs so far do not show them well enough."""
+        return self._sensitivities(True)
+
+    def _sensitivities(self, may_simulate: bool) -> PyTree:
+        found = self._inquiry.sensitivities(self._number, may_simulate)
+        return unravel(self._x, np.nan * self._signs if found is None else found.copy())
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class DesignResult:
+class DesignResult(_Shown):
     """The result of ``design`` and ``check_design``. Print it for a table of margins.
 
     Attributes:
@@ -99,6 +128,7 @@ class DesignResult:
             no choice beats. Otherwise None.
         accuracy: With a simulator, how far above the optimum its noise allows the value of a
             success to be, or the objective. Otherwise None.
+        at_bounds: Shaped like ``x``: -1 for a part at its lower bound, 1 at its upper, or else 0.
     """
 
     x: PyTree
@@ -116,69 +146,14 @@ class DesignResult:
     objective: float | None
     search: Search | None
     accuracy: float | None
+    at_bounds: PyTree
     _parts: tuple[Part, ...]
 
     _is_design: ClassVar[bool] = True
     _objective_name: ClassVar[str] = "objective"
 
-    def __repr__(self) -> str:
-        toleranced = sum(bool(part.tolerance) for part in self._parts)
-        count = 2**toleranced if self.corner_method == "listed" else toleranced
-        rows = {
-            "status": self.status is not None and self.status.name,
-            "met": "yes" if self.met else "no",
-            self._objective_name: self.objective is not None and f"{self.objective:.10g}",
-            "value": f"{self.value:.10g}",
-            "x": format_tree(self.x),
-            "violation": self.violation and f"{self.violation:.2g}",
-            "corners": self.corner_method and _CORNERS[self.corner_method].format(count),
-            "evaluations": self.num_evals,
-            "accuracy": self.success and self.accuracy and f"{self.accuracy:.1g}",
-        }
-        lines = [*self._table(), "", *self._worst_corners()]
-        if self.corner_method or self.search:
-            lines += [*parts_table(self._parts), ""]
-        lines += [*summary(rows), self.message]
-        if self.corners_hold:
-            lines.append("No sample inside the tolerance box is worse than its corners.")
-        return "\n".join(lines)
-
-    def _table(self) -> list[str]:
-        rows = [["spec", "band", "result", "margin", "worst at", "limit", "response", "clearance"]]
-        for spec in self.specs:
-            unit = spec._curves.ylabel
-            rows.append(
-                [
-                    spec.name,
-                    band_text(spec._curves),
-                    ("PASS" if spec.met else "FAIL") + " (hard)" * spec.hard,
-                    f"{spec.margin:.6g}",
-                    spec._where,
-                    f"{spec.side} {unit.quantity(spec.limit)}",
-                    unit.quantity(spec.response),
-                    unit.quantity(spec.clearance, 4),
-                ]
-            )
-        if self.corner_method:
-            margins = [spec.interior_margin for spec in self.specs]
-            texts = ["not tried" if margin is None else f"{margin:.6g}" for margin in margins]
-            for row, text in zip(rows, ["interior margin", *texts], strict=True):
-                row.append(text)
-        return columns(rows)
-
-    def _worst_corners(self) -> list[str]:
-        def named(signs: np.ndarray, sign: int) -> str:
-            return ", ".join(
-                part.name for part, s in zip(self._parts, signs, strict=True) if s == sign
-            )
-
-        rows = [
-            [spec.name, named(spec._signs, 1) or "none", named(spec._signs, -1) or "none"]
-            for spec in self.specs
-        ]
-        return (
-            [*columns([["worst corner", "high", "low"], *rows]), ""] if self.corner_method else []
-        )
+    def _sheet(self) -> Sheet:
+        return data_sheet.of_design(self)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -208,7 +183,7 @@ class SpecYield:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class YieldResult:
+class YieldResult(_Shown):
     """The result of ``estimate_yield`` and ``maximize_yield``. Print it for a table.
 
     Attributes:
@@ -236,30 +211,27 @@ class YieldResult:
 
     _is_design: ClassVar[bool] = True
 
-    def __repr__(self) -> str:
-        def row(name: str, band: str, share: Any) -> list[str]:
-            return [name, band, percent(share.value), " to ".join(map(percent, share.interval))]
-
-        rows = [row(spec.name, band_text(spec._curves), spec) for spec in self.specs]
-        rows = [["spec", "band", "yield", "95 % interval"], *rows, row("all", "", self)]
-        facts = {"builds": f"{self.samples}, {self.distribution}", "not finite": self.failures}
-        return "\n".join(
-            [*columns(rows), "", *parts_table(self._parts), "", *summary(facts), self.message]
-        )
+    def _sheet(self) -> Sheet:
+        return data_sheet.of_yield(self)
 
 
-def summary(rows: dict[str, Any]) -> list[str]:
-    return [f"{name:12} {text}" for name, text in rows.items() if text]
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class TradeOff(_Shown):
+    """The result of ``trade_off``. Print it for a table.
 
+    Attributes:
+        spec: The name of the specification whose limit was changed.
+        limits: As they were given.
+        values: The objective of each design if there is one, and otherwise its ``value``. Whether
+            that design meets its limits, ``results`` says.
+        results: A ``DesignResult`` for each limit.
+    """
 
-def band_text(curves: Curves) -> str:
-    if not curves.continuous and (count := curves.upper.shape[1]) > 1:
-        return f"{count} points"
-    ends = [map(axis.label.number, dict.fromkeys(axis.values[[0, -1]])) for axis in curves.axes]
-    return ", ".join(" to ".join(texts) for texts in ends)
+    spec: str
+    limits: np.ndarray
+    values: np.ndarray
+    results: tuple[DesignResult, ...]
+    _number: int  # of that specification
 
-
-def parts_table(parts: tuple[Part, ...]) -> list[str]:
-    rows = [[part.name, Label.of("").number(part.value), part.tolerance] for part in parts]
-    more = [f"and {len(rows) - _MOST_PARTS} more"] * (len(rows) > _MOST_PARTS)
-    return [*columns([["part", "value", "tolerance"], *rows[:_MOST_PARTS]]), *more]
+    def _sheet(self) -> Sheet:
+        return data_sheet.of_trade_off(self)

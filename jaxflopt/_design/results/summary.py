@@ -1,34 +1,43 @@
 """From the end of a run to the result that the user gets."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.results import curves
 from jaxflopt._design.results.curves import Axis, Curves, Spread
+from jaxflopt._design.results.inquiry import Inquiry, Subject
 from jaxflopt._design.results.result import DesignResult, Part, SpecResult, ToleranceResult
 from jaxflopt._design.search.effort import Effort
 from jaxflopt._design.search.plan import Search
 from jaxflopt._design.statement import labels
-from jaxflopt._design.statement.tolerances import Toleranced, Widths, flat, nominal
+from jaxflopt._design.statement.labels import Label
+from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.tolerances import Toleranced, flat, nominal
 from jaxflopt._design.worst_case import survey as _survey
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Candidate, Judge
+from jaxflopt._design.worst_case.points import joined
 from jaxflopt._design.worst_case.response import Response
+from jaxflopt._external.models.models import Models
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 from jaxflopt._solve.layout import unravel
 
 _INTERIOR, _SIMULATED_INTERIOR = 128, 8  # samples inside the tolerance box
+_MOST_TOLD = 4  # numbers of a point
 _DRAWN_CORNERS = 64  # between the bands
 _TIED = 1e3  # a peak within this many slacks of the worst is drawn as active
 _CORNERS_FAIL = (
     " But a sample inside the tolerance box is worse than every corner, so the true margins are "
     "smaller than the corners'; see interior_margin."
 )
+_AT_BOUND = 1e-7  # of a part's size: the report's methods come no nearer
 _UNMET = " No design near x can meet every specification, and x is the nearest."
 
 
@@ -40,16 +49,23 @@ def result(
     message: str,
     accuracy: float | None = None,
     search: Search | None = None,
+    models: Models | None = None,
+    is_discrete: bool = False,
 ) -> DesignResult:
+    """The ``models`` are those that led the search."""
     evaluator, slacks = judge.evaluator, judge.slacks(best)
-    drawn = _curves(evaluator, best)
+    groups = evaluator.by_spec(range(len(slacks)))
+    worst = [cases[int(np.argmax(_survey.rank(best.values[cases])))] for cases in groups]
+    inquiry = Inquiry(Subject(judge, best, worst, status, accuracy, models, is_discrete))
     specs = tuple(
-        _spec_result(judge, best, place, slacks[place], drawn[place]) for place in range(len(drawn))
+        _spec_result(judge, best, place, cases, slacks, drawn, inquiry)
+        for place, cases, drawn in zip(worst, groups, _curves(evaluator, best), strict=True)
     )
+    listed = parts(evaluator.request, best.z)
     toleranced, is_listed = evaluator.box.count > 1, evaluator.box.listed and best.complete
     corners_hold = all(
         spec.interior_margin is not None and spec.interior_margin >= spec.margin - slack
-        for spec, slack in zip(specs, slacks, strict=True)
+        for spec, slack in zip(specs, slacks[worst], strict=True)
     )
     tried = all(spec.interior_margin is not None for spec in specs)
     message += _UNMET * (status == Status.CONVERGED and bool(np.any(best.values > slacks)))
@@ -62,7 +78,7 @@ def result(
         status=status,
         message=message,
         violation=best.violation,
-        num_evals=effort.evaluations,
+        num_evals=effort.evaluations - effort.before,
         history=tuple(effort.history),
         specs=specs,
         corners_hold=corners_hold if toleranced and tried else None,
@@ -70,7 +86,8 @@ def result(
         objective=best.objective,
         search=search,
         accuracy=accuracy,
-        _parts=parts(evaluator.request.widths, best.z),
+        at_bounds=unravel(evaluator.request.x0, np.array([part.at_bound for part in listed])),
+        _parts=listed,
     )
     if not isinstance(best.z, Toleranced):
         return DesignResult(**fields)
@@ -78,34 +95,49 @@ def result(
     return ToleranceResult(**fields, tolerances=tolerances, cost=fields["objective"])
 
 
-def parts(widths: Widths, z: PyTree) -> tuple[Part, ...]:
+def parts(request: Request, z: PyTree) -> tuple[Part, ...]:
+    widths, x, start = request.widths, flat(nominal(z)), flat(request.x0)
     relative = flat(z.tolerances) if isinstance(z, Toleranced) else widths.relative
     absolute = np.zeros(len(relative)) if widths.absolute is None else widths.absolute
-    numbers = (column.tolist() for column in (flat(nominal(z)), relative, absolute))
-    return tuple(map(Part, labels.part_names(nominal(z)), *numbers))
+    lower, upper = (bound[: len(x)] for bound in request.bounds)
+
+    def is_at(bound: np.ndarray) -> np.ndarray:
+        size = np.minimum(np.abs(np.where(bound == 0, start, x)), upper - lower)
+        return np.abs(x - bound) <= _AT_BOUND * size
+
+    columns = (
+        x,
+        relative,
+        absolute,
+        start,
+        lower,
+        upper,
+        np.select([is_at(lower), is_at(upper)], [-1, 1]),
+    )
+    return tuple(map(Part, labels.part_names(nominal(z)), *(own.tolist() for own in columns)))
 
 
 def _spec_result(
-    judge: Judge, best: Candidate, place: int, slack: float, drawn: Curves
+    judge: Judge,
+    best: Candidate,
+    place: int,
+    cases: Sequence[int],
+    slacks: np.ndarray,
+    drawn: Curves,
+    inquiry: Inquiry,
 ) -> SpecResult:
-    evaluator, response, survey = (
-        judge.evaluator,
-        judge.evaluator.responses[place],
-        best.surveys[place],
-    )
+    """It is worst in the case at that ``place``."""
+    evaluator, survey, slack = judge.evaluator, best.surveys[place], slacks[place]
+    response, has_corners = evaluator.responses[place], evaluator.box.count > 1
     worst, signs = survey.peaks[0], evaluator.box.signs(survey.peaks.corner[:1])
     terms = response.at(best.z, survey.peaks[:1].places(signs))
     limit = float((terms.upper if worst.side > 0 else terms.lower)[0])
-    interior = (
-        _interior_margin(evaluator, response, best.z, int(worst.corner))
-        if evaluator.box.count > 1
-        else None
-    )
+    interior = _interior_margin(evaluator, best, cases) if has_corners else None
     element = tuple(map(int, np.unravel_index(worst.element, response.shape)))
-    hard = place in judge.aim.hard
-    active = survey.peaks[survey.peaks.error >= (0 if hard else judge.value(best)) - _TIED * slack]
-    on_axes = _on_axes(response, drawn, worst.w[None])[0]
-    where = ", ".join(map(Axis.text, drawn.axes, on_axes))
+    has_elements, hard = response.size > 1 and not drawn.is_range, place in judge.aim.hard
+    peaks = joined(*(best.surveys[case].peaks for case in cases))
+    active = peaks[peaks.error >= (0 if hard else judge.value(best)) - _TIED * slack]
+    where = [*_where(response, drawn, worst.w), *[f"element {list(element)}"] * has_elements]
     return SpecResult(
         name=str(response.spec.name),
         band=response.spec.band,
@@ -114,35 +146,57 @@ def _spec_result(
         w=response.domain.point(worst.w),
         side="upper" if worst.side > 0 else "lower",
         response=float(worst.response),
-        corner=unravel(evaluator.request.x0, signs[0].astype(int))
-        if evaluator.box.count > 1
-        else None,
+        corner=unravel(evaluator.request.x0, signs[0].astype(int)) if has_corners else None,
         interior_margin=interior,
         limit=limit,
         clearance=float(worst.side) * (limit - float(worst.response)),
-        element=element if response.size > 1 else None,
+        element=element if has_elements else None,
         hard=hard or bool(response.spec.hard),
-        _where=where + f", element {list(element)}" * (response.size > 1),
+        condition=response.condition.name,
+        _where=", ".join(where),
+        _limits=(float(terms.lower[0]), float(terms.upper[0])),
         _signs=signs[0],
         _curves=drawn._replace(
             active_w=_on_axes(response, drawn, active.w), active_response=active.response
         ),
+        _inquiry=inquiry,
+        _number=response.case.number,
+        _x=nominal(best.z),
     )
+
+
+def _where(response: Response, drawn: Curves, w: np.ndarray) -> list[str]:
+    """A point of a table is told by what it holds, if that is a few numbers."""
+    domain = response.domain
+    if domain.is_table and drawn.axes[0].values is domain.axes[0]:
+        point = jax.tree.map(np.asarray, domain.coordinates(w))
+        stem = labels.argument_name(response.spec.response)
+        names = [re.sub(r"^x\b", stem, name) for name in labels.part_names(point)]
+        if len(names) <= _MOST_TOLD and flat(point).dtype.kind != "c":
+            return [
+                f"{name} = {Label.of('').number(float(own))}"
+                for name, own in zip(names, flat(point), strict=True)
+            ]
+        return [f"{stem} = at[{w[0]:.0f}]"]
+    return list(map(Axis.text, drawn.axes, _on_axes(response, drawn, w[None])[0]))
 
 
 def _on_axes(response: Response, drawn: Curves, w: np.ndarray) -> np.ndarray:
     return drawn.axes[0].values[w.astype(int)] if response.domain.is_table else w
 
 
-def _interior_margin(
-    evaluator: Evaluator, response: Response, z: PyTree, worst: int
-) -> float | None:
-    count = _SIMULATED_INTERIOR if response.simulated else _INTERIOR
-    signs = evaluator.box.interior(worst, count, evaluator.request.options.seed)
+def _interior_margin(evaluator: Evaluator, best: Candidate, cases: Sequence[int]) -> float | None:
+    def margin(place: int) -> float:
+        response, worst = evaluator.responses[place], int(best.surveys[place].peaks.corner[0])
+        count = _SIMULATED_INTERIOR if response.simulated else _INTERIOR
+        signs = evaluator.box.interior(worst, count, evaluator.request.options.seed)
+        found = _survey.survey(
+            response, best.z, np.arange(count), signs.__getitem__, evaluator.num_peaks
+        )
+        return -found.value
+
     try:
-        return -_survey.survey(
-            response, z, np.arange(count), signs.__getitem__, evaluator.num_peaks
-        ).value
+        return float(np.min([margin(place) for place in cases]))
     except Spent:
         return None
 
@@ -154,19 +208,22 @@ def _curves(evaluator: Evaluator, best: Candidate) -> list[Curves]:
         np.arange(box.count) if box.count <= _DRAWN_CORNERS and box.listed else np.unique(worst)
     )
 
-    def scan(response: Response, signs: np.ndarray, grid: Numeric = None) -> np.ndarray:
-        try:
-            return response.scan(best.z, signs, grid)
-        except Spent:
-            return np.full((1, response.size, len(response.domain.grid)), np.nan)
+    z0, centre = evaluator.request.z0, np.zeros((1, box.size))
+    has_moved = not np.array_equal(flat(nominal(z0)), flat(nominal(best.z)))
 
-    def between(response: Response, grid: np.ndarray) -> Spread:
-        values = scan(response, box.signs(corners[:: -(-len(corners) // _DRAWN_CORNERS)]), grid)
-        centre = scan(response, np.zeros((1, box.size)), grid)[0]
-        return Spread(centre, np.fmin.reduce(values), np.fmax.reduce(values))
+    def spread(place: int, grid: np.ndarray | None) -> Spread:
+        response, survey = evaluator.responses[place], best.surveys[place]
 
-    spreads = [
-        Spread(scan(response, np.zeros((1, box.size)))[0], survey.least, survey.greatest)
-        for response, survey in zip(evaluator.responses, best.surveys, strict=True)
-    ]
-    return curves.of(evaluator.responses, spreads, between)
+        def scan(z: PyTree, signs: np.ndarray) -> np.ndarray:
+            try:
+                return response.scan(z, signs, grid)
+            except Spent:
+                return np.full((1, response.size, len(response.domain.grid)), np.nan)
+
+        ends = survey.least, survey.greatest
+        if grid is not None:
+            values = scan(best.z, box.signs(corners[:: -(-len(corners) // _DRAWN_CORNERS)]))
+            ends = np.fmin.reduce(values), np.fmax.reduce(values)
+        return Spread(scan(best.z, centre)[0], *ends, scan(z0, centre)[0] if has_moved else None)
+
+    return curves.of(evaluator, spread)

@@ -9,7 +9,6 @@ from jaxflopt._design.results import curves, summary
 from jaxflopt._design.results.curves import Spread
 from jaxflopt._design.results.result import SpecYield, YieldResult
 from jaxflopt._design.worst_case.evaluator import Evaluator
-from jaxflopt._design.worst_case.response import Response
 from jaxflopt._design.yields import sampling
 from jaxflopt._design.yields.sampling import Builds
 from jaxflopt._external.session import Spent
@@ -24,9 +23,9 @@ def result(
     request = evaluator.request
     if (number := _affordable(evaluator, x, builds.number)) < builds.number:
         builds, message = builds._replace(number=number), message + _FEWER.format(number)
-    tally = sampling.tally(evaluator.responses, x, builds, evaluator.report)
+    tally = sampling.tally(evaluator, x, builds)
     shares = [(n / builds.number, sampling.wilson(n, builds.number)) for n in tally.passed]
-    drawn = _curves(evaluator.responses, x, builds.pilot())
+    drawn = _curves(evaluator, x, builds.pilot())
     specs = tuple(
         SpecYield(str(spec.name), *share, margins, own)
         for spec, share, margins, own in zip(
@@ -43,7 +42,7 @@ def result(
         failures=tally.failures,
         success=success,
         message=message,
-        _parts=summary.parts(request.widths, x),
+        _parts=summary.parts(request, x),
     )
 
 
@@ -58,10 +57,11 @@ def _affordable(evaluator: Evaluator, x: PyTree, number: int) -> int:
     return number
 
 
-def _curves(responses: list[Response], x: PyTree, signs: np.ndarray) -> list[curves.Curves]:
-    def spread(response: Response, grid: np.ndarray | None = None) -> Spread:
+def _curves(evaluator: Evaluator, x: PyTree, signs: np.ndarray) -> list[curves.Curves]:
+    def spread(place: int, grid: np.ndarray | None) -> Spread:
+        response = evaluator.responses[place]
         values = sampling.scan_pilot(response, x, signs, grid)
-        centre, drawn = response.scan(x, 0 * signs[:1], grid)[0], values[:_DRAWN_BUILDS].copy()
-        return Spread(centre, np.fmin.reduce(values), np.fmax.reduce(values), drawn)
+        centre, drawn = response.scan(x, 0 * signs[:1], grid)[0], values[:_DRAWN_BUILDS]
+        return Spread(centre, np.fmin.reduce(values), np.fmax.reduce(values), builds=drawn)
 
-    return curves.of(responses, [spread(response) for response in responses], spread)
+    return curves.of(evaluator, spread)

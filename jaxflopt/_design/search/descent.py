@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxflopt._design.search.contenders import NOMINAL
 from jaxflopt._design.search.design_job import DesignJob
 from jaxflopt._design.search.exchange import CONVERGED, MET, SPENT, Outcome
 from jaxflopt._design.statement.request import Bounds
@@ -67,6 +68,10 @@ class Descent:
             if met := self._follow(search):
                 return met
             latest, holds = self._check(search)
+            if self._has_failed_unforeseen(search):
+                self.exchange.is_wary, self.best = True, None
+                search = self.search = self.exchange.search_from(search.trials.start.x, self.bounds)
+                continue
             if self.until_met and latest.meets:
                 return Outcome(latest, Status.MET, MET)
             if search.ending == Ending.INFEASIBLE:
@@ -81,6 +86,15 @@ class Descent:
                 return Outcome(latest, Status.CONVERGED, CONVERGED, search.accuracy.stated)
             self._take(search, latest)
         return None
+
+    def _has_failed_unforeseen(self, search: Search) -> bool:
+        """Under a condition that was not being run."""
+        job, x = search.job, search.centre.x
+        if self.exchange.is_wary or len(self.exchange.request.conditions) == 1:
+            return False
+        if has_failed := search.trials.note(job.point(x)) is None:
+            job.models.avoid(job.touched(x))
+        return has_failed
 
     def _follow(self, search: Search) -> Outcome | None:
         """To the end of the search, or to a design that is enough."""
@@ -120,7 +134,9 @@ class Descent:
         exchange.record(latest, centre.value, 0)
         if search.ending and latest.finite and not latest.complete:
             raise Spent
-        return latest, exchange.holds(latest, centre.value + search.accuracy.stated / 2)
+        value = centre.value + search.accuracy.stated / 2
+        is_as_low = bool(self.judge.aim.soft) or self.judge.goal(latest) <= value
+        return latest, exchange.holds(latest, value) and is_as_low
 
     def _take(self, search: Search, latest: Candidate) -> None:
         assert isinstance(search.job, DesignJob)
@@ -153,5 +169,5 @@ class Descent:
 
     def _add_round(self, search: Search) -> None:
         assert isinstance(search.job, DesignJob) and search.proposal
-        corners = len(set(search.job.active)) or 1
+        corners = len({own for _, own in search.job.contenders.active} - {NOMINAL}) or 1
         self.exchange.effort.add_round(search.centre.value, search.proposal.point.value, 0, corners)

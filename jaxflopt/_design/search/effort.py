@@ -28,10 +28,11 @@ class Posed(NamedTuple):
 
 
 class Effort:
-    def __init__(self, evaluator: Evaluator) -> None:
+    def __init__(self, evaluator: Evaluator, before: int = 0) -> None:
+        """Earlier designs have spent the evaluations ``before`` of its budget."""
         self._evaluator, self._budget = evaluator, evaluator.request.options.max_evals
         self.history: list[Round] = []
-        self.in_solves = 0  # evaluations
+        self.before = self.in_solves = before  # evaluations
 
     @property
     def evaluations(self) -> int:
@@ -56,7 +57,7 @@ class Effort:
 
     def add_round(self, value: float, working_value: float, made: int, corners: int) -> Round:
         if self._evaluator.simulated:  # whose surveys count too
-            made = self.evaluations - sum(row.evaluations for row in self.history)
+            made = self.evaluations - self.before - sum(row.evaluations for row in self.history)
         self.history.append(Round(value, working_value, made, corners))
         return self.history[-1]
 
@@ -73,7 +74,7 @@ class Effort:
         """With the user's constraints and settings, unless ``keywords`` has others."""
         evaluator, request = self._evaluator, self._evaluator.request
         given = {name: getattr(request.options, name) for name in ("method", "tol", "jit")}
-        given |= {"ineq": evaluator.ineq, "eq": evaluator.eq} | keywords
+        given |= {"ineq": evaluator.goals.ineq, "eq": evaluator.goals.eq} | keywords
         left = self._budget and max(self._budget - self.evaluations, 1)
         call = read_call(solver, function, z, request.args, max_evals=most or left, **given)
         inputs = call.inputs._replace(bounds=bounds, memory=memory)

@@ -16,6 +16,7 @@ from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import Toleranced, flat
 from jaxflopt._design.worst_case import survey as _survey
 from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.goals import UnderEach
 from jaxflopt._design.worst_case.judge import FEW_CORNERS, Candidate, Judge
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._external.session import Spent
@@ -59,7 +60,17 @@ class Exchange:
         self.guard_bands = np.zeros(len(self.evaluator.responses))
 
     def _num_slots(self) -> int:
-        return 6 * self.evaluator.num_peaks
+        """No more than the largest specification could use, since copies fill the rest."""
+        points = max(r.asks.sum() for r in self.evaluator.responses) * self.evaluator.box.count
+        return 6 * int(min(self._peaks_in_slots, points))
+
+    @property
+    def _peaks_in_slots(self) -> int:
+        return self.evaluator.num_peaks
+
+    def follow(self, earlier: "Exchange") -> None:
+        """Take over from the exchange of a design that differs only in its limits."""
+        self.working.points, self.guard_bands = list(earlier.working.points), earlier.guard_bands
 
     def run(
         self,
@@ -137,11 +148,12 @@ class Exchange:
         """The problem on the working set; and the specifications at each slot of its errors, and
         then of its first inequalities."""
         evaluator, (soft, hard) = self.evaluator, self.judge.aim
-        signs, ineq = signs or evaluator.box.signs, evaluator.ineq
+        signs, ineq = signs or evaluator.box.signs, evaluator.goals.ineq
         held, errors = self.working.discretised(hard, signs), self.working.discretised(soft, signs)
         if hard:
             ineq = Limits(held.errors, held.places, self.guard_bands[held.order], ineq)
-        solver, function = "minimize", evaluator.objective
+        function = evaluator.goals.objective
+        solver = "minimax" if isinstance(function, UnderEach) else "minimize"
         if soft:
             solver, function = "minimax", Sampled(errors.errors, errors.places)
         assert function is not None
@@ -241,7 +253,7 @@ class _Run:
         if is_near or not self.exchange.is_long:
             return Pace()
         evaluator = self.evaluator
-        constrained = self.judge.aim.hard or evaluator.ineq or evaluator.eq
+        constrained = self.judge.aim.hard or evaluator.goals.ineq or evaluator.goals.eq
         return Pace.first(cuts=not constrained and evaluator.request.options.method is None)
 
     def _next_pace(self, pace: Pace, start: Candidate, solution: Solution) -> Pace:
@@ -321,10 +333,11 @@ def where_not_finite(evaluator: Evaluator, candidate: Candidate) -> str:
     place = int(np.argmax(_survey.rank(candidate.values)))
     response = evaluator.responses[place]
     if response.simulated and (failure := evaluator.session.first_failure()):
-        return _NO_RESULT.format(name=response.spec.name, failure=failure)
+        return _NO_RESULT.format(name=response.title, failure=failure)
     always = response.domain.grid[_survey.never_finite(response, candidate.z)]
     w = always[0] if len(always) else candidate.surveys[place].peaks.w[0]
-    return _NONFINITE.format(name=response.spec.name, where=response.domain.text(w))
+    advice = "" if response.domain.is_measurement else "leave that frequency out of the band, or "
+    return _NONFINITE.format(name=response.title, where=response.domain.text(w), advice=advice)
 
 
 SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
@@ -333,11 +346,11 @@ MET = (
 )
 CONVERGED = "Converged: x is optimal on the working set, and no point of a band is worse."
 _NONFINITE = (
-    "The response of {name!r} is NaN, or infinitely far outside its limit, at {where}; leave "
-    "that frequency out of the band, or keep x where the response is finite."
+    "The response of {name} is NaN, or infinitely far outside its limit, at {where}; "
+    "{advice}keep x where the response is finite."
 )
 _NO_RESULT = (
-    "The response of {name!r} has no value at x; check the simulator there, or start from a design "
+    "The response of {name} has no value at x; check the simulator there, or start from a design "
     "that works. {failure}"
 )
 _UNSETTLED = (

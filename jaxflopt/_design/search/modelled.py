@@ -49,13 +49,16 @@ class ModelledExchange(Exchange):
         super().__init__(judge, effort, on_round)
         self.models = Models(self.evaluator.session)
         self.chart: Chart | None = None  # once the models have been laid out
+        self.is_wary = False  # whether every condition is run, since one has failed unforeseen
 
     @property
     def _reserve(self) -> int:
         """The calls that the check of a design may take, with one build to draw it by."""
-        box, specs = self.evaluator.box, len(self.evaluator.responses)
+        box, specs = self.evaluator.box, len(self.request.specs)
+        if box.count == 1:
+            return self.evaluator.calls_per_build * (len(self.request.conditions) > 1)
         corners = box.count if box.listed else 3 * specs + len(box.varied)
-        return self.evaluator.calls_per_build * (corners + 1) * (box.count > 1)
+        return self.evaluator.calls_per_build * (corners + 1)
 
     def check(self, z: PyTree, matters: Callable[[Candidate], bool]) -> Candidate:
         if self.chart is None:
@@ -63,12 +66,15 @@ class ModelledExchange(Exchange):
         with np.errstate(all="ignore"):
             return rivals.checked(self.judge, self.models, z, self.working.highest, matters)
 
-    def _num_slots(self) -> int:
-        """Few, since a further round on the models costs no call; and no more than the largest
-        specification could use, since copies fill the rest."""
-        points = max(r.asks.sum() for r in self.evaluator.responses) * self.evaluator.box.count
-        peaks = self.evaluator.num_peaks // min(self.evaluator.box.count, 2)
-        return 6 * int(min(peaks, points))
+    @property
+    def _peaks_in_slots(self) -> int:
+        """Few, since a further round on the models costs no call."""
+        return self.evaluator.num_peaks // min(self.evaluator.box.count, 2)
+
+    def follow(self, earlier: Exchange) -> None:
+        assert isinstance(earlier, ModelledExchange)
+        super().follow(earlier)
+        self.models, self.chart, self.is_wary = earlier.models, earlier.chart, earlier.is_wary
 
     def run(
         self,
@@ -125,7 +131,7 @@ class ModelledExchange(Exchange):
                 return None
         self.working.clear()
         self.take(start)
-        job, x = DesignJob(self, self.models, bounds, nominal=True), flat(start.z)
+        job, x = DesignJob(self, bounds, nominal=True), flat(start.z)
         if not job.lay_out(chart := Chart(x, bounds), x):
             return None
         self.chart = chart
@@ -137,7 +143,9 @@ class ModelledExchange(Exchange):
         box, (lower, upper), x = self.evaluator.box, search.job.bounds, search.centre.x
         assert isinstance(search.job, DesignJob)
         with self.evaluator.session.sparing(self._reserve):
+            search.job.is_opening = True
             search.open()
+            search.job.is_opening = False
             if len(fixed := np.intersect1d(box.varied, np.flatnonzero(lower == upper))):
                 self.models.simulate(search.job.touched(x, np.eye(box.size)[fixed]))
         search.refit()
@@ -146,7 +154,7 @@ class ModelledExchange(Exchange):
     def search_from(self, x: np.ndarray, bounds: Bounds, tol: float | None = None) -> Search:
         """On the models that there are."""
         assert self.chart
-        job = DesignJob(self, self.models, bounds, nominal=False)
+        job = DesignJob(self, bounds, nominal=False)
         tol = tol or self.request.options.tol
         return Search(job, self.chart, x, Accuracy(job, tol and float(tol)))
 

@@ -7,14 +7,15 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.search import branch
 from jaxflopt._design.search.effort import Effort
-from jaxflopt._design.search.exchange import MET, SPENT, Outcome, where_not_finite
-from jaxflopt._design.search.modelled import exchange_for
+from jaxflopt._design.search.exchange import MET, SPENT, Exchange, Outcome, where_not_finite
+from jaxflopt._design.search.modelled import ModelledExchange, exchange_for
 from jaxflopt._design.search.record import Ending, Record
 from jaxflopt._design.statement.allowed import Allowed
 from jaxflopt._design.statement.request import Bounds
 from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
+from jaxflopt._external.models.models import Models
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 
@@ -30,10 +31,28 @@ class Search(NamedTuple):
 
 
 class Plan:
-    def __init__(self, evaluator: Evaluator, effort: Effort, record: Record | None = None) -> None:
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        effort: Effort,
+        record: Record | None = None,
+        neighbour: "Plan | None" = None,
+    ) -> None:
+        """It may start from the answer of a ``neighbour``, which differs only in its limits."""
         self.evaluator, self.request, self.effort = evaluator, evaluator.request, effort
         self.judge, self.record = Judge(evaluator, Aim.of(self.request)), record or Record(effort)
-        self.exchange = exchange_for(self.judge, effort, self.record.after_round)
+        self.exchange: Exchange = exchange_for(self.judge, effort, self.record.after_round)
+        self._is_near = neighbour is not None
+        if neighbour:
+            self.exchange.follow(neighbour.exchange)
+
+    @property
+    def models(self) -> Models | None:
+        """If they have led the search."""
+        exchange = self.exchange
+        return (
+            exchange.models if isinstance(exchange, ModelledExchange) and exchange.chart else None
+        )
 
     def run(
         self, starts: list[PyTree], allowed: Allowed | None = None, max_nodes: int | None = None
@@ -57,7 +76,7 @@ class Plan:
 
     def _best_of(self, starts: list[PyTree], bounds: Bounds | None, until_met: bool) -> Outcome:
         """A design that has converged wins a tie with one that is lower only by rounding."""
-        outcomes = [self._recalled(ending) for ending in self.record.endings]
+        outcomes = [self.recalled(ending) for ending in self.record.endings]
         for number in range(len(outcomes), len(starts)):
             if len(starts) > 1:
                 self.evaluator.report.line(f"start {number + 1} of {len(starts)}")
@@ -82,14 +101,15 @@ class Plan:
 
         return min(outcomes, key=order)
 
-    def _recalled(self, ending: Ending) -> Outcome:
+    def recalled(self, ending: Ending) -> Outcome:
         candidate = self.judge.candidate(self.request.tree(ending.z), feasible=ending.feasible)
         candidate = candidate if self.evaluator.box.listed else self.judge.thorough(candidate)
         return Outcome(candidate, Status(ending.status), ending.message)
 
     def _from(self, start: PyTree, bounds: Bounds | None, until_met: bool) -> Outcome:
         """If hard specifications defeat the solver, they are first met for their own sake."""
-        outcome, hard = self.exchange.run(start, bounds, until_met=until_met), self.judge.aim.hard
+        outcome = self.exchange.run(start, bounds, self._is_near, until_met)
+        hard, self._is_near = self.judge.aim.hard, False
         if outcome.status in (Status.CONVERGED, Status.MAX_EVALS) or not self.judge.excess(
             outcome.best
         ):
@@ -106,9 +126,8 @@ class Plan:
 
     def _unmet(self, nearest: Candidate, kind: str) -> str:
         missed = nearest.values > self.judge.guard_bands(nearest)
-        names = [
-            repr(self.request.specs[place].name) for place in self.judge.aim.hard if missed[place]
-        ]
+        cases = self.request.cases
+        names = dict.fromkeys(repr(cases[k].spec.name) for k in self.judge.aim.hard if missed[k])
         return (
             f"No {kind} can meet {' and '.join(names) or 'the constraints'}, and x is the nearest "
             "design; relax the limits, tolerances or bounds, or try other starts."
@@ -142,7 +161,8 @@ class Plan:
         if not best.finite:
             return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator, best))
         if not search.complete:
-            return Outcome(best, Status.MAX_EVALS, _INCOMPLETE.format(search))
+            hope = f"reach {search.bound:.6g}" if np.isfinite(search.bound) else "do better"
+            return Outcome(best, Status.MAX_EVALS, _INCOMPLETE.format(search, hope))
         if any(self.judge.order(best)[:-1]):
             message = self._unmet(best, "choice of the allowed values")
             return Outcome(best, Status.INFEASIBLE, message)
@@ -154,7 +174,7 @@ class Plan:
 _COMPLETE = "The search was complete: after {0.nodes} nodes, no other allowed values do better."
 _INCOMPLETE = (
     "The search was not complete: x is the best of {0.nodes} nodes, and other allowed values might "
-    "reach {0.bound:.6g}; raise max_nodes, or max_evals if that was given."
+    "{1}; raise max_nodes, or max_evals if that was given."
 )
 _NO_CHOICE = (
     "The search was not complete: the budget ran out before any allowed values were tried, so x "

@@ -66,6 +66,7 @@ class Record:
         finally:
             if self._autosave:
                 self._autosave.now()
+                evaluator.session.ledger.on_result = None
 
     def after_round(self, latest: Candidate) -> None:
         if self._tree is None and latest.finite:
@@ -184,7 +185,7 @@ def _fingerprint(evaluator: Evaluator, settings: dict[str, Any]) -> fingerprint.
         for place, response in enumerate(evaluator.responses)
     }
     measured["constraints"] = np.array(
-        [evaluator.objective_and_violation(point) for point in points], float
+        [evaluator.goals.objective_and_violation(point) for point in points], float
     )
     call = read_call(
         "minimax", request.specs[0].response, request.x0, request.args, method=options.method
@@ -193,6 +194,7 @@ def _fingerprint(evaluator: Evaluator, settings: dict[str, Any]) -> fingerprint.
         "precision": [z.dtype.name],
         "start": request.x0,
         "args": call.task.functions(call.inputs.arrays)[-1],
+        "conditions": [list(condition) for condition in request.conditions],
         "bounds": request.bounds,
         "method": fingerprint.method_parts(call.inputs.method),
         "tol": options.tol,

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxflopt._core.types import PyTree, TreeDef
 from jaxflopt._design.statement.request import Bounds
+from jaxflopt._problem.by_name import by_part, names_parts
 
 Allowed = list[np.ndarray | None]  # for each variable: its values in rising order, or None for any
 
@@ -48,6 +49,8 @@ def read_allowed(given: Any, x: PyTree, bounds: Bounds, name: str, names: list[s
 
 
 def _choices(given: Any, part: PyTree, name: str) -> list[Any]:
+    if names_parts(given, part):
+        return [choice for _, *pair in by_part(given, part, name) for choice in _choices(pair[0], pair[1], name)]
     if given is None or isinstance(given, str) or _is_numbers(given):
         return [given] * sum(np.size(leaf) for leaf in jax.tree.leaves(part))
     if isinstance(part, np.ndarray | np.generic):

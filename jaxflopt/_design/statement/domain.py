@@ -19,7 +19,11 @@ class Coordinates:
     """From ``w`` to what the user's functions get."""
 
     table: PyTree
-    names: tuple[str, ...] | None
+    names: tuple[str, ...] | None  # of the axes, if w is a dict; a measurement has none
+
+    def arguments(self, w: PyTree) -> tuple[PyTree, ...]:
+        """Those that a response gets after x."""
+        return () if self.names == () else (self(w),)
 
     def __call__(self, w: PyTree) -> PyTree:
         if self.table is not None:
@@ -30,9 +34,10 @@ class Coordinates:
 class Domain:
     def __init__(self, spec: Spec) -> None:
         names = tuple(spec.band) if isinstance(spec.band, dict) else None
-        self.coordinates, self.is_table = Coordinates(spec.at, names), spec.at is not None
-        if self.is_table:
-            axes: list[Numeric] = [np.arange(len(jax.tree.leaves(spec.at)[0]))]
+        self.is_table, self.is_measurement = spec.at is not None, _spec.is_measurement(spec)
+        self.coordinates = Coordinates(spec.at, () if self.is_measurement else names)
+        if self.is_table or self.is_measurement:
+            axes: list[Numeric] = [np.arange(len(jax.tree.leaves(spec.at)[0]) if self.is_table else 1)]
         else:
             axes = [
                 (np.geomspace if log else np.linspace)(low, high, count if low < high else 1)
@@ -49,10 +54,12 @@ class Domain:
 
     def point(self, w: np.ndarray) -> PyTree:
         """As the user knows it."""
+        if self.is_measurement:
+            return None
         return jax.tree.map(lambda a: a if np.ndim(a) else a.item(), self.coordinates(w))
 
     def text(self, w: np.ndarray) -> str:
-        return f"w = {format_tree(self.point(w))}"
+        return "x" if self.is_measurement else f"w = {format_tree(self.point(w))}"
 
     def neighbours(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the cells on each side of some samples."""

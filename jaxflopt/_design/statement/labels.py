@@ -32,13 +32,11 @@ class Label(NamedTuple):
     def takes_prefixes(self) -> bool:
         return not self.unit or self.unit in _SI
 
-    def quantity(self, value: float, digits: int = 6) -> str:
-        """A response with no unit is a ratio, and gets no prefix."""
-        return self.number(value, digits) if self.unit else f"{value:.{digits}g}"
-
-    def number(self, value: float, digits: int = 6) -> str:
+    def number(self, value: float, digits: int = 6, like: float | None = None) -> str:
+        """With no unit, it has a prefix if the number that it is ``like`` would."""
         number, prefix = f"{value:.{digits}g}", ""
-        if self.takes_prefixes and needs_prefix(value, bool(self.unit)):
+        has_scale = bool(self.unit) or needs_prefix(like or value, False)
+        if self.takes_prefixes and has_scale and needs_prefix(value, True):
             power = 3 * math.floor(math.log10(abs(float(number))) / 3)
             if power in _PREFIXES:
                 number, prefix = f"{float(number) / 10.0**power:.{digits}g}", _PREFIXES[power]
@@ -47,7 +45,7 @@ class Label(NamedTuple):
 
 def needs_prefix(value: float, has_unit: bool) -> bool:
     """A number with no unit may be a ratio, which reads better as 0.05 than as 50m."""
-    least, most = (1, 1e3) if has_unit else (1e-3, 1e4)
+    least, most = (1, 1e3) if has_unit else (1e-2, 1e3)
     return 0 < abs(value) < least or most <= abs(value) < math.inf
 
 
@@ -62,7 +60,7 @@ def argument_name(function: UserFunction) -> str:
 
 def function_name(function: UserFunction) -> str:
     name = getattr(function, "__name__", "")
-    return name.replace("_", " ").strip() if name.isidentifier() else "response"
+    return name.replace("_", " ").strip() if name.isidentifier() else ""
 
 
 def part_names(x: PyTree) -> list[str]:
@@ -73,8 +71,3 @@ def part_names(x: PyTree) -> list[str]:
 
 def percent(share: float) -> str:
     return f"{100 * share:.4g} %"
-
-
-def columns(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
-from jaxflopt._design.statement.spec import Spec, read_specs, refuse_traced
+from jaxflopt._design.statement.conditions import Case, Condition, read_conditions
+from jaxflopt._design.statement.spec import Spec, named, read_specs, refuse_traced
 from jaxflopt._design.statement.tolerances import Toleranced, Widths, flat, read_widths
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._problem.nearby import nearby
-from jaxflopt._solve.call import read_call
+from jaxflopt._solve.call import is_array, read_call
 from jaxflopt._solve.layout import unravel
 
 Bounds = tuple[Numeric, Numeric]  # flat NumPy arrays
@@ -22,6 +23,7 @@ _TOLERANCES = (1e-9, 0.01, 0.99)  # that are sought: the least, the first, and t
 class Options(NamedTuple):
     """The keywords that the public calls share."""
 
+    conditions: Any = None
     tolerances: PyTree = None
     abs_tolerances: PyTree = None
     objective: UserFunction | None = None
@@ -42,13 +44,20 @@ class Request(NamedTuple):
     """Its variables ``z`` are the user's x, or with a cost x and its tolerances."""
 
     specs: tuple[Spec, ...]
-    args: PyTree
+    conditions: tuple[Condition, ...]
+    args: tuple[PyTree, ...]
     options: Options
     x0: PyTree  # within its bounds
     z0: PyTree
     bounds: Bounds  # of z; infinite where there are none
     bounded: bool
     widths: Widths
+
+    @property
+    def cases(self) -> list[Case]:
+        """By specification, and then by condition."""
+        conditions = range(len(self.conditions))
+        return [Case(spec, k, own) for k, spec in enumerate(self.specs) for own in conditions]
 
     @property
     def size(self) -> int:
@@ -73,18 +82,20 @@ def read_request(specs: Any, x0: PyTree, args: PyTree, options: Options) -> Requ
     if options.objective is not None and not callable(options.objective):
         raise TypeError(f"objective must be a function, not {type(options.objective).__name__}")
     shared = ("bounds", "ineq", "eq", "method", "tol", "max_evals", "jit")
-    solver = "minimax" if options.objective is None else "minimize"
+    solver = "minimize" if options.objective and options.conditions is None else "minimax"
     x0 = x0.x if getattr(x0, "_is_design", False) else x0
     keywords = {name: getattr(options, name) for name in shared}
     inputs = read_call(solver, specs[0].response, x0, args, **keywords).inputs
-    refuse_traced((inputs, options.tolerances, options.abs_tolerances))
+    conditions = tuple(c._replace(args=_copied(c.args)) for c in read_conditions(options.conditions))
+    refuse_traced((inputs, options.tolerances, options.abs_tolerances, conditions))
     x0 = _within(inputs.bounds, inputs.x0)
     if not np.isfinite(flat(x0)).all():
         raise ValueError("x0 must be finite")
     everywhere = np.full(len(flat(x0)), np.inf)
     request = Request(
-        specs=specs,
-        args=args,
+        specs=named(specs),
+        conditions=conditions,
+        args=_copied(args if isinstance(args, tuple) else (args,)),
         options=options._replace(max_evals=inputs.max_evals),
         x0=x0,
         z0=x0,
@@ -93,6 +104,11 @@ def read_request(specs: Any, x0: PyTree, args: PyTree, options: Options) -> Requ
         widths=read_widths(x0, options.tolerances, options.abs_tolerances),
     )
     return request if options.cost is None else _with_tolerances_sought(request)
+
+
+def _copied(args: PyTree) -> PyTree:
+    """A result may be asked for its slopes after the user has filled these arrays again."""
+    return jax.tree.map(lambda a: a.copy() if type(a) is np.ndarray and is_array(a) else a, args)
 
 
 def _with_tolerances_sought(request: Request) -> Request:

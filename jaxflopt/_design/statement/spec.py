@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._design.statement.labels import function_name
 from jaxflopt._problem.inputs import as_arrays, check_count, is_traced, read_table
 
 Profile = Any  # a number, an array, or a function of w
@@ -20,6 +21,7 @@ _MOST_SAMPLES = 10**7
 @dataclasses.dataclass(frozen=True)
 class Spec:
     """Limits that a response must keep to at every w in a continuous band, or at given points.
+    With neither it is a *measurement*, such as a gain or a power, and its response takes no w.
 
     The violation is ``weight * (response - upper)`` or ``weight * (lower - response)``, whichever
     is larger. Limits and weight are numbers, or JAX functions of one w, or arrays: with ``at`` one
@@ -35,6 +37,8 @@ class Spec:
         upper: The response must stay below this.
         lower: The response must stay above this. Equal limits are a target.
         weight: What a unit of this violation counts for against those of other specifications.
+            By default 1. For a measurement it is 1 over the magnitude of its limit, or over half
+            the gap between two limits, so that decibels and hertz compare.
         hard: The limits must hold, and earn nothing by margin.
         name: For tables and plots.
         xlabel: For w. A unit at its end, as in ``"frequency (Hz)"``, gets engineering prefixes.
@@ -53,7 +57,7 @@ class Spec:
     at: PyTree = None
     upper: Profile = None
     lower: Profile = None
-    weight: Profile = 1.0
+    weight: Profile = None
     hard: bool = False
     name: str | None = None
     xlabel: Any = None
@@ -90,8 +94,10 @@ class Spec:
         return [value.get(name, default) for name in names]
 
     def _read_points(self) -> None:
-        if (self.band is None) == (self.at is None):
-            raise TypeError("a Spec needs either a band, such as (low, high), or points in at")
+        if self.band is not None and self.at is not None:
+            raise TypeError("a Spec takes either a band or points in at, and not both")
+        if is_measurement(self):
+            return
         if self.at is not None:
             return self._set("at", _read_table(self.at))
         several = isinstance(self.band, Mapping)
@@ -113,9 +119,13 @@ class Spec:
             raise ValueError(f"samples must be at most {_MOST_SAMPLES} in all, not {self.samples}")
 
     def _read_profiles(self) -> None:
+        if self.weight is None and not is_measurement(self):
+            self._set("weight", 1.0)
         for field in ("upper", "lower", "weight"):
             value = getattr(self, field)
-            if not callable(value) and (value is not None or field == "weight"):
+            if callable(value) and is_measurement(self):
+                raise TypeError(f"{field} is a function of w, so the Spec needs either a band or at")
+            if not callable(value) and value is not None:
                 self._set(field, _read_numbers(field, value))
         upper = self.upper if isinstance(self.upper, float) else math.inf
         lower = self.lower if isinstance(self.lower, float) else -math.inf
@@ -126,6 +136,30 @@ class Spec:
             raise ValueError(f"weight must be positive and finite, not {self.weight}")
         if not are_ordered(lower, upper):
             raise ValueError(f"the limits leave no room: lower is {lower}, upper is {upper}")
+
+
+def is_measurement(spec: Spec) -> bool:
+    return spec.band is None and spec.at is None
+
+
+def limits_and_weight(spec: Spec) -> tuple[Profile, Profile, Profile]:
+    """Upper and lower, with the defaults filled in."""
+    upper = math.inf if spec.upper is None else spec.upper
+    lower = -math.inf if spec.lower is None else spec.lower
+    if spec.weight is not None:
+        return upper, lower, spec.weight
+    weight = 1 / natural_unit(upper, lower)[0]
+    return upper, lower, weight if weight.ndim else float(weight)
+
+
+def natural_unit(upper: Numeric, lower: Numeric) -> tuple[np.ndarray, np.ndarray]:
+    """Of a measurement; and how fast that grows as its limits are eased."""
+    with np.errstate(invalid="ignore"):
+        half_gap = np.subtract(upper, lower) / 2
+    limit = np.where(np.isfinite(upper), upper, np.negative(lower))  # which rises as it is eased
+    has_gap, has_size = (np.isfinite(own) & (own != 0) for own in (half_gap, limit))
+    unit = np.select([has_gap, has_size], [half_gap, np.abs(limit)], 1.0)
+    return unit, np.select([has_gap, has_size & (half_gap != 0)], [1.0, np.sign(limit)], 0.0)
 
 
 def axes(spec: Spec) -> list[tuple[float, float, bool, int]]:
@@ -149,7 +183,6 @@ def refuse_traced(tree: PyTree) -> None:
 
 
 def read_specs(specs: Any) -> tuple[Spec, ...]:
-    """One or more specifications, each with a name."""
     try:
         specs = (specs,) if isinstance(specs, Spec) else tuple(specs)
     except TypeError:
@@ -159,9 +192,17 @@ def read_specs(specs: Any) -> tuple[Spec, ...]:
     for spec in specs:
         if not isinstance(spec, Spec):
             raise TypeError(f"specs must be a Spec or a sequence of them, but it holds {spec!r}")
+    return specs
+
+
+def named(specs: Sequence[Spec]) -> tuple[Spec, ...]:
+    """A measurement is named after its function, if no other has that name."""
+    names = [spec.name or (is_measurement(spec) and function_name(spec.response)) for spec in specs]
     return tuple(
-        dataclasses.replace(spec, name=spec.name or f"spec {place}")
-        for place, spec in enumerate(specs, 1)
+        dataclasses.replace(
+            spec, name=spec.name or (name if name and names.count(name) == 1 else f"spec {place}")
+        )
+        for place, (spec, name) in enumerate(zip(specs, names, strict=True), 1)
     )
 
 

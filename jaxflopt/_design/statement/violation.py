@@ -17,7 +17,6 @@ from jax import Array
 
 from jaxflopt._core.types import ArrayModule, Numeric, PyTree
 from jaxflopt._design.statement.domain import Coordinates
-from jaxflopt._design.statement.spec import Spec
 from jaxflopt._design.statement.tolerances import Widths
 from jaxflopt._problem.inputs import as_arrays
 
@@ -46,17 +45,13 @@ class Violation:
     weight: Numeric
     coordinates: Coordinates
     widths: Widths
+    condition: tuple[PyTree, ...]  # its value, if there is one
     # Whether the response gives its values at all the points of ``at``, whichever it is asked for.
     is_sweep: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    @classmethod
-    def of(cls, spec: Spec, coordinates: Coordinates, widths: Widths) -> "Violation":
-        upper = math.inf if spec.upper is None else spec.upper
-        lower = -math.inf if spec.lower is None else spec.lower
-        return cls(spec.response, upper, lower, spec.weight, coordinates, widths)
-
     def respond(self, z: PyTree, w: Array, signs: Array, args: tuple[PyTree, ...]) -> Array:
-        found = self.response(self.widths.parts(z, signs), self.coordinates(w), *args)
+        point = self.coordinates.arguments(w)
+        found = self.response(self.widths.parts(z, signs), *point, *args, *self.condition)
         return real("response", found)[w[0].astype(int) if self.is_sweep else ...]
 
     def profiles(self, w: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:

@@ -1,71 +1,65 @@
 """The user's functions in a request, traced and ready to be evaluated at any design."""
 
 import contextlib
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxflopt._core.types import PyTree, UserFunction
+from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.request import Request
-from jaxflopt._design.statement.tolerances import Toleranced, flat, nominal
-from jaxflopt._design.statement.violation import real
+from jaxflopt._design.statement.tolerances import flat
 from jaxflopt._design.worst_case.box import Box
-from jaxflopt._design.worst_case.programs import Programs, admit
+from jaxflopt._design.worst_case.goals import Goals
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._external.models.models import Calls, Models, distinct
 from jaxflopt._external.session import Session, Spent
-from jaxflopt._problem.inputs import as_arrays
 from jaxflopt._solve.progress import Report
 
 _RECENT = 8
 
+Item = TypeVar("Item")
+
 
 class Evaluator:
-    """A ``Response`` for each specification; the objective and the constraints; and the corners."""
+    """A ``Response`` for each case; the objective and the constraints; and the corners."""
 
     def __init__(
-        self, request: Request, session: Session | None = None, report: Report | None = None
+        self,
+        request: Request,
+        session: Session | None = None,
+        report: Report | None = None,
+        earlier: "Evaluator | None" = None,
     ) -> None:
-        """One that shares the ``report`` of another runs within that."""
+        """One that shares the ``report`` of another runs within that. An ``earlier`` one, whose
+        request differs only in limits and start, shares its compiled code."""
         self.request, self.session = request, session or Session()
         ledger, self._is_outermost = self.session.ledger, report is None
         self.report = report or Report(request.options.progress, lambda: len(ledger.results))
         self.session.may_model = False  # in a solve: the models of a design are its own
         self._blank, self._recent = Models(self.session), dict[Any, Calls]()
-        options, z0, simulated = request.options, request.z0, []
-        self.responses = [Response(spec, request, self.session) for spec in request.specs]
-
-        self.version: list[object] = [response.version for response in self.responses]
-
-        def admitted(name: str, read: Callable[[Any], PyTree]) -> UserFunction | None:
-            if (function := getattr(options, name)) is None:
-                return None
-            inputs, args = (tuple(z0), ()) if name == "cost" else ((request.x0,), request.args)
-            function, _, calls, version, _ = admit(
-                name, function, read, inputs, args, self.session, request.near_x0
-            )
-            simulated.append(calls)
-            self.version.append(version)
-            return (Cost if name == "cost" else Nominal)(function)
-
-        self.objective = admitted("cost", _one_number) or admitted("objective", _one_number)
-        self.ineq, self.eq = admitted("ineq", as_arrays), admitted("eq", as_arrays)
-        own = _Own(self.objective, self.ineq, self.eq)
-        self._programs = Programs(
-            own, request.args, self.session if any(simulated) else None, self.version
-        )
+        self.responses: list[Response] = list(self._responses(earlier.responses if earlier else []))
+        self.goals: Goals = earlier.goals if earlier else Goals(request, self.session)
+        self.version = [*(response.version for response in self.responses), *self.goals.version]
         swept = any(response.simulated for response in self.responses)
-        self.simulated = swept or any(simulated)
+        self.simulated = swept or self.goals.simulated
         self.box = Box(request.widths, sum(len(r.domain.grid) for r in self.responses), swept)
         # An optimum rests on up to one more peak than there are variables; rivals need room too.
         self.num_peaks = (2 * request.size + 12) * (2 if self.box.count > 1 else 1)
+
+    def _responses(self, earlier: list[Response]) -> Iterator[Response]:
+        twins = {(own.case.number, own.condition.form): own for own in earlier}
+        for case in self.request.cases:
+            key = case.number, self.request.conditions[case.condition].form
+            twins[key] = Response(case, self.request, self.session, twins.get(key))
+            yield twins[key]
+
+    def by_spec(self, items: Sequence[Item]) -> list[Sequence[Item]]:
+        """From one for each case."""
+        count = len(self.request.conditions)
+        return [items[first : first + count] for first in range(0, len(items), count)]
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -76,8 +70,7 @@ class Evaluator:
                 if self.simulated:
                     self.session.ledger.on_change = self.report.refresh
                     self.report.refresh()
-                for response in self.responses:
-                    response.begin(self.request.z0)
+                self._begin()
                 yield
             except Spent:
                 raise ValueError(
@@ -86,20 +79,47 @@ class Evaluator:
             finally:
                 if self._is_outermost:
                     self.report.close()
+                    self.session.ledger.on_change = lambda: None
 
-    def touch(self, z: PyTree, signs: np.ndarray | None = None) -> None:
-        """Make every call that these builds of a design need; by default, the nominal one."""
+    def _begin(self) -> None:
+        """The first condition shows which responses are costly. The rest can go side by side."""
+        z, groups = self.request.z0, self.by_spec(self.responses)
+        for first, *_ in groups:
+            first.is_costly = first.origin.is_costly
+            first.begin(z)
+        self.side_by_side(lambda: self.touch(z))
+        for first, *others in groups:
+            for response in others:
+                response.is_costly = first.is_costly
+                response.begin(z)
+
+    def side_by_side(self, evaluate: Callable[[], object]) -> None:
+        """Make the calls that ``evaluate`` would make one condition at a time."""
+        if self.simulated and len(self.request.conditions) > 1 and self.session.is_simulating:
+            calls = self._blank.noted(evaluate)  # NaN where one simulator waits for another
+            self._blank.simulate([call for call in calls if not np.isnan(call[1]).any()])
+
+    def touch(
+        self, z: PyTree, signs: np.ndarray | None = None, condition: int | None = None
+    ) -> None:
+        """Make every call that these builds of a design need; by default the nominal one, under
+        every condition."""
+        signs = np.zeros((1, self.box.size)) if signs is None else signs
         for response in self.responses:
-            if response.simulated:
-                response.scan(z, np.zeros((1, self.box.size)) if signs is None else signs)
-        self.objective_and_violation(z)
+            if response.simulated and len(signs) and condition in (None, response.case.condition):
+                response.scan(z, signs)
+        self.goals.rows(z, condition)
 
-    def calls(self, z: PyTree, signs: np.ndarray | None = None) -> Calls:
+    def calls(
+        self, z: PyTree, signs: np.ndarray | None = None, condition: int | None = None
+    ) -> Calls:
         """Those, without making them. A search asks often about its last few points."""
-        key = flat(z).tobytes(), None if signs is None else signs.tobytes()
+        key = flat(z).tobytes(), None if signs is None else signs.tobytes(), condition
         if (found := self._recent.pop(key, None)) is None:
-            found = distinct(self._blank.noted(lambda: self.touch(z, signs)))
-        self._recent = dict([*self._recent.items(), (key, found)][-_RECENT:])
+            found = distinct(self._blank.noted(lambda: self.touch(z, signs, condition)))
+        self._recent = dict(
+            [*self._recent.items(), (key, found)][-_RECENT * len(self.request.conditions) :]
+        )
         return found
 
     @functools.cached_property
@@ -117,57 +137,3 @@ class Evaluator:
         if not self.simulated or costly or self.request.options.method is not None:
             return False
         return not any(signature.simulator.jacobian for signature, _ in self._calls)
-
-    def objective_and_violation(self, z: PyTree) -> tuple[float | None, float]:
-        """The violation is the worst of ``ineq`` and ``eq``."""
-        if not (self.objective or self.ineq or self.eq):
-            return None, 0.0
-        objective, violation = self._programs(_objective_and_violation, z)
-        return None if objective is None else float(objective), float(violation)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Nominal:
-    """A function of the user's, which knows nothing of tolerances as variables."""
-
-    function: UserFunction
-
-    def __call__(self, z: PyTree, *args: PyTree) -> PyTree:
-        return self.function(nominal(z), *args)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cost:
-    """Of tolerances, as an objective."""
-
-    function: UserFunction
-
-    def __call__(self, z: Toleranced, *_: PyTree) -> PyTree:
-        return self.function(z.x, z.tolerances)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Own:
-    objective: UserFunction | None
-    ineq: UserFunction | None
-    eq: UserFunction | None
-
-    def __call__(self, z: PyTree, *args: PyTree) -> tuple[PyTree, ...]:
-        return tuple(f and as_arrays(f(z, *args)) for f in (self.objective, self.ineq, self.eq))
-
-
-def _objective_and_violation(own: _Own, args: PyTree, z: PyTree) -> tuple[Array | None, Array]:
-    objective, ineq, eq = own(z, *args)
-    rows = [-jnp.ravel(leaf) for leaf in jax.tree.leaves(ineq)]
-    rows += [jnp.abs(jnp.ravel(leaf)) for leaf in jax.tree.leaves(eq)]
-    worst = jnp.max(jnp.concatenate([jnp.zeros(1), *rows]))
-    return None if objective is None else jnp.reshape(objective, ()), worst
-
-
-def _one_number(output: Any) -> Array:
-    if (value := real("the objective or cost", output)).size != 1:
-        raise ValueError(f"the objective or cost must return one number, not shape {value.shape}")
-    return value

@@ -10,32 +10,44 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._design.statement.violation import PROFILES, Violation
 from jaxflopt._design.worst_case.programs import over
 from jaxflopt._design.worst_case.response import Response
+from jaxflopt._solve.call import is_array
+
+_NUMBERS = (*PROFILES, "condition")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """Violations that differ only in limits and weights that are numbers."""
+    """Violations that differ only in numbers: their limits, weights and conditions."""
 
-    first: Violation
-    numbers: dict[str, Numeric]  # by member
+    first: Violation  # with None in place of those
+    numbers: dict[str, PyTree]  # by member
 
     @classmethod
     def of(cls, members: Sequence[Response]) -> "Family":
-        names = [name for name in PROFILES if not callable(getattr(members[0].violation, name))]
-        numbers = {n: np.array([getattr(m.violation, n) for m in members], float) for n in names}
-        blanks: dict[str, Any] = dict.fromkeys(names)
-        return cls(dataclasses.replace(members[0].violation, **blanks), numbers)
+        def stacked(*leaves: Leaf) -> np.ndarray | None:
+            return np.array(leaves) if is_array(leaves[0]) else None
+
+        own = [{name: getattr(m.violation, name) for name in _NUMBERS} for m in members]
+        rest = jax.tree.map(lambda leaf: None if is_array(leaf) else leaf, own[0])
+        return cls(dataclasses.replace(members[0].violation, **rest), jax.tree.map(stacked, *own))
 
     def map(self, function: Callable[[Violation, Any], PyTree], rows: PyTree) -> PyTree:
         """``function(violation, row)`` for each member, stacked."""
 
-        def of_member(own: tuple[dict[str, Numeric], PyTree]) -> PyTree:
-            return function(dataclasses.replace(self.first, **own[0]), own[1])
+        def of_member(own: tuple[dict[str, PyTree], PyTree]) -> PyTree:
+            rest = {name: getattr(self.first, name) for name in _NUMBERS}
+            fields = jax.tree.map(
+                lambda leaf, number: number if leaf is None else leaf,
+                rest,
+                own[0],
+                is_leaf=lambda node: node is None,
+            )
+            return function(dataclasses.replace(self.first, **fields), own[1])
 
         if len(jax.tree.leaves(rows)[0]) > 1:
             return over(of_member, (self.numbers, rows))
@@ -53,8 +65,14 @@ def families(responses: dict[int, Response], kind: Callable[[int], Hashable]) ->
 
 def _likeness(response: Response) -> Hashable:
     if response.simulated:  # whose calls are planned site by site
-        return id(response)
+        return id(response.origin)
     violation, coordinates = response.violation, response.violation.coordinates
     profiles = [getattr(violation, name) for name in PROFILES]
     forms = [id(profile) if callable(profile) else np.shape(profile) for profile in profiles]
-    return id(violation.response), id(coordinates.table), coordinates.names, *forms
+    return (
+        id(violation.response),
+        id(coordinates.table),
+        coordinates.names,
+        response.condition.form,
+        *forms,
+    )

@@ -18,7 +18,7 @@ _SIMULATED_TOL = 1e-6  # since each further round costs many calls
 
 
 class Aim(NamedTuple):
-    """The specifications, by their places, whose worst violation is minimised, and those that must
+    """The cases, by their places, whose worst violation is minimised, and those that must
     hold. With none of the first, it is the objective that is minimised."""
 
     soft: tuple[int, ...]
@@ -26,8 +26,8 @@ class Aim(NamedTuple):
 
     @classmethod
     def of(cls, request: Request) -> "Aim":
-        every = tuple(range(len(request.specs)))
-        soft = tuple(place for place in every if not request.specs[place].hard)
+        every = cls.most_margin(request).soft
+        soft = tuple(place for place, case in enumerate(request.cases) if not case.spec.hard)
         if request.options.objective is not None or request.options.cost is not None:
             return cls((), every)
         return cls(soft, tuple(p for p in every if p not in soft)) if soft else cls(every, ())
@@ -35,7 +35,7 @@ class Aim(NamedTuple):
     @classmethod
     def most_margin(cls, request: Request) -> "Aim":
         """On every specification, whatever is hard and whatever the objective."""
-        return cls(tuple(range(len(request.specs))), ())
+        return cls(tuple(range(len(request.cases))), ())
 
 
 class Candidate(NamedTuple):
@@ -100,11 +100,10 @@ class Judge:
     ) -> Candidate:
         """Some corners for each specification."""
         evaluator, box = self.evaluator, self.evaluator.box
-        surveys = [
-            _survey.survey(response, z, own, signs, evaluator.num_peaks)
-            for response, own in zip(evaluator.responses, corners, strict=True)
-        ]
-        objective, violation = evaluator.objective_and_violation(z)
+        pairs = list(zip(evaluator.responses, corners, strict=True))
+        evaluator.side_by_side(lambda: [r.scan(z, signs(own)) for r, own in pairs if r.simulated])
+        surveys = [_survey.survey(r, z, own, signs, evaluator.num_peaks) for r, own in pairs]
+        objective, violation = evaluator.goals.objective_and_violation(z)
         complete = not box.listed or all(len(own) == box.count for own in corners)
         return Candidate(z, surveys, objective, violation, feasible or violation <= 0, complete)
 

@@ -1,8 +1,10 @@
 """Compiled programs over one of the user's functions, whether or not it calls a simulator."""
 
+import contextlib
 import dataclasses
+import inspect
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,11 +14,13 @@ import numpy as np
 from jaxflopt._core.types import Jaxpr, Leaf, PyTree, UserFunction
 from jaxflopt._design.statement.spec import refuse_traced
 from jaxflopt._external import wrapper
-from jaxflopt._external.call_site import sites_in
+from jaxflopt._external.call_site import CallSite, sites_in
 from jaxflopt._external.session import Session
 from jaxflopt._problem import jaxprs
 from jaxflopt._solve import cache
 from jaxflopt._solve.call import Task, read_call
+
+Differentiate = Callable[..., PyTree]  # of some programs, a body and its inputs, by the first
 
 
 class Admitted(NamedTuple):
@@ -84,39 +88,84 @@ def admit(
     return Admitted(function, shapes, False, known.version, known.facts)
 
 
+@contextlib.contextmanager
+def called_as(
+    function: UserFunction, name: str, words: list[str], count: int, hint: str = ""
+) -> Iterator[None]:
+    """If the function fails within it, and cannot take that many arguments, the error says so."""
+    try:
+        yield
+    except TypeError as error:
+        if accepts(function, count):
+            raise
+        raise TypeError(
+            f"{name} is called as f({', '.join(words)}), but it takes "
+            f"{inspect.signature(function)}{hint}"
+        ) from error
+
+
+def accepts(function: UserFunction, count: int) -> bool:
+    """That many arguments, as far as can be told."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
 class Programs:
     """``programs(body, *inputs)`` is ``body(holder, args, *inputs)``, compiled, as NumPy arrays.
-    The ``holder`` is a pytree with the user's functions in it, in that ``version``."""
+    The ``holder`` is a pytree with the user's functions in it, in that ``version``. It differs
+    from that of any ``twin`` only in its numbers."""
 
     def __init__(
-        self, holder: PyTree, args: PyTree, session: Session | None, version: object
+        self,
+        holder: PyTree,
+        args: PyTree,
+        session: Session | None,
+        version: object,
+        twin: "Programs | None" = None,
     ) -> None:
         call = read_call("minimax", holder, 0.0, args)
         self._task = call.task._replace(version=version)
-        self._arrays, self._session = call.inputs.arrays, session
-        self._compiled: dict[Any, Any] = {}
+        self._arrays, self.session = call.inputs.arrays, session
+        self._compiled: dict[Any, Any] = twin._compiled if twin else {}
 
     def kept(self, name: str, default: Any) -> Any:
         """Something that lasts as long as the compiled code does."""
         return cache.entry(self._task).items.setdefault(name, default)
 
     def __call__(self, body: Callable[..., Any], *inputs: PyTree) -> PyTree:
-        if self._session is None:
-            if body not in self._compiled:
-                self._compiled[body] = cache.jitted(self._task, _Opened(body))
-            return jax.tree.map(np.asarray, self._compiled[body](self._arrays, *inputs))
-        key = (body, *map(np.shape, jax.tree.leaves(inputs)))
+        sites, program = self.compiled(body, *inputs)
+        return self.run(sites, partial(program, *inputs))
+
+    def run(self, sites: Sequence[CallSite], program: Callable[[], PyTree]) -> PyTree:
+        output = self.session.serve(sites, [program])[0].output if self.session else program()
+        return jax.tree.map(np.asarray, output)
+
+    def compiled(
+        self, body: Callable[..., Any], *inputs: PyTree
+    ) -> tuple[Sequence[CallSite], partial[PyTree]]:
+        """The sites in a program, and that as a function of such ``inputs``."""
+        key = (body, *map(np.shape, jax.tree.leaves(inputs))) if self.session else body
         if key not in self._compiled:
-            self._compiled[key] = self._simulating(partial(_Opened(body), self._task), inputs)
+            self._compiled[key] = (
+                self._simulating(partial(_Opened(body), self._task), inputs)
+                if self.session
+                else ((), cache.jitted(self._task, _Opened(body)))
+            )
         sites, program = self._compiled[key]
-        (playback,) = self._session.serve(sites, [partial(program, self._arrays, *inputs)])
-        return jax.tree.map(np.asarray, playback.output)
+        return sites, partial(program, self._arrays)
 
     def _simulating(self, function: UserFunction, inputs: PyTree) -> tuple[Any, Any]:
         """The program is made from the very trace in which its sites were found."""
-        assert self._session is not None
+        assert self.session is not None
         given = (self._arrays, *inputs)
-        closed, shapes = self._session.traced(
+        closed, shapes = self.session.traced(
             lambda: jax.make_jaxpr(partial(function), return_shape=True)(*given),
             function,
             lambda: [given],

@@ -4,7 +4,6 @@ Arrays keep their shapes from call to call, so each program is compiled once. A 
 side of the limits of one element of the response: the upper sides come first.
 """
 
-import dataclasses
 import math
 import operator
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ from jax import Array
 from jaxflopt._core import executor
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
+from jaxflopt._design.statement.conditions import Case
 from jaxflopt._design.statement.domain import Domain
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.tolerances import nominal, nudged
@@ -26,7 +26,14 @@ from jaxflopt._design.statement.violation import PROFILES, Place, Terms, Violati
 from jaxflopt._design.worst_case import sweeps
 from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
 from jaxflopt._design.worst_case.points import Points
-from jaxflopt._design.worst_case.programs import Programs, admit, over
+from jaxflopt._design.worst_case.programs import (
+    Admitted,
+    Differentiate,
+    Programs,
+    admit,
+    called_as,
+    over,
+)
 from jaxflopt._external.session import Session
 
 _CHUNK_PAIRS = 2**15  # of a corner and a sample, evaluated together
@@ -38,25 +45,29 @@ _COSTLY_HALVINGS = 6  # where each is two calls; a parabola then gives most of t
 
 
 class Response:
-    def __init__(self, spec: _spec.Spec, request: Request, session: Session) -> None:
-        z, args, widths = request.z0, request.args, request.widths
-        self.spec, self.domain, self._jit = spec, Domain(spec), request.options.jit
-        first = (nominal(z), self.domain.coordinates(self.domain.grid[0]))
-        read, examine = partial(real, "response"), lambda trace: sweeps.examined(trace, *first)
-        function, like, self.simulated, version, (reads_w, self._interpolates) = admit(
-            "response", spec.response, read, first, args, session, request.near_x0, examine
-        )
+    """Of one case. The compiled code of a ``twin``, which differs only in numbers, is shared."""
+
+    def __init__(
+        self, case: Case, request: Request, session: Session, twin: "Response | None"
+    ) -> None:
+        z, widths, spec = request.z0, request.widths, case.spec
+        self.case, self.spec, self.domain, self._jit = case, spec, Domain(spec), request.options.jit
+        self.condition = request.conditions[case.condition]
+        self.origin: Response = twin.origin if twin else self
+        self._admitted: list[Admitted] = twin._admitted if twin else self._admit(request, session)
+        function, like, self.simulated, _, (reads_w, self._interpolates) = self._admitted[0]
+        self.version = [admitted.version for admitted in self._admitted]
         is_sweep = self._has_row_for_each_point(like.shape) and not reads_w
-        violation = Violation.of(spec, self.domain.coordinates, widths)
-        self.violation = dataclasses.replace(violation, response=function, is_sweep=is_sweep)
-        self.version = [version]
-        for name in PROFILES:
-            if callable(profile := getattr(spec, name)):
-                with traceable(name):
-                    read, w = partial(real, name), (jax.tree.map(np.asarray, first[1]),)
-                    self.version.append(admit(name, profile, read, w, (), session, None).version)
-        self.programs = Programs(
-            self.violation, args, session if self.simulated else None, self.version
+        profiles, coordinates = _spec.limits_and_weight(spec), self.domain.coordinates
+        self.violation = Violation(
+            function, *profiles, coordinates, widths, self.condition.args, is_sweep
+        )
+        self.programs: Programs = Programs(
+            self.violation,
+            request.args,
+            session if self.simulated else None,
+            self.version,
+            twin.programs if twin else None,
         )
         self.shape, self.size = like.shape[is_sweep:], math.prod(like.shape[is_sweep:])
         self.eps = max(float(np.finfo(a.dtype).eps) for a in jax.tree.leaves((z, like)))
@@ -67,6 +78,38 @@ class Response:
         self.is_costly = False  # whether each w takes a call of its own
         self._profiles: Any = None
 
+    def _admit(self, request: Request, session: Session) -> list[Admitted]:
+        """The response, and the profiles that are functions."""
+        spec, x, args = self.spec, nominal(request.z0), request.args + self.condition.args
+        w = self.domain.coordinates.arguments(self.domain.grid[0])
+        read, examine = partial(real, "response"), lambda trace: sweeps.examined(trace, x, w)
+        words = ["x", *["w"] * len(w), *["*args"] * bool(request.args)]
+        words += ["condition"] * len(self.condition.args)
+        hint = "" if w else "; if it takes a w, give the Spec either a band or at"
+        with called_as(
+            spec.response, f"the response of {spec.name!r}", words, 1 + len(w + args), hint
+        ):
+            found = [
+                admit(
+                    "response",
+                    spec.response,
+                    read,
+                    (x, *w),
+                    args,
+                    session,
+                    request.near_x0,
+                    examine,
+                )
+            ]
+        for name in PROFILES:
+            if callable(profile := getattr(spec, name)):
+                with traceable(name):
+                    point = jax.tree.map(np.asarray, w)
+                    found.append(
+                        admit(name, profile, partial(real, name), point, (), session, None)
+                    )
+        return found
+
     def begin(self, z: PyTree) -> None:
         """The first scan, which also gives the limits."""
         before, centre = (
@@ -74,9 +117,14 @@ class Response:
             np.zeros((self.chunk, len(self.violation.widths.relative))),
         )
         values, self._profiles = self.programs(_scan, z, self.domain.grid, centre)
-        self.is_costly = self._session.calls - before >= max(len(self.domain.grid) - 1, 2)
+        self.is_costly |= self._session.calls - before >= max(len(self.domain.grid) - 1, 2)
         self._check_profiles()
         self._check_sweep(z, centre[0], values[0])
+
+    @property
+    def title(self) -> str:
+        """For a message."""
+        return repr(self.spec.name) + f" under {self.condition.name!r}" * len(self.condition.args)
 
     @property
     def spends_calls(self) -> bool:
@@ -135,6 +183,14 @@ class Response:
         size = _CHUNK_POINTS[total > 4 * _CHUNK_POINTS[0] and not self.simulated]
         parts = [self.programs(_at, z, *chunk) for chunk in chunks((where, nudges), size)]
         return Terms(*(np.concatenate(column)[:total] for column in zip(*parts, strict=True)))
+
+    def slopes(self, z: PyTree, where: Place, differentiate: Differentiate) -> np.ndarray:
+        """Of the response, by place and variable."""
+        found = [
+            differentiate(self.programs, _at, z, *chunk).response
+            for chunk in chunks((where, 0 * where.signs), _CHUNK_POINTS[0])
+        ]
+        return np.concatenate(found)[: len(where.side)]
 
     def heights(self, z: PyTree, where: Place, nudges: np.ndarray | None = None) -> np.ndarray:
         with np.errstate(invalid="ignore"):

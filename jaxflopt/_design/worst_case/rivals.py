@@ -23,7 +23,7 @@ _SAFETY = 3.0  # times the largest error that the models have just shown
 _TIED = 1e-3  # of the range over the corners: the models know those that hold a design that well
 _BEYOND = 3  # further corners, which show how well the others are known
 _MOST_BATCHES = 8
-_SPACING = 1e-3  # between the points of a fit: a tenth of a tight tolerance
+SPACING = 1e-3  # between the points of a fit: a tenth of a tight tolerance
 
 
 def checked(
@@ -53,7 +53,7 @@ def checked(
             models.simulate(calls)
             for spec in specs:
                 spec.compare()
-            models.refit(calls, _SPACING)
+            models.refit(calls, SPACING)
             found = judge.over([spec.corners for spec in specs], box.signs, z)
             if not matters(found):
                 return found._replace(complete=False)

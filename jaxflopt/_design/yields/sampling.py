@@ -14,11 +14,11 @@ from jax import Array
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.violation import Terms, Violation
+from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.programs import over
 from jaxflopt._design.worst_case.response import Response, chunks
 from jaxflopt._design.worst_case.survey import rank
 from jaxflopt._problem.inputs import check_count
-from jaxflopt._solve.progress import Report
 
 DISTRIBUTIONS = ("uniform", "normal")
 PILOT = 256  # builds
@@ -150,10 +150,11 @@ def _worst(violation: Violation, args: PyTree, x: PyTree, grid: Array, signs: Ar
     return jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=2).max(axis=0)
 
 
-def tally(responses: list[Response], x: PyTree, builds: Builds, report: Report) -> Tally:
-    pilot = builds.pilot()
+def tally(evaluator: Evaluator, x: PyTree, builds: Builds) -> Tally:
+    """A build meets a specification if it does so under every condition."""
+    pilot, responses, count = builds.pilot(), evaluator.responses, len(evaluator.request.specs)
     screens = [None if r.simulated else Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
-    passed, margins = np.zeros(len(screens) + 1, int), np.zeros((len(screens), 0))
+    passed, margins = np.zeros(count + 1, int), np.zeros((count, 0))
     done = failures = 0
     for signs in builds.signs():
         worst = np.array(
@@ -164,11 +165,13 @@ def tally(responses: list[Response], x: PyTree, builds: Builds, report: Report) 
                 for screen, r in zip(screens, responses, strict=True)
             ]
         )
+        worst = worst.reshape(count, -1, len(signs)).max(axis=1)
         passed += np.sum([*(worst <= 0), np.all(worst <= 0, axis=0)], axis=1)
         failures += int(np.any(worst == np.inf, axis=0).sum())
         margins = np.hstack([margins, -worst[:, : _KEPT_MARGINS - margins.shape[1]]])
         done += len(signs)
-        report.state(f"{done} of {builds.number} builds, yield {100 * passed[-1] / done:.2f} %")
+        share = 100 * passed[-1] / done
+        evaluator.report.state(f"{done} of {builds.number} builds, yield {share:.2f} %")
     return Tally(passed.tolist(), failures, margins)
 
 

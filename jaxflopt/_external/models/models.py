@@ -1,5 +1,6 @@
 """All the models of one search. They answer the call sites in place of the simulators."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -38,6 +39,7 @@ class Models:
         self.draw: int | None = None  # of the noise, which is then added to every answer
         self._moving: dict[Signature, np.ndarray] = {}
         self._models: dict[_Setting, Model] = {}
+        self._in_use: list[Model] = []  # those of the last fit's calls
         self._entered = 0  # of the session's calls
         self._results: dict[tuple[Signature, bytes], np.ndarray] = {}
         self._listed = 0  # of those calls, in the results
@@ -63,6 +65,7 @@ class Models:
         for signature, rows in zip(kinds, inputs, strict=True):
             if (setting := self._setting(signature, rows[0])) not in self._models:
                 self._models[setting] = Model(np.flatnonzero(self._moving[signature]), rows)
+        self._in_use = list(self._models.values())
         return any(moving.any() for moving in self._moving.values())
 
     def _setting(self, signature: Signature, inputs: np.ndarray) -> _Setting:
@@ -90,16 +93,30 @@ class Models:
         return max(int(room) // (len(distinct(calls)) or 1), 1)
 
     def refit(self, calls: Calls, spacing: float) -> None:
-        """About some calls, and to all that have been made."""
+        """About some calls, and to all that have been made. Any other model that has new points
+        is fitted about its last."""
+        centres: dict[Model, np.ndarray] = {}
         for signature, inputs, outputs in self.session.made(self._entered):
             model = self._models.get(self._setting(signature, inputs))
             if model and (signature, inputs.tobytes()) not in self._avoided:
                 model.inputs.append(inputs)
                 model.outputs.append(outputs)
+                centres[model] = inputs[None]
         self._entered = self.session.calls
-        for _, model, inputs in self._grouped(calls):
+        in_use = {model: inputs for _, model, inputs in self._grouped(calls)}
+        self._in_use = list(in_use) or self._in_use
+        for model, inputs in (centres | in_use).items():
             if model.inputs:
                 model.refit(inputs, spacing)
+
+    def thinned(self, first: int, stride: int) -> "Models":
+        """A copy with some of the points. It has yet to be fitted."""
+        other = copy.copy(self)
+        other._models = {setting: copy.copy(model) for setting, model in self._models.items()}
+        for model in other._models.values():
+            model.inputs, model.outputs = model.inputs[first::stride], model.outputs[first::stride]
+            model.fit = None
+        return other
 
     def spaced(self, calls: Calls, spacing: float) -> Calls:
         """Less those that lie within ``spacing`` of an earlier one, which a fit would leave out."""
@@ -175,7 +192,7 @@ class Models:
 
     def uncertainty(self, moves: np.ndarray) -> np.ndarray:
         """See ``Fit.uncertainty``."""
-        return np.mean([model.uncertainty(moves) for model in self._models.values()], axis=0)
+        return np.mean([model.uncertainty(moves) for model in self._in_use], axis=0)
 
     @property
     def slopes_per_call(self) -> int:
@@ -185,7 +202,7 @@ class Models:
     @property
     def metric(self) -> np.ndarray:
         """On moves of the variables: the larger, the sooner the outputs bend."""
-        roots = [model.tangents @ model.metric for model in self._models.values()]
+        roots = [model.tangents @ model.metric for model in self._in_use]
         return np.mean([root @ root.T for root in roots], axis=0)
 
     def measure_noise(
@@ -222,6 +239,12 @@ class Models:
         parts = np.split(np.nan_to_num(deviations, posinf=0), np.cumsum(sizes)[:-1])
         for (_, model, _), own, values in zip(groups, parts, here, strict=True):
             model.take_noise(own, values)
+        measured = {model: (s.simulator, model.noise.size) for s, model, _ in groups}
+        alike = {kind: model.noise for model, kind in measured.items()}
+        for (signature, _), model in self._models.items():
+            if model not in measured:  # under a condition that is not being run
+                kind = signature.simulator, np.size(model.outputs[:1])
+                model.noise = alike.get(kind, model.noise)
         return bool(noisy.any())
 
     def add_noise(self, here: Calls, beyond: Calls) -> None:

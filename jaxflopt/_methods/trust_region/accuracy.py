@@ -61,9 +61,7 @@ class Accuracy:
         def is_sound(distance: float) -> bool:
             return job.is_partial or seen.note(job.point(at(distance))) is not None
 
-        has_noise = job.models.measure_noise(
-            lambda d: job.touched(at(d)), is_sound, job.problem.eps
-        )
+        has_noise = job.models.measure_noise(lambda d: job.heeded(at(d)), is_sound, job.problem.eps)
         self.is_clean, self._measured_at = not has_noise, centre.value
         self.has_only_steps = self.is_clean
         self.follow_rows(x)

@@ -20,8 +20,8 @@ _DRAWS = 4  # of noise, which give its effect to within a factor of about 1.5
 
 class Job:
     """A point is simulated with all the calls that the problem makes there. In a job that
-    ``is_partial``, as over corners or builds, a few are simulated and the rest are modelled. If it
-    also ``is_sampled``, those few are drawn by chance, and its value is always an estimate."""
+    ``is_partial``, as over corners or conditions, a few are simulated and the rest are modelled. If
+    it also ``is_sampled``, those few are drawn by chance, and its value is always an estimate."""
 
     is_partial = is_sampled = False
 
@@ -47,6 +47,16 @@ class Job:
     def calls(self, x: np.ndarray) -> Calls:
         """Those on which the value near ``x`` rests."""
         return self.touched(x)
+
+    def heeded(self, x: np.ndarray) -> Calls:
+        """Those of ``touched`` whose noise matters just now."""
+        return self.touched(x)
+
+    def simulate(self, points: list[np.ndarray]) -> list[Calls]:
+        """Side by side. Returns the calls for each."""
+        calls = [self.calls(x) for x in points]
+        self.models.simulate([call for own in calls for call in own])
+        return calls
 
     def refit(self, points: list[np.ndarray], spacing: float) -> None:
         self.spacing = spacing

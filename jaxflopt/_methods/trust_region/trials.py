@@ -28,9 +28,7 @@ class Trials(Seen):
 
     def simulate(self, points: list[np.ndarray]) -> list[Point | None]:
         """Side by side. None stands for a run that failed."""
-        models, calls = self.job.models, [self.job.calls(x) for x in points]
-        models.simulate([call for own in calls for call in own])
-        found = []
+        models, calls, found = self.job.models, self.job.simulate(points), []
         for point, own in zip(map(self.job.point, points), calls, strict=True):
             found.append(self.note(point))
             if found[-1]:

@@ -1,0 +1,67 @@
+"""The sentences in which a design explains itself."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxflopt._design.results.result import DesignResult
+
+_LEAST_SHARE = 1e-3  # of a specification that is named in a conflict
+_MOST_NAMED = 8
+
+
+def on_failure(result: "DesignResult") -> list[str]:
+    """Which specifications conflict, which bounds hold the design, and what to ease first."""
+    specs, missed = (
+        result.specs,
+        [spec for spec in result.specs if spec.margin < 0 and not spec.met],
+    )
+    if not missed or result.status is None or not np.isfinite(result.value):
+        return []
+    bounds = [
+        f"the {'upper' if part.at_bound > 0 else 'lower'} bound of {part.name}"
+        for part in result._parts
+        if part.at_bound and part.lower < part.upper
+    ]
+    held = [
+        f"It is held by {_listed(bounds)}; widen {'those' if bounds[1:] else 'that'} if you can."
+    ]
+    held, worst = held * bool(bounds), min(missed, key=lambda spec: spec.margin)
+    if (prices := specs[0]._inquiry.prices(False).prices) is None:
+        names = _listed([repr(spec.name) for spec in missed])
+        return [f"It misses {names}.", *held, f"Ease {worst.name!r} first, which misses by most."]
+    order = np.argsort(-prices.shares, kind="stable")
+    holds = (prices.shares > _LEAST_SHARE) | np.isnan(prices.values)
+    names = _listed([repr(specs[k].name) for k in order if holds[k]])
+    cause = f"{names} conflict." if holds.sum() > 1 else f"No other spec holds {names} back."
+    first, price = specs[order[0]], prices.values[order[0]]
+    if np.isnan(price):
+        tied = _listed([repr(specs[k].name) for k in order if np.isnan(prices.values[k])])
+        return [cause, *held, f"Ease {tied} first, and together."]
+    amount = first._curves.quantity(-worst.margin / price, 2)
+    return [
+        cause,
+        *held,
+        f"Ease {first.name!r} first, by about {amount} if the price holds.",
+    ]
+
+
+def on_prices(result: "DesignResult") -> list[str]:
+    prices, why_none = result.specs[0]._inquiry.prices(False)
+    if prices is None or why_none:
+        return [f"There are no prices, since {why_none}."]
+    goal = "value" if result.objective is None else result._objective_name
+    notes = [f"A price is the fall of the {goal} for each unit by which that spec is eased."]
+    if tied := [repr(result.specs[k].name) for k in np.flatnonzero(np.isnan(prices.values))]:
+        cause = "tie, so easing one alone buys less than tightening it costs"
+        if len(tied) == 1:
+            cause = "ties with a bound, a constraint or another spec"
+        notes.append(f"There is no price where specs tie: {_listed(tied)} {cause}.")
+    return notes
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMED:
+        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -1,0 +1,57 @@
+"""Tables and sentences, as plain text or as HTML in which all text stays text."""
+
+import html
+from typing import NamedTuple
+
+_STYLE = "text-align: left; white-space: pre"  # notebooks set a table's cells to the right
+_MARKS = {"PASS": "pass", "FAIL": "fail"}
+
+
+class Table(NamedTuple):
+    head: tuple[str, ...]  # empty for a list of facts
+    rows: list[tuple[str, ...]]
+
+    @classmethod
+    def of(cls, columns: dict[str, list[str]]) -> "Table":
+        """Less the columns that are empty."""
+        kept = {name: column for name, column in columns.items() if any(column)}
+        return cls(tuple(kept), list(zip(*kept.values(), strict=True)))
+
+    def text(self) -> str:
+        rows = [[_on_one_line(cell) for cell in row] for row in (self.head, *self.rows) if row]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+    def html(self) -> str:
+        def line(tag: str, row: tuple[str, ...]) -> str:
+            cells = (
+                f'<{tag} class="{_MARKS.get(text[:4], "") * (head == "result")}" style="{_STYLE}">'
+                f"{html.escape(text)}</{tag}>"
+                for head, text in zip(self.head or [""] * len(row), row, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head = f"<thead>{line('th', self.head)}</thead>" if self.head else ""
+        return (
+            f"<table>{head}<tbody>{''.join(line('td', row) for row in self.rows)}</tbody></table>"
+        )
+
+
+class Sheet(NamedTuple):
+    tables: dict[str, Table]  # by what they show
+    notes: list[str]
+
+    def text(self) -> str:
+        tables = "\n\n".join(table.text() for table in self.tables.values())
+        return "\n".join([tables, *map(_on_one_line, self.notes)])
+
+    def html(self) -> str:
+        """The classes keep a notebook from reading dollar signs as mathematics."""
+        parts = [table.html() for table in self.tables.values()]
+        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _on_one_line(text: str) -> str:
+    """A control character in a name would break the table, or speak to the terminal."""
+    return "".join(own if own.isprintable() or own > "\x9f" else repr(own)[1:-1] for own in text)

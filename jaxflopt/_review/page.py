@@ -1,0 +1,113 @@
+"""``review``. Its libraries are optional, and are imported when it is called."""
+
+import importlib.metadata
+import importlib.resources
+import importlib.util
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxflopt._design.results import data_sheet
+from jaxflopt._design.results.result import DesignResult, SpecResult, TradeOff, YieldResult
+from jaxflopt._design.results.sheet import Table
+from jaxflopt._design.statement.tolerances import flat
+
+_NAMED = 3  # parts that matter most to each specification
+
+
+def review(
+    result: DesignResult | YieldResult | TradeOff,
+    path: str | os.PathLike[str],
+    *,
+    sampled: YieldResult | None = None,
+    title: str = "Design review",
+) -> None:
+    """Write one HTML page about a result. It needs no other file, no network and no script.
+
+    It has the verdict, the tables, the responses against their limits, the sensitivities and the
+    versions used. For the sensitivities a simulator may be run again. It needs the ``plot`` extra.
+
+    Args:
+        result: Of any design call.
+        path: The file, which is replaced if it is there.
+        sampled: The yield of that result, from ``estimate_yield``, to show beside it.
+        title: Of the page.
+    """
+    if not isinstance(result, DesignResult | YieldResult | TradeOff):
+        raise TypeError(f"review takes the result of a design call, not a {type(result).__name__}")
+    if not isinstance(sampled, YieldResult | None):
+        raise TypeError(f"sampled must be a YieldResult, not a {type(sampled).__name__}")
+    check(path)
+    import jinja2
+
+    from jaxflopt._review import figures
+
+    fields: dict[str, Any] = {"title": title, "versions": _versions(), "verdict": _verdict(result)}
+    if isinstance(result, DesignResult):
+        result.specs[0]._inquiry.prices(may_simulate=True)
+    fields |= {"sheet": result._sheet(), "figures": figures.of(result)}
+    if not isinstance(result, TradeOff):
+        fields["parts"] = data_sheet.parts_table(result._parts, in_full=True)
+    if isinstance(result, DesignResult):
+        fields |= {"chart": figures.sensitivities(result), "matter": _parts_that_matter(result)}
+    if sampled:
+        fields |= {"sampled": sampled._sheet(), "histogram": figures.histogram(sampled)}
+    source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    text = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source).render(fields)
+    Path(path).write_bytes(text.encode("utf-8", "backslashreplace"))
+
+
+def check(path: Any) -> None:
+    """What would fail only after all the work."""
+    for library in ("matplotlib", "jinja2"):
+        if importlib.util.find_spec(library) is None:
+            raise ImportError(f'a review needs {library}; in the clone, run: pip install ".[plot]"')
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, not {path!r}")
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"{os.fspath(path)!r} is a folder; name a file for the review")
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}")
+
+
+def _verdict(result: DesignResult | YieldResult | TradeOff) -> tuple[str, str]:
+    """Its class, and its text."""
+    if isinstance(result, YieldResult):
+        return "", f"Yield {data_sheet.percent(result.value)}"
+    if isinstance(result, TradeOff):
+        met = sum(own.met for own in result.results)
+        return "", f"{met} of {len(result.results)} designs meet every specification."
+    if result.met:
+        return "pass", "PASS: the design meets every specification."
+    if not (missed := sum(not spec.met for spec in result.specs)):
+        return "fail", "FAIL: the design breaks a constraint."
+    return "fail", f"FAIL: the design misses {missed} of {len(result.specs)} specifications."
+
+
+def _parts_that_matter(result: DesignResult) -> Table:
+    def row(spec: SpecResult) -> tuple[str, ...]:
+        changes = np.nan_to_num(flat(spec.sensitivities))
+        order = [k for k in np.argsort(-np.abs(changes), kind="stable")[:_NAMED] if changes[k]]
+        texts = [
+            f"{result._parts[k].name}: "
+            + "+" * int(changes[k] > 0)
+            + spec._curves.quantity(changes[k], 3)
+            for k in order
+        ]
+        return spec.name, *texts, *[""] * (_NAMED - len(texts))
+
+    return Table(("spec", "matters most", "next", "then"), [*map(row, result.specs)])
+
+
+def _versions() -> str:
+    def version(name: str) -> str:
+        try:
+            return f"{name} {importlib.metadata.version(name)}"
+        except importlib.metadata.PackageNotFoundError:
+            return f"{name} (not installed)"
+
+    names = ("jaxflopt", "jax", "jaxlib", "numpy", "scipy", "matplotlib")
+    return ", ".join([*map(version, names), f"Python {platform.python_version()}"])
