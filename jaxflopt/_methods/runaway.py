@@ -39,6 +39,14 @@ def have_faded_together(x: Array, typical: Array, jacobians: tuple[Array, Array]
     return cancel & is_beyond(GONE**2, x, typical)
 
 
+def curves_up(value: Array, moves: Array, curved: Array, free: Array) -> Array:
+    """Whether each ``free`` move curves too much for a factor on the variables to have no effect,
+    though their slopes cancel, as in a poor basis. The ``moves`` are relative to the variables,
+    and the ``curved`` ones have a curvature of 1."""
+    rises = _FADED * xp.abs(value) * xp.max(moves**2, axis=1) < 1
+    return xp.any(free) & xp.all(~free | (curved & rises))
+
+
 def reason(x: Array, typical: Array, slopes: Array, reference: Array) -> Array:
     """The value has no floor if, by its ``slopes``, doubling the variables that have run away would
     still change it by more than a millionth of its first size."""

@@ -76,8 +76,8 @@ def _draw_bars(axes: Axes, specs: Sequence[Any], varied: str | None) -> None:
         starts = finite(np.array([own.margins(*[own.spread.start] * 2).min() for own in drawn]))
         axes.plot(starts, places, "x", **START)
         known = np.append(known, starts[np.abs(starts) < _FARTHEST * np.abs(known).max()])
-    room = 0.06 * (np.ptp(known) or 1)
-    axes.set(xlim=(known.min() - room, known.max() + room), ylim=(len(specs) - 0.5, -0.5))
+    room, edge = 0.06 * (np.ptp(known) or 1), max(0.5, (5 - len(specs)) / 2)
+    axes.set(xlim=(known.min() - room, known.max() + room), ylim=(len(specs) - 1 + edge, -edge))
     axes.axvline(0, color=LIMIT, linewidth=1)
     axes.grid(False, axis="y")
     axes.set_yticks(places, [shortened(spec.name) for spec in specs], **AS_TYPED)
@@ -108,7 +108,7 @@ def draw_sensitivities(axes: Any, design: DesignResult) -> None:
     gains = changes * [-1 if spec.side == "upper" else 1 for spec in specs]
     gains /= np.where(largest > 0, largest, 1)
     mesh = axes.pcolormesh(
-        gains, cmap="RdBu", vmin=-1.4, vmax=1.4, edgecolors="white", linewidth=0.5
+        gains, cmap="RdBu", vmin=-1.8, vmax=1.8, edgecolors="white", linewidth=0.5
     )
     names = [shortened(spec.name, 20) for spec in specs], [shortened(p.name) for p in design._parts]
     slant = {"rotation": 45, "ha": "left", "rotation_mode": "anchor"}

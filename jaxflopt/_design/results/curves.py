@@ -65,7 +65,7 @@ class Curves(NamedTuple):
     def quantity(self, value: float, digits: int = 6) -> str:
         """Of the response. Over a band, one with no unit is a ratio, and gets no prefix."""
         if self.axes and not self.ylabel.unit:
-            return f"{value:.{digits}g}"
+            return labels.plain(value, digits)
         limits = np.abs([self.upper, self.lower])
         return self.ylabel.number(value, digits, np.max(limits[limits < np.inf], initial=0))
 

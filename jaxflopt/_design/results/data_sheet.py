@@ -46,8 +46,8 @@ def of_design(result: "DesignResult") -> Sheet:
         }
     )
     inside = ["No sample inside the tolerance box is worse than its corners."]
-    notes = [result.message, *inside * bool(result.corners_hold)]
-    return Sheet(tables, [*notes, *advice.on_failure(result), *advice.on_prices(result)])
+    notes = [result.message, *advice.on_failure(result), *advice.on_prices(result)]
+    return Sheet(tables, notes + inside * bool(result.corners_hold))
 
 
 def _specs(result: "DesignResult") -> Table:

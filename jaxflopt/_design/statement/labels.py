@@ -34,13 +34,18 @@ class Label(NamedTuple):
 
     def number(self, value: float, digits: int = 6, like: float | None = None) -> str:
         """With no unit, it has a prefix if the number that it is ``like`` would."""
-        number, prefix = f"{value:.{digits}g}", ""
+        number, prefix = plain(value, digits), ""
         has_scale = bool(self.unit) or needs_prefix(like or value, False)
         if self.takes_prefixes and has_scale and needs_prefix(value, True):
             power = 3 * math.floor(math.log10(abs(float(number))) / 3)
             if power in _PREFIXES:
-                number, prefix = f"{float(number) / 10.0**power:.{digits}g}", _PREFIXES[power]
+                number, prefix = plain(float(number) / 10.0**power, digits), _PREFIXES[power]
         return f"{number} {prefix}{self.unit}" if self.unit else number + prefix
+
+
+def plain(value: float, digits: int) -> str:
+    """To two digits, 123 is 120 and not 1.2e+02."""
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
 
 
 def needs_prefix(value: float, has_unit: bool) -> bool:

@@ -89,6 +89,9 @@ def examine(
     )
     jacobians = point.objective.jacobian, point.constraints.jacobian
     together = runaway.have_faded_together(point.x, scales.first_typical, jacobians)
+    free, relative = iterate.direction.active.rows < 0, probes.basis / iterate.sizes
+    free &= xp.any(relative != 0, axis=1)
+    together &= ~runaway.curves_up(point.value, relative, probes.curved, free)
     lost = ~verdict.passed & runaway.is_beyond(runaway.GONE, point.x, scales.first_typical)
     return Findings(
         passed=verdict.passed & point.feasible,
