@@ -35,16 +35,13 @@ def on_failure(result: "DesignResult") -> list[str]:
     holds = (prices.shares > _LEAST_SHARE) | np.isnan(prices.values)
     names = _listed([repr(specs[k].name) for k in order if holds[k]])
     cause = f"{names} conflict." if holds.sum() > 1 else f"No other spec holds {names} back."
-    first, price = specs[order[0]], prices.values[order[0]]
-    if np.isnan(price):
+    first = next((k for k in order if specs[k] in missed and holds[k]), order[0])
+    if np.isnan(prices.values[first]):
         tied = _listed([repr(specs[k].name) for k in order if np.isnan(prices.values[k])])
         return [cause, *held, f"Ease {tied} first, and together."]
-    amount = first._curves.quantity(-worst.margin / price, 2)
-    return [
-        cause,
-        *held,
-        f"Ease {first.name!r} first, by about {amount} if the price holds.",
-    ]
+    spec = specs[first]
+    amount = spec._curves.quantity(-spec.clearance / prices.shares[first], 2)
+    return [cause, *held, f"Ease {spec.name!r} first, by about {amount} if its price holds."]
 
 
 def on_prices(result: "DesignResult") -> list[str]:

@@ -1,0 +1,96 @@
+"""The page, as a browser finds it; and the plots that suit measurements and conditions."""
+
+import base64
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+import jaxflopt as jf
+
+NAME = """<script>document.title="run"</script> & <b>$x_^$</b> {{ 7*7 }} 増益"""
+CONDITIONS = {"_cold <i>": 0.9, "hot $": 1.2}
+SPECS = [
+    jf.Spec(lambda x, c: c * x["<a>"], lower=1, name=NAME),
+    jf.Spec(lambda x, c: x["<a>"] + x["b"], upper=4, name="sum"),
+    jf.Spec(lambda x, w, c: c * w * x["b"], (1, 2), lower=1, name="band"),
+    jf.Spec(lambda x, w, c: c * w * x["b"], at=[1, 2], upper=9, name="points"),
+]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jf.design(SPECS, {"<a>": 1.0, "b": 1.0}, conditions=CONDITIONS, tolerances=0.01)
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.cells, self.images = [], [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.images += [dict(attributes)["src"]] if tag == "img" else []
+
+    def handle_data(self, data):
+        self.cells += [data] if self.tags[-1:] == ["td"] else []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_the_page_opens_in_chromium(result, tmp_path):
+    sampled = jf.estimate_yield(SPECS, result, conditions=CONDITIONS, tolerances=0.1, samples=500)
+    jf.review(result, path := tmp_path / "a review.html", sampled=sampled)
+    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+    command = ["chromium", *flags, f"--user-data-dir={tmp_path}", "--dump-dom", path.as_uri()]
+    dom = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
+    page = Page(dom)
+    assert {NAME, "<a>", "_cold <i>", "PASS"} <= set(page.cells)
+    assert not {"script", "b", "i", "a", "link"} & set(page.tags) and "//" not in re.sub(
+        'src="[^"]*"', "", dom
+    )
+    assert "<title>Design review</title>" in dom and "jaxlib" in dom and "Yield" in dom
+    assert page.tags.count("figure") == len(page.images) == 5
+    pictures = [
+        base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"))
+        for source in page.images
+    ]
+    texts = [text for own in pictures for text in ElementTree.fromstring(own).itertext()]
+    assert (
+        "hot $" in texts and "start" in texts and any(own.startswith("<script>") for own in texts)
+    )
+
+
+def test_a_review_refuses_what_it_cannot_do(result, tmp_path):
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        jf.review(result, tmp_path / "none" / "page.html")
+    with pytest.raises(TypeError, match="result of a design call"):
+        jf.review(result.x, tmp_path / "page.html")
+    assert not list(tmp_path.iterdir())
+
+
+def test_plots_suit_the_spec(result):
+    bars, band, points = jf.plot.result(result).axes
+    assert [bar.get_width() for bar in bars.patches] == pytest.approx(
+        [s.margin for s in result.specs[:2]]
+    )
+    for axes, style in ((band, "-"), (points, "None")):
+        lines = {line.get_label().strip(): line for line in axes.lines}
+        for name, factor in CONDITIONS.items():
+            w, response = lines[name].get_xydata().T
+            np.testing.assert_allclose(response, factor * w * result.x["b"])
+            assert lines[name].get_linestyle() == style
+
+
+def test_a_trade_off_is_drawn():
+    spec = jf.Spec(lambda x: x**2, lower=1, name="square")
+    curve = jf.trade_off(
+        spec, 2.0, objective=lambda x: x, spec="square", limits=[4, 1, 9], bounds=(0.1, 5)
+    )
+    (axes,) = jf.plot.result(curve).axes
+    np.testing.assert_allclose(axes.lines[0].get_xydata(), [[1, 1], [4, 2], [9, 3]], rtol=1e-6)
