@@ -57,7 +57,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _Any:
-    """These are imported on first use: matplotlib is optional, and few need the problems."""
-    if name in ("plot", "problems"):
+    """These are imported on first use: matplotlib is optional, and not all need the others."""
+    if name in ("plot", "problems", "spice"):
         return _importlib.import_module(f"jaxflopt.{name}")
     raise AttributeError(f"module 'jaxflopt' has no attribute {name!r}")

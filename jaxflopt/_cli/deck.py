@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
+from jaxflopt._cli.files import Mistake, read_bytes
+from jaxflopt._core.encodings import unmarked, wide_encoding
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 
 _INTEGER_WIDTH, _REAL_WIDTH, _PER_CARD = 5, 16, 5
@@ -150,7 +151,7 @@ def _all_numbers(items: list[str]) -> bool:
 def _cards(path: str, size: int) -> list[Card]:
     """Without comments, and without blank lines unless they are needed as cards of zeros."""
     data = read_bytes(path, "deck")
-    text = data.decode(wide_encoding(data) or "utf-8-sig", errors="replace")
+    text = unmarked(data.decode(wide_encoding(data) or "utf-8", errors="replace"))
     text = unicodedata.normalize("NFKC", text.rstrip("\x1a")).replace("\N{MINUS SIGN}", "-")
     cards = []
     for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxflopt._cli.files import Mistake
+from jaxflopt._cli.jobs import NETLIST_EXAMPLES
 from jaxflopt._design.yields.sampling import DISTRIBUTIONS
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
@@ -14,8 +15,8 @@ _EXITS = """\
 exit status: 0 converged, or with --until-met met; 2 a wrong call or file;
              1 not converged, interrupted, or with --require-met not met"""
 _COMMANDS = {
-    "example": "run an example of the FLOPT2 report, with its settings",
-    "solve": "solve the problem in a Python file",
+    "example": "run an example of the FLOPT2 report with its settings, or size an op-amp",
+    "solve": "solve the problem in a Python file, or size a netlist to a TOML file",
     "check": "show how x0 stands against the specs, with nothing optimised",
     "yield": "estimate the share of builds of x0 that meet the specs, or maximise it",
     "tolerances": "find the loosest tolerances at which every corner meets the specs",
@@ -49,6 +50,18 @@ and with specs
     values                a series such as "E24", or a pytree like x0 of those; max_nodes
     until_met             True to stop at the first design that meets every spec
     cost, choices         for the command tolerances
+
+Or it is TOML, for a netlist that ngspice runs:
+
+    netlist = "amp.cir"
+    [parts]
+    "W*" = ["1u", "200u"]
+    Cc = { bounds = ["0.3p", "10p"], values = "E12", tolerance = "5%" }
+    [specs]
+    gain = { lower = 75 }
+    flat = { of = "vdb(out)", band = ["1k", "10k"], lower = -1, upper = 1 }
+    [conditions]
+    slow = { lib = "ss", temp = 125, vdd = 3.0 }
 """
 
 
@@ -79,16 +92,22 @@ def parser() -> _Parser:
         )
         command.set_defaults(**dict.fromkeys(("deck", "checkpoint", "starts", "values", "samples")))
         command.set_defaults(distribution=None, require_met=False, with_yield=False, maximize=False)
-        command.set_defaults(until_met=False, conditions=False, review=None)
+        command.set_defaults(until_met=False, conditions=False, second=None, write=None)
         _add_flags(command.add_argument, name)
     return whole
 
 
 def _add_flags(add: Callable[..., object], command: str) -> None:
     if command == "example":
-        add("problem", metavar="NAME", choices=list(EXAMPLE_METHODS), help="%(choices)s")
+        add(
+            "problem",
+            metavar="NAME",
+            choices=[*EXAMPLE_METHODS, *NETLIST_EXAMPLES],
+            help="%(choices)s",
+        )
     else:
-        add("problem", metavar="FILE.py", help="the problem, in the form below")
+        add("problem", metavar="FILE", help="the problem, in a form below")
+        add("second", metavar="NETLIST", nargs="?", help="for a TOML file that names none")
     add("--json", action="store_true", help="print one JSON object; all else goes to stderr")
     add("--plot", metavar="FILE", help="save a picture: .png, .svg or .pdf")
     add("--seed", metavar="N", type=_at_least(0), help="for starts and samples (default 0)")
@@ -111,8 +130,11 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
         add("--yield", dest="with_yield", action="store_true", help="estimate the result's yield")
     if command == "yield":
         add("--maximize", action="store_true", help="move x0 to the centre with the most yield")
+    add("--review", metavar="FILE", help="write one HTML page about the design")
+    add("--workers", metavar="N", type=_at_least(1), help="runs of a netlist, side by side")
+    if command not in ("check", "trade-off"):
+        add("--write", metavar="FILE", help="save the netlist with the values found")
     if command != "example":
-        add("--review", metavar="FILE", help="write one HTML page about the design")
         add("--conditions", action="store_true", help="pass them though no response needs one")
     if command not in ("example", "trade-off"):
         add("--samples", metavar="N", type=_at_least(1), help="builds, for a yield")

@@ -11,9 +11,11 @@ import jax
 import numpy as np
 
 from jaxflopt._cli.deck import Deck, read_deck
-from jaxflopt._cli.files import Mistake, read_bytes, wide_encoding
+from jaxflopt._cli.files import Mistake, read_bytes
+from jaxflopt._core.encodings import unmarked, wide_encoding
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.spec import is_measurement, read_specs
+from jaxflopt._design.statement.tailored import Tailored
 from jaxflopt._design.worst_case.programs import accepts
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
 from jaxflopt._problem.inputs import read_start
@@ -43,6 +45,8 @@ _FOR_DESIGN = {
     ),
 }
 _FOR_DESIGN["trade_off"] = _FOR_DESIGN["design"]
+_WITH_VALUES = ("design", "assign_tolerances", "trade_off")
+NETLIST_EXAMPLES = {"op-amp": Path(__file__).parents[1] / "spice" / "examples" / "op-amp.toml"}
 _SYNONYMS = {
     "constraint": "ineq",
     "constraints": "ineq",
@@ -61,6 +65,7 @@ class Job(NamedTuple):
     keywords: dict[str, Any]
     title: str
     value_name: str | None = None  # what the value means to an engineer
+    circuit: Any = None  # that a TOML file has named
 
 
 def example(name: str) -> Job:
@@ -69,6 +74,18 @@ def example(name: str) -> Job:
     value_name = "reflection coefficient" if name == "transformer" else None
     title = f"{name}: {problem.source}"
     return Job(problem.kind, problem.function, problem.x0, keywords, title, value_name)
+
+
+def from_netlist(paths: list[str], call: str, values: str | None, workers: int | None) -> Job:
+    """A TOML file, and perhaps the netlist that it is for."""
+    from jaxflopt._cli import sizing_file
+
+    path, *others = sorted(paths, key=lambda own: not own.lower().endswith(".toml"))
+    circuit, names = sizing_file.read(path, others[0] if others else None, workers)
+    keywords = {name: names[name] for name in (*_FOR_DESIGN[call], "conditions") if name in names}
+    if call in _WITH_VALUES:
+        keywords["values"] = names.get("values") if values in (None, "file") else values
+    return Job(call, names["specs"], names["x0"], keywords, f"{path}: {call}", circuit=circuit)
 
 
 def from_file(
@@ -105,7 +122,7 @@ def from_file(
     if kind == "specs":
         keywords = {name: names[name] for name in _FOR_DESIGN[call] if name in names}
         keywords["conditions"] = _conditions(path, names, conditions)
-        if call in ("design", "assign_tolerances", "trade_off"):
+        if call in _WITH_VALUES:
             keywords["values"] = _values(path, names, values)
         return Job(call, names[kind], names["x0"], keywords, f"{path}: {call}")
     keywords = {name: names[name] for name in (*_COMMON, *_ONLY_WITH) if name in names}
@@ -153,8 +170,8 @@ def _conditions(path: str, names: dict[str, Any], flag: bool) -> Any:
 
 
 def _asks_for_more(response: Any, count: int) -> bool:
-    """Than that many arguments. One that cannot show it in its signature may say so."""
-    return getattr(response, "_takes_conditions", False) or not accepts(response, count)
+    """Than that many arguments."""
+    return isinstance(response, Tailored) or not accepts(response, count)
 
 
 def with_deck(job: Job, path: str) -> tuple[Job, Deck]:
@@ -179,7 +196,7 @@ def _execute(path: str) -> dict[str, Any]:
     """Run the file as Python would, with its own folder first on the import path."""
     data = read_bytes(path, "problem file")
     encoding = wide_encoding(data)
-    source = data.decode(encoding, errors="replace") if encoding else data
+    source = unmarked(data.decode(encoding, errors="replace")) if encoding else data
     module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = str(Path(path).absolute())
     sys.path.insert(0, str(Path(path).resolve().parent))

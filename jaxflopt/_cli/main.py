@@ -85,23 +85,16 @@ def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
 def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
     if flags.plot is not None:
         output.check_plot(flags.plot)
-    if flags.review is not None:
-        output.check_review(flags.review, flags.problem)
     if (flags.samples or flags.distribution) and not (flags.with_yield or flags.command == "yield"):
         raise Mistake("--samples and --distribution are for a yield; add --yield")
-    if flags.command == "example":
-        job = jobs.example(flags.problem)
-    else:
-        call = "maximize_yield" if flags.maximize else _CALLS[flags.command]
-        job = jobs.from_file(flags.problem, call, flags.values, flags.conditions)
+    job = _job(flags)
+    output.check_files(job, flags)
     if (
         flags.seed is not None
         and flags.starts is None
         and job.solver in ("minimax", "least_pth", "minimize")
     ):
         raise Mistake("--seed chooses the starts of a multi-start; add --starts N")
-    if flags.review is not None and job.solver in ("minimax", "least_pth", "minimize"):
-        raise Mistake("--review is for a file with specs")
     if flags.until_met and job.solver != "design":
         raise Mistake("--until-met is for a file with specs")
     printout = running.Printout(every=10, inputs=True, detail=2) if flags.verbose else None
@@ -115,6 +108,20 @@ def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
     if not flags.json:
         print(job.title, end="\n\n", flush=True)
     return job, running.run(job, flags, printout)
+
+
+def _job(flags: argparse.Namespace) -> jobs.Job:
+    if flags.command == "example":
+        if path := jobs.NETLIST_EXAMPLES.get(flags.problem):
+            return jobs.from_netlist([str(path)], "design", None, flags.workers)
+        return jobs.example(flags.problem)
+    call = "maximize_yield" if flags.maximize else _CALLS[flags.command]
+    paths = [path for path in (flags.problem, flags.second) if path is not None]
+    if any(path.lower().endswith(".toml") for path in paths):
+        return jobs.from_netlist(paths, call, flags.values, flags.workers)
+    if paths[1:] or flags.problem.lower().endswith((".cir", ".net", ".sp", ".spice", ".ckt")):
+        raise Mistake("give one Python file, or a netlist and a TOML file of its parts and specs")
+    return jobs.from_file(flags.problem, call, flags.values, flags.conditions)
 
 
 def _reserve_stdout() -> TextIO:

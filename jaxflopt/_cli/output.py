@@ -122,17 +122,36 @@ def check_plot(path: str) -> None:
         raise Mistake(f"--plot {path}: cannot write there; name a file in a folder that exists")
 
 
-def check_review(path: str, problem: str) -> None:
-    try:
-        page.check(path)
-    except (ImportError, OSError) as error:
-        raise Mistake(f"--review: {error}") from None
-    if os.path.exists(path) and os.path.exists(problem) and os.path.samefile(path, problem):
-        raise Mistake(f"--review {path} would replace the problem; name another file")
+def check_files(job: Job, flags: Namespace) -> None:
+    """Before the run, too. No file that is written may be one that is read."""
+    if flags.review is not None and job.solver in ("minimax", "least_pth", "minimize"):
+        raise Mistake("--review is for a file with specs")
+    if job.circuit is None and (flags.write is not None or flags.workers):
+        raise Mistake("--write and --workers are for a netlist")
+    for flag, path in (("--review", flags.review), ("--write", flags.write)):
+        if path is None:
+            continue
+        try:
+            (page.check if flag == "--review" else page.check_path)(path)
+            if job.circuit:
+                job.circuit._check_target(path)
+        except (ImportError, OSError, ValueError) as error:
+            raise Mistake(f"{flag}: {error}") from None
+        others = [
+            flags.problem,
+            flags.second,
+            flags.checkpoint,
+            flags.write if flag == "--review" else None,
+        ]
+        if os.path.realpath(path) in map(os.path.realpath, filter(None, others)):
+            raise Mistake(f"{flag} {path} would replace another file of this run; name a new one")
 
 
 def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> None:
     """The files that were asked for."""
+    if flags.write:
+        with _writing("--write", flags.write):
+            job.circuit.write(flags.write, result.x)
     if flags.plot:
         from jaxflopt import plot
 

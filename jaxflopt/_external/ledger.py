@@ -13,6 +13,7 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._external.guard import Failed
 from jaxflopt._external.signature import Flat, Signature, read_jacobian, read_result
+from jaxflopt._external.workers import Managed
 from jaxflopt._problem.names import element_names
 
 _LONGEST_QUOTE, _MOST_NAMED = 500, 5  # characters of an error, and outputs, in a message
@@ -72,6 +73,14 @@ class Ledger:
         outputs = [self.outputs.get(signature) for signature in self.signatures]
         with self._lock:
             return Stored([flat.as_text() if flat else "" for flat in outputs], dict(self.results))
+
+    def identities(self) -> list[str]:
+        """Of those ways of calling a simulator that have one."""
+        return [
+            fn.identity(*own.arguments(np.zeros(sum(own.inputs.sizes)))[0])
+            for own in self.signatures
+            if isinstance(fn := own.simulator.fn, Managed)
+        ]
 
     def restore(self, stored: Stored) -> None:
         self._stored_outputs = stored.outputs
@@ -177,6 +186,9 @@ class Ledger:
         """Calls that have begun are worth their results, unless the user will not wait."""
         signatures = list(self.signatures)
         running = [future for future in waiting if not future.cancel()]
+        for function in [signatures[waiting[future].signature].simulator.fn for future in running]:
+            if isinstance(function, Managed) and not wait:
+                function.stop()
         while wait and not all(future.done() for future in running):
             futures.wait(running, _POLL)
         for future in [future for future in running if future.done()]:

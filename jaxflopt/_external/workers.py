@@ -16,6 +16,17 @@ from jaxflopt._external.threads import Daemons
 _LANES_ON_EXECUTOR = 32  # which does not say how many workers it has
 
 
+class Managed:
+    """A function whose calls can be stopped, and which can tell a checkpoint what it rests on."""
+
+    def stop(self) -> None:
+        """End the calls that are under way in this process. They raise an error."""
+
+    def identity(self, *args: Any) -> str:
+        """A digest of all that decides a call with such ``args``, but for their numbers."""
+        raise NotImplementedError
+
+
 class Simulator:
     """A user's function, with the rules for calling it."""
 

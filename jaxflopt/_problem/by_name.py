@@ -32,8 +32,8 @@ def by_part(given: Mapping[Any, Any], x: PyTree, setting: str) -> list[tuple[Any
     def setting_of(name: Any) -> Any:
         if name in given:
             return given[name]
-        keys = sorted((key for key in given if name in matched[key]), key=_letters, reverse=True)
-        if len(keys) > 1 and _letters(keys[0]) == _letters(keys[1]):
+        keys = sorted((key for key in given if name in matched[key]), key=specificity, reverse=True)
+        if len(keys) > 1 and specificity(keys[0]) == specificity(keys[1]):
             first, second = (repr(given[key]) for key in keys[:2])
             if first != second:
                 raise ValueError(
@@ -64,6 +64,6 @@ def nearest(key: Any, names: Iterable[Any]) -> str:
     return f"there are {', '.join(listed[:_MOST_LISTED]) or 'none'}{more}"
 
 
-def _letters(pattern: str) -> int:
+def specificity(pattern: str) -> int:
     """Of two patterns, the one that spells out more of a name wins."""
     return len(_WILDCARDS.sub("", pattern))

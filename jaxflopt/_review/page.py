@@ -65,10 +65,14 @@ def check(path: Any) -> None:
     for library in ("matplotlib", "jinja2"):
         if importlib.util.find_spec(library) is None:
             raise ImportError(f'a review needs {library}; in the clone, run: pip install ".[plot]"')
+    check_path(path)
+
+
+def check_path(path: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, not {path!r}")
     if Path(path).is_dir():
-        raise IsADirectoryError(f"{os.fspath(path)!r} is a folder; name a file for the review")
+        raise IsADirectoryError(f"{os.fspath(path)!r} is a folder; name a file")
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}")
 

@@ -23,6 +23,7 @@ _REACH = 0.05  # of the second point from the start, relative to each variable
 _CAUSES = {
     "solver": "the solver, or absolute, is different",
     "precision": "the precision is different (is 64-bit mode on in one run only?)",
+    "sources": "the simulator's files have changed, or it is asked for other things",
     "start": "the start is different",
     "args": "args are different",
     "conditions": "the conditions are different",
@@ -53,6 +54,7 @@ def fingerprint(call: Call, setup: Setup, starts: PyTree = None) -> Fingerprint:
         "p": inputs.p,
         "method": method_parts(inputs.method),
         "tol": inputs.tol,
+        "sources": setup.session and setup.session.ledger.identities(),
     }
     return summarise(parts, measured)
 

@@ -9,6 +9,8 @@ import numpy as np
 from jaxflopt._design.statement import labels
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.labels import Label
+from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tailored import Tailored
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.response import Response
 
@@ -93,6 +95,14 @@ def axes_of(response: Response) -> tuple[Axis, ...]:
     return (Axis(values, Label.of(texts[0] or names[0]), bool(spec.log and np.all(values > 0))),)
 
 
+def _ylabel(spec: Spec) -> Label:
+    """A measurement's name may end in its unit, as ``gain (dB)`` does and ``v(mid)`` does not."""
+    if spec.ylabel or not _spec.is_measurement(spec):
+        return Label.of(spec.ylabel or labels.function_name(spec.response) or "response")
+    name = str(spec.name)
+    return Label.of(name) if " (" in name or " [" in name else Label(name, "")
+
+
 def of(evaluator: Evaluator, of_case: Spreads) -> list[Curves]:
     """For each specification."""
     groups, found, panels = evaluator.by_spec(range(len(evaluator.responses))), [], dict[Any, int]()
@@ -109,11 +119,10 @@ def of(evaluator: Evaluator, of_case: Spreads) -> list[Curves]:
         )
         owner = getattr(spec.response, "__self__", None)
         key = (id(getattr(spec.response, "__func__", spec.response)), id(owner)) if plain else place
-        name = labels.function_name(spec.response) or "response" if axes else str(spec.name)
         found.append(
             Curves(
                 axes=axes,
-                ylabel=Label.of(spec.ylabel or name),
+                ylabel=_ylabel(spec),
                 continuous=response.domain.is_continuous,
                 panel=panels.setdefault(key if axes else None, len(panels)),
                 conditions=conditions,
@@ -121,7 +130,7 @@ def of(evaluator: Evaluator, of_case: Spreads) -> list[Curves]:
                 upper=np.where(weight > 0, upper, np.inf),
                 lower=np.where(weight > 0, lower, -np.inf),
                 weight=weight,
-                is_range=getattr(spec.response, "_is_range", False),
+                is_range=isinstance(spec.response, Tailored) and spec.response.is_range,
                 active_w=np.zeros((0, len(axes))),
                 active_response=np.zeros(0),
             )

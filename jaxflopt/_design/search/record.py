@@ -198,6 +198,7 @@ def _fingerprint(evaluator: Evaluator, settings: dict[str, Any]) -> fingerprint.
         "bounds": request.bounds,
         "method": fingerprint.method_parts(call.inputs.method),
         "tol": options.tol,
+        "sources": evaluator.session.ledger.identities(),
         "specs": [[r.domain.grid, *r.profiles, bool(r.spec.hard)] for r in evaluator.responses],
         "tolerances": [request.widths.relative, request.widths.absolute],
     }

@@ -10,6 +10,7 @@ import numpy as np
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tailored import Tailored
 from jaxflopt._solve.solution import format_tree
 
 
@@ -37,7 +38,11 @@ class Domain:
         self.is_table, self.is_measurement = spec.at is not None, _spec.is_measurement(spec)
         self.coordinates = Coordinates(spec.at, () if self.is_measurement else names)
         if self.is_table or self.is_measurement:
-            axes: list[Numeric] = [np.arange(len(jax.tree.leaves(spec.at)[0]) if self.is_table else 1)]
+            axes: list[Numeric] = [
+                np.arange(len(jax.tree.leaves(spec.at)[0]) if self.is_table else 1)
+            ]
+        elif isinstance(spec.response, Tailored) and spec.response.grid is not None:
+            axes = [spec.response.grid]
         else:
             axes = [
                 (np.geomspace if log else np.linspace)(low, high, count if low < high else 1)

@@ -16,7 +16,7 @@ _UNIT = re.compile(r"(?P<name>.*?)\s*[(\[](?P<unit>[^()\[\]]+)[)\]]\s*", re.S)
 # As in H(s), Vout(t) or S21(jω). A word, as in time(s), is no function's name.
 _ARGUMENT = re.compile(r"(.*\W)?(?![a-z]{4}|[A-Z][a-z]{4})\w+\((\w|j\w|j?omega|out|in)\)\s*", re.S)
 # Those that take a prefix. Any other unit, such as dB or GHz, is written after the plain number.
-_SI = frozenset("Hz rad/s s m V A W F H S Ω ohm ohms K J N Pa T eV".split())  # noqa: SIM905
+_SI = frozenset("Hz rad/s V/s s m V A W F H S Ω ohm ohms K J N Pa T eV".split())  # noqa: SIM905
 
 
 class Label(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
 from jaxflopt._design.statement.conditions import Case, Condition, read_conditions
 from jaxflopt._design.statement.spec import Spec, named, read_specs, refuse_traced
+from jaxflopt._design.statement.tailored import Tailored
 from jaxflopt._design.statement.tolerances import Toleranced, Widths, flat, read_widths
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._problem.nearby import nearby
@@ -86,11 +87,16 @@ def read_request(specs: Any, x0: PyTree, args: PyTree, options: Options) -> Requ
     x0 = x0.x if getattr(x0, "_is_design", False) else x0
     keywords = {name: getattr(options, name) for name in shared}
     inputs = read_call(solver, specs[0].response, x0, args, **keywords).inputs
-    conditions = tuple(c._replace(args=_copied(c.args)) for c in read_conditions(options.conditions))
+    conditions = tuple(
+        c._replace(args=_copied(c.args)) for c in read_conditions(options.conditions)
+    )
     refuse_traced((inputs, options.tolerances, options.abs_tolerances, conditions))
     x0 = _within(inputs.bounds, inputs.x0)
     if not np.isfinite(flat(x0)).all():
         raise ValueError("x0 must be finite")
+    for place in range(len(specs)):
+        if isinstance(response := specs[place].response, Tailored):
+            specs = tuple(response.tailor(specs, options.objective, x0, conditions[0].args))
     everywhere = np.full(len(flat(x0)), np.inf)
     request = Request(
         specs=named(specs),

@@ -1,0 +1,25 @@
+"""A response that knows more about itself than a function can."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxflopt._core.types import PyTree
+
+if TYPE_CHECKING:
+    from jaxflopt._design.statement.spec import Spec
+
+
+class Tailored:
+    """It fits itself to what a design asks, before anything is traced. It takes any condition."""
+
+    grid: np.ndarray | None = None  # the points of its band at which it is known
+    is_range = False  # whether its two elements are the greatest and least of one trace near w
+
+    def tailor(
+        self, specs: "Sequence[Spec]", objective: Any, x: PyTree, condition: tuple[PyTree, ...]
+    ) -> "Sequence[Spec]":
+        """All the ``specs``, with those that it speaks for made anew. ``x`` is the start, and the
+        ``condition`` is the first."""
+        return specs

@@ -1,0 +1,135 @@
+"""ngspice as a process, which is never left running."""
+
+import atexit
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+_GRACE = 2.0  # seconds, for a run that has been killed to clear its folder
+_MISSING = (
+    "ngspice is not on the PATH. Install it with 'apt install ngspice', 'brew install ngspice' or "
+    "'conda install -c conda-forge ngspice', or from ngspice.sourceforge.io"
+)
+
+
+class RunFailed(Exception):
+    """At this point there is no result."""
+
+
+class _Run:
+    def __init__(self, owner: object) -> None:
+        self.owner, self.is_stopped, self.has_ended = owner, False, threading.Event()
+        self.process: subprocess.Popen[bytes] | None = None
+        self.lock = threading.Lock()
+
+    def kill(self) -> None:
+        """With whatever its ``shell`` commands have started."""
+        with self.lock, contextlib.suppress(ProcessLookupError, PermissionError):
+            if self.process and hasattr(os, "killpg"):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            elif self.process:
+                self.process.kill()
+
+
+_runs: set[_Run] = set()
+
+
+@atexit.register
+def stop(owner: object = None) -> None:
+    """The runs of that ``owner``, or all."""
+    chosen = [run for run in _runs.copy() if owner is None or run.owner is owner]
+    for run in chosen:
+        run.is_stopped = True
+        run.kill()
+    for run in chosen:
+        run.has_ended.wait(_GRACE)
+
+
+def simulate(
+    owner: object,
+    files: dict[str, Path | str],
+    deck: str,
+    home: Path,
+    timeout: float | None,
+    read: Callable[[Path], Result],
+) -> Result:
+    """``read`` gets the scratch folder, in which are also the files ``out`` and ``err``. Code
+    models look for their data in the netlist's ``home``."""
+    if not (program := shutil.which("ngspice_con") or shutil.which("ngspice")):
+        raise FileNotFoundError(_MISSING)
+    environment = {"NGSPICE_INPUT_DIR": str(home), **os.environ, "NGSPICE_MEAS_PRECISION": "15"}
+    with _registered(owner) as run, tempfile.TemporaryDirectory(prefix="jaxflopt-") as name:
+        _fill(folder := Path(name), files)
+        with open(folder / "out", "wb") as out, open(folder / "err", "wb") as err:
+            try:
+                with run.lock:
+                    _check(run)
+                    # In a session of its own, since at Ctrl-C it would go on with half a result.
+                    run.process = subprocess.Popen(
+                        [program, "-b", deck],
+                        stdin=subprocess.DEVNULL,
+                        stdout=out,
+                        stderr=err,
+                        cwd=folder,
+                        env=environment,
+                        start_new_session=True,
+                    )
+                is_late = _wait(run, timeout)
+            finally:
+                run.kill()
+                if run.process:
+                    run.process.wait()
+        _check(run)
+        if is_late:
+            raise RunFailed(f"no result within {timeout:g} s")
+        return read(folder)
+
+
+def _wait(run: _Run, timeout: float | None) -> bool:
+    """Whether the time ran out. A wait with a limit would poll, and so be late."""
+    assert run.process
+    began = time.monotonic()
+    timer = threading.Timer(min(timeout or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX), run.kill)
+    timer.daemon = True
+    timer.start()
+    try:
+        code = run.process.wait()
+        return timeout is not None and code != 0 and time.monotonic() - began >= timeout
+    finally:
+        timer.cancel()
+
+
+@contextlib.contextmanager
+def _registered(owner: object) -> Iterator[_Run]:
+    _runs.add(run := _Run(owner))
+    try:
+        yield run
+    finally:
+        _runs.discard(run)
+        run.has_ended.set()
+
+
+def _check(run: _Run) -> None:
+    if run.is_stopped:
+        raise RuntimeError("the run of ngspice was stopped")
+
+
+def _fill(folder: Path, files: dict[str, Path | str]) -> None:
+    for name, source in files.items():
+        if isinstance(source, str):
+            (folder / name).write_bytes(source.encode(errors="replace"))
+            continue
+        try:
+            (folder / name).symlink_to(source)
+        except OSError:  # Windows lets few users make links
+            shutil.copyfile(source, folder / name)
