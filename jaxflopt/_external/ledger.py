@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent import futures
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -77,9 +77,10 @@ class Ledger:
     def identities(self) -> list[str]:
         """Of those ways of calling a simulator that have one."""
         return [
-            fn.identity(*own.arguments(np.zeros(sum(own.inputs.sizes)))[0])
+            function.identity(*own.arguments(np.zeros(sum(own.inputs.sizes)))[0])
             for own in self.signatures
-            if isinstance(fn := own.simulator.fn, Managed)
+            for function in [cast(object, own.simulator.fn)]
+            if isinstance(function, Managed)
         ]
 
     def restore(self, stored: Stored) -> None:

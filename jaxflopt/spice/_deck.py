@@ -117,10 +117,8 @@ class Deck:
     ) -> dict[str, Path | str]:
         netlist, edits = self.netlist, self._idle + self.changes(setting.targets, values)
         for reference in self.includes.references:
-            has_it = setting.section in map(
-                str.lower, self.includes.sections.get(reference.name, ())
-            )
-            section = setting.section if has_it and reference.section else None
+            sections = [own.lower() for own in self.includes.sections.get(reference.name, ())]
+            section = setting.section if reference.section and setting.section in sections else None
             edits.append(netlist.replaced(reference.card, reference.line(section)))
         if ".temp " in setting.targets:
             edits += [netlist.replaced(card) for card in netlist.cards if card.word == ".temp"]
@@ -200,4 +198,5 @@ def _writing(expressions: Sequence[str], lists_vectors: bool) -> list[str]:
             f"display {name}",
             f"write {{${MARK}plot}}.{number} {name}",
         ]
+        lines.append(f"unlet {name}")  # or one among the constants would be seen from every plot
     return [*lines, "end"]

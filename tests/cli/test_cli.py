@@ -228,3 +228,35 @@ def test_until_met_exits_with_0(jaxflopt):
     result = strict_json(jaxflopt("--until-met", "--json", file=_SPECS))
     assert result["status"] == "MET" and result["met"] and not result["success"]
     assert "specs" in jaxflopt("--until-met", file=_PROBLEM, status=2).stderr
+
+
+_CONDITIONS = """\
+import jaxflopt as jf
+x0 = {"a": 1.0, "b": 2.0}
+bounds = {"*": (0.1, 10)}
+conditions = {"weak": 0.5, "strong": 1.0}
+specs = [jf.Spec(lambda x, share: share * x["a"] * x["b"], lower=2, name="area")]
+objective = lambda x, share: x["a"] + x["b"]
+"""
+
+
+@pytest.mark.slow
+def test_conditions_prices_a_review_and_a_trade_off(jaxflopt, tmp_path):
+    found = json.loads(jaxflopt("--json", "--review", "page.html", file=_CONDITIONS).stdout)
+    (spec,) = found["specs"]
+    assert (spec["condition"], spec["price"]) == ("weak", pytest.approx(1))
+    assert spec["sensitivities"]["a"] == pytest.approx(0.02) and found["at_bounds"]["a"] == 0
+    assert "problem.py" in (tmp_path / "page.html").read_text("utf-8")
+    flags = ("--spec", "area", "--limits", "2, 8", "--json", "--review", "curve.html")
+    curve = json.loads(jaxflopt("trade-off", "problem.py", *flags).stdout)
+    assert curve["success"] and curve["values"] == pytest.approx([4, 8])
+    assert (
+        "would replace"
+        in jaxflopt("solve", "problem.py", "--review", "problem.py", status=2).stderr
+    )
+
+
+@pytest.mark.slow
+def test_a_file_may_have_conditions_of_its_own(jaxflopt):
+    ended = jaxflopt("--json", file=_SPECS + "conditions = {'hot': 1}\n")
+    assert json.loads(ended.stdout)["success"] and "conditions is not read" in ended.stderr

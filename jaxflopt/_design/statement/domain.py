@@ -37,12 +37,14 @@ class Domain:
         names = tuple(spec.band) if isinstance(spec.band, dict) else None
         self.is_table, self.is_measurement = spec.at is not None, _spec.is_measurement(spec)
         self.coordinates = Coordinates(spec.at, () if self.is_measurement else names)
+        own_grid = spec.response.grid if isinstance(spec.response, Tailored) else None
+        self.hides_peaks = own_grid is None  # between its samples, if it is continuous
         if self.is_table or self.is_measurement:
             axes: list[Numeric] = [
                 np.arange(len(jax.tree.leaves(spec.at)[0]) if self.is_table else 1)
             ]
-        elif isinstance(spec.response, Tailored) and spec.response.grid is not None:
-            axes = [spec.response.grid]
+        elif own_grid is not None:
+            axes = [own_grid]
         else:
             axes = [
                 (np.geomspace if log else np.linspace)(low, high, count if low < high else 1)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Tailored:
     """It fits itself to what a design asks, before anything is traced. It takes any condition."""
 
-    grid: np.ndarray | None = None  # the points of its band at which it is known
+    grid: np.ndarray | None = None  # the points of its band at which it can be worst
     is_range = False  # whether its two elements are the greatest and least of one trace near w
 
     def tailor(

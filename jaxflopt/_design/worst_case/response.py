@@ -179,6 +179,10 @@ class Response:
 
     def at(self, z: PyTree, where: Place, nudges: np.ndarray | None = None) -> Terms:
         """``nudges`` change the design for each place, relatively."""
+        if self.domain.is_measurement and nudges is None:  # so the scan serves, and is compiled
+            builds, which = np.unique(where.signs, axis=0, return_inverse=True)
+            values = self.scan(z, builds)[which.ravel(), where.element, 0]
+            return Terms(values, *(own[where.element, 0] for own in self.profiles), where.side)  # type: ignore[call-arg]
         total, nudges = len(where.side), 0 * where.signs if nudges is None else nudges
         size = _CHUNK_POINTS[total > 4 * _CHUNK_POINTS[0] and not self.simulated]
         parts = [self.programs(_at, z, *chunk) for chunk in chunks((where, nudges), size)]
@@ -186,6 +190,13 @@ class Response:
 
     def slopes(self, z: PyTree, where: Place, differentiate: Differentiate) -> np.ndarray:
         """Of the response, by place and variable."""
+        if self.domain.is_measurement:
+            builds, which = np.unique(where.signs, axis=0, return_inverse=True)
+            scans = [
+                differentiate(self.programs, _scan, z, self.domain.grid, chunk)[0]
+                for chunk in chunks(builds, self.chunk)
+            ]
+            return np.concatenate(scans)[which.ravel(), where.element, 0]
         found = [
             differentiate(self.programs, _at, z, *chunk).response
             for chunk in chunks((where, 0 * where.signs), _CHUNK_POINTS[0])

@@ -69,7 +69,7 @@ def survey(response: Response, z: PyTree, corners: np.ndarray, signs: Signs, kep
         channel, sample = np.nonzero(response.asks)
         peaks = response.points(channel[:1], sample[:1], corners[0])
         peaks = peaks.replace(response=-peaks.side * np.inf)
-    elif response.domain.is_continuous:
+    elif response.domain.is_continuous and response.domain.hides_peaks:
         peaks = _polished(response, z, peaks, signs(peaks.corner))
     return Survey(_falling(peaks)[:kept], envelope, worst_corner, least, greatest, len(corners))
 

@@ -80,6 +80,12 @@ class Models:
             if setting in self._models:
                 yield setting[0], self._models[setting], np.array(list(rows.values()))
 
+    @property
+    def state(self) -> object:
+        """It is equal for as long as the answers are the same."""
+        fits = [model.fit for model in self._models.values()]
+        return (self.session.calls, fits) if self.draw is None else object()
+
     def answering(self) -> AbstractContextManager[object]:
         return self.session.answered_by(self._answer)
 

@@ -24,6 +24,7 @@ class Job:
     it also ``is_sampled``, those few are drawn by chance, and its value is always an estimate."""
 
     is_partial = is_sampled = False
+    _known_for: Any = (None, None)  # the problem and models, of which points are ``_known``
 
     def __init__(self, problem: Problem, run: Callable[..., Any], models: Models) -> None:
         """``run(function, *args)`` compiles a part of the problem, and calls it."""
@@ -69,10 +70,16 @@ class Job:
 
     def point(self, x: np.ndarray) -> Point:
         """Simulated as far as the calls have been made, and modelled beyond."""
-        with self.models.answering():
-            errors, constraints = self._served(Problem.evaluate, x)
-        with executor.stepped():
-            return Point(x, errors, np.asarray(self.problem.objective_rows(errors)), constraints)
+        if self._known_for[0] is not self.problem or self._known_for[1] != self.models.state:
+            self._known_for = self.problem, self.models.state
+            self._known: dict[bytes, tuple[np.ndarray, ...]] = {}
+        if (key := x.tobytes()) not in self._known:
+            with self.models.answering():
+                errors, constraints = self._served(Problem.evaluate, x)
+            with executor.stepped():
+                rows = np.asarray(self.problem.objective_rows(errors))
+            self._known[key] = errors, rows, constraints
+        return Point(x, *self._known[key])
 
     def linearise(self, x: np.ndarray, width: Numeric = None) -> tuple[Linear, Linear]:
         """The objective's rows and the constraints'. For the ``width``, see ``least_pth``."""
