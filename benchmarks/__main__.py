@@ -19,7 +19,7 @@ from benchmarks import (
     speed,
     waits,
 )
-from benchmarks.jobs import tables
+from benchmarks.jobs import netlists, tables
 
 SECTIONS = {
     section.__name__: section
@@ -36,6 +36,7 @@ SECTIONS = {
         simulators.simulators,
         tables.jobs,
         tables.toleranced,
+        netlists.netlists,
         designs.design,
         designs.band_pass,
         report_examples.examples,

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 # The Python blocks of each page: 1.0 is dd1306b, and 1.1 is 04f13ad.
 RELEASED = sorted((ROOT / "tests" / "data").glob("manual-*/*.txt"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("derivatives", "multistart", "production")
+SLOW = ("derivatives", "multistart", "netlists", "production", "results")
 
 
 def blocks(page):
@@ -27,7 +27,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in blocks(page):
-        if '"ngspice"' in block and not shutil.which("ngspice"):
+        if re.search('"ngspice"|jf.spice', block) and not shutil.which("ngspice"):
             pytest.skip("the blocks before this one ran, but ngspice is not installed")
         exec(compile(block, str(page), "exec"), names)
     if page.name == "README.md":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+import jaxflopt as jf
 from benchmarks.jobs.programs import output_of
 
 _NETLIST = """op-amp
@@ -85,3 +86,32 @@ def measure(x: np.ndarray, condition: tuple[float, ...] = CONDITIONS["nominal"])
 
 def violations(measured: Any) -> Any:
     return SIDES * (measured / LIMITS - 1)
+
+
+@jf.external
+def simulate(parts: dict[str, float], condition: tuple[float, ...]) -> dict[str, float]:
+    return dict(
+        zip(MEASURES, measure(np.array([parts[name] for name in _PARTS]), condition), strict=True)
+    )
+
+
+def stated(least_gain: float = 75) -> jf.DesignResult:
+    """Under its five conditions, as an engineer would write it."""
+
+    def spec(name: str, **limit: float) -> jf.Spec:
+        return jf.Spec(
+            lambda parts, condition: simulate(parts, condition)[name], name=name, **limit
+        )
+
+    specs = [
+        spec("gain", lower=least_gain),
+        spec("unity", lower=40e6),
+        spec("phase", lower=60),
+        spec("power", upper=1e-3),
+        spec("slew", lower=25e6),
+    ]
+    bounds = {"W*": (1e-6, 200e-6), "W6": (1e-6, 500e-6), "L*": (0.35e-6, 4e-6)}
+    bounds |= {"Cc": (0.3e-12, 10e-12), "Rz": (10, 20e3), "Ib": (2e-6, 100e-6)}
+    return jf.design(
+        specs, dict(zip(_PARTS, START, strict=True)), bounds=bounds, conditions=CONDITIONS
+    )

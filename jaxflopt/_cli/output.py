@@ -6,8 +6,10 @@ import importlib.util
 import json
 import math
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -152,6 +154,11 @@ def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> None:
     if flags.write:
         with _writing("--write", flags.write):
             job.circuit.write(flags.write, result.x)
+        deck = job.circuit._deck
+        if deck.includes.references and Path(flags.write).resolve().parent != deck.home:
+            print(
+                f"jaxflopt: {flags.write} includes files as seen from {deck.home}", file=sys.stderr
+            )
     if flags.plot:
         from jaxflopt import plot
 

@@ -174,10 +174,13 @@ def _analyses(cards: list[Card]) -> tuple[list[str], list[str]]:
         params.append(f".csparam {MARK}p{len(params)}={match[0]}")
         return f"$&{MARK}p{len(params) - 1}"
 
-    lines = ["run"] * (bool(dots) and "run" not in commands)
+    wanted = set() if "run" in commands else kinds - commands
+    repeated = measured & kinds if "run" in commands or wanted == kinds else set()
+    lines = ["run"] if wanted and wanted == kinds else []
     for card in dots:
-        if card.word[1:] in measured:
-            lines += [re.sub(r"\{[^{}]*\}|'[^']*'", variable, card.text[1:]), "destroy $curplot"]
+        if (kind := card.word[1:]) in repeated or (kind in wanted and wanted != kinds):
+            lines.append(re.sub(r"\{[^{}]*\}|'[^']*'", variable, card.text[1:]))
+            lines += ["destroy $curplot"] * (kind in repeated)
     return params, lines
 
 

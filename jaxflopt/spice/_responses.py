@@ -68,7 +68,7 @@ class Probe(Tailored):
         output = bench.survey(
             [*(spec.response.quantity for spec in own.values()), *goals],
             x,
-            _condition(condition),
+            condition[0] if condition else None,
             needs_sweeps,
         )
         queries = {k: self._query(spec, output) for k, spec in own.items()}

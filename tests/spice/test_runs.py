@@ -63,7 +63,10 @@ def circuit(tmp_path):
     return made
 
 
-@pytest.mark.parametrize("analyses", [DOTS, CONTROL], ids=["dot lines", "commands"])
+BOTH = DOTS + ".control\ntran 5u 5m\n.endc\n"
+
+
+@pytest.mark.parametrize("analyses", [DOTS, CONTROL, BOTH], ids=["dot lines", "commands", "both"])
 def test_all_responses_share_one_run(circuit, analyses):
     rc = circuit(RC + analyses)
     specs = [

@@ -2,7 +2,7 @@
 
 They are found from the design alone, as the weights that balance the slopes of whatever holds it.
 Where other weights balance them as well, the specifications *tie*: easing one alone buys less than
-tightening it costs, so it has no price (Gauvin, 1977).
+tightening it costs, so it has no price.
 """
 
 from typing import NamedTuple
