@@ -27,8 +27,9 @@ class Sizing(NamedTuple):
 
 def read(path: str, netlist: str | None, workers: int | None) -> Sizing:
     text = re.sub(r"\r+\n?", "\n", unmarked(decoded(read_bytes(path, "file"))[0]))
+    text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     try:
-        return _sizing(Path(path), tomllib.loads(text.rstrip("\x1a")), netlist, workers)
+        return _sizing(Path(path), tomllib.loads(text), netlist, workers)
     except tomllib.TOMLDecodeError as error:
         hint = 'a value such as "10k" and a name such as "W*" need plain quotes'
         raise Mistake(f"{path} is not valid TOML: {error}. Note that {hint}") from None

@@ -14,6 +14,7 @@ from jaxflopt._design.results.result import DesignResult, TradeOff, YieldResult
 from jaxflopt.plot import _canvas, _designs, _responses
 
 _WIDTH = 3.2  # of a panel in inches, beside its margins: text is then legible on a phone
+_TITLE = 0.15  # the height of a line of one
 _CELL = (0.75, 0.3, 0.24)  # of the sensitivities: its width with a number and without; its height
 _MOST_PARTS = 200  # in that chart
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -31,9 +32,9 @@ def of(result: DesignResult | YieldResult | TradeOff) -> list[Picture]:
         return [_picture(plot.result(result), f"The optimum for each limit of {result.spec}")]
     found = []
     for specs in _responses.by_panel(result.specs):
-        figure, panels = _canvas.panels(
-            1, _designs.height(specs) + 0.15 * len(specs) * bool(specs[0]._curves.axes), _WIDTH
-        )
+        titles = _TITLE * len(specs) * bool(specs[0]._curves.axes)
+        size = _designs.height(specs) + titles, _WIDTH + _designs.labels_width(specs)
+        figure, panels = _canvas.panels(1, *size)
         _designs.draw_group(panels[0], result, specs)
         _canvas.shared_legend(figure, panels)
         found.append(_picture(figure, f"{', '.join(s.name for s in specs)}, against the limits"))

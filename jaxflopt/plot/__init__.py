@@ -31,7 +31,8 @@ def responses(design: DesignResult | YieldResult) -> Figure:
     over builds, and a histogram of their margins follows."""
     _expect("design", design, DesignResult, YieldResult)
     groups, is_yield = _responses.by_panel(design.specs), isinstance(design, YieldResult)
-    figure, panels = _canvas.panels(len(groups) + is_yield, _designs.height(design.specs))
+    size = _designs.height(design.specs), _canvas.WIDTH + _designs.labels_width(design.specs)
+    figure, panels = _canvas.panels(len(groups) + is_yield, *size)
     if isinstance(design, YieldResult):
         _designs.draw_yield(panels[-1], design)
     for axes, specs in zip(panels, groups, strict=False):

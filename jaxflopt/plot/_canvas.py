@@ -12,6 +12,7 @@ from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.labels import Label, needs_prefix
 
 LINE, LIMIT, ACTIVE, FAINT = "#1f5fa8", "#333333", "#d1491f", "#999999"
+WIDTH = 4.5  # of a panel, in inches
 COLOURS = (LINE, "#2a8a57", "#8a4fb0", "#b8860b", "#1f9aa8", "#c2569a", "#6b4a2b", "#7d8c1f")
 START: dict[str, Any] = {"color": FAINT, "linewidth": 0.8, "markersize": 4, "label": "start"}
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}  # for the user's own text
@@ -25,7 +26,7 @@ class _Figure(Figure):
         return buffer.getvalue()
 
 
-def panels(count: int, height: float = 3.4, width: float = 4.5) -> tuple[Figure, list[Axes]]:
+def panels(count: int, height: float = 3.4, width: float = WIDTH) -> tuple[Figure, list[Axes]]:
     columns = min(count, 2)
     rows = -(-count // columns)
     figure = _Figure(figsize=(2.5 + width * columns, 0.4 + height * rows), layout="constrained")

@@ -25,12 +25,23 @@ from jaxflopt.plot._canvas import (
 )
 
 _HEIGHT, _BAR = 3.9, 0.34  # of a row of responses, and for each measurement, in inches
+_LETTER = 0.08  # inches
 _FARTHEST = 3.0  # times the longest bar: a mark beyond that would flatten the bars
 MOST_ANNOTATED = 8  # specifications
 
 
 def height(specs: Sequence[Any]) -> float:
     return max(_HEIGHT, 1 + _BAR * sum(not spec._curves.axes for spec in specs))
+
+
+def labels_width(specs: Sequence[Any]) -> float:
+    """That the names and numbers beside bars take beyond the usual margins, in inches."""
+    bars = [spec for spec in specs if not spec._curves.axes]
+    longest = (
+        max(map(len, own), default=0)
+        for own in ([shortened(s.name) for s in bars], [*map(_standing, bars)])
+    )
+    return max(_LETTER * sum(longest) - 2, 0)
 
 
 def draw_group(axes: Axes, design: DesignResult | YieldResult, specs: Sequence[Any]) -> None:

@@ -2,7 +2,7 @@
 
 A ``_netlist`` is the user's text, with the ``_slots`` of what can be sized. With its ``_includes``
 it becomes the ``_deck`` that ``_ngspice`` runs. From the ``_output`` of that, the ``_runner``
-answers the ``_queries`` that the ``_responses`` of a ``_circuit`` have put to its ``_bench``.
+answers the ``_queries`` that the ``_probes`` of a ``_circuit`` have put to its ``_bench``.
 """
 
 from jaxflopt.spice._circuit import Circuit

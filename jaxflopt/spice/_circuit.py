@@ -11,8 +11,8 @@ from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._problem.inputs import check_number
 from jaxflopt.spice._bench import Bench
 from jaxflopt.spice._deck import Deck
+from jaxflopt.spice._probes import Probe
 from jaxflopt.spice._queries import Quantity
-from jaxflopt.spice._responses import Probe
 from jaxflopt.spice._slots import Slot
 
 

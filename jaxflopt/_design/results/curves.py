@@ -65,9 +65,9 @@ class Curves(NamedTuple):
         return np.min(sides, axis=(0, 2, 3))
 
     def quantity(self, value: float, digits: int = 6) -> str:
-        """Of the response. Over a band, one with no unit is a ratio, and gets no prefix."""
-        if self.axes and not self.ylabel.unit:
-            return labels.plain(value, digits)
+        """Of the response. A measurement has a prefix if its limit would."""
+        if self.axes:
+            return self.ylabel.quantity(value, digits)
         limits = np.abs([self.upper, self.lower])
         return self.ylabel.number(value, digits, np.max(limits[limits < np.inf], initial=0))
 

@@ -32,6 +32,10 @@ class Label(NamedTuple):
     def takes_prefixes(self) -> bool:
         return not self.unit or self.unit in _SI
 
+    def quantity(self, value: float, digits: int = 6) -> str:
+        """A response with no unit is a ratio, and gets no prefix."""
+        return self.number(value, digits) if self.unit else plain(value, digits)
+
     def number(self, value: float, digits: int = 6, like: float | None = None) -> str:
         """With no unit, it has a prefix if the number that it is ``like`` would."""
         number, prefix = plain(value, digits), ""

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
-from jaxflopt._design.statement.conditions import Case, Condition, read_conditions
+from jaxflopt._design.statement.cases import Case, Condition, read_conditions
 from jaxflopt._design.statement.spec import Spec, named, read_specs, refuse_traced
 from jaxflopt._design.statement.tailored import Tailored
 from jaxflopt._design.statement.tolerances import Toleranced, Widths, flat, read_widths

@@ -6,7 +6,6 @@ weight that is a number can change without a new one.
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 

@@ -18,7 +18,7 @@ from jax import Array
 from jaxflopt._core import executor
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
-from jaxflopt._design.statement.conditions import Case
+from jaxflopt._design.statement.cases import Case
 from jaxflopt._design.statement.domain import Domain
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.tolerances import nominal, nudged
