@@ -167,7 +167,11 @@ class Rounds:
         if self._count < _MOST_ROUNDS:
             if self._claim and referee.grains.any() and self._may_polish(has_gained):
                 return self._next(state, by_models=False)
-            needs_models = has_steps or (reason in _STALLS and self._may_try_models)
+            # Failures by chance can spoil the test of differences, which models do not need.
+            is_spoilt = (
+                self._count == 1 and not is_modelled and len(referee.failures) > len(referee.grains)
+            )
+            needs_models = has_steps or (reason in _STALLS and (self._may_try_models or is_spoilt))
             if not self._claim and (has_gained or (needs_models and self._job(referee.best.x))):
                 return self._next(state, self.session.may_model or has_steps)
 

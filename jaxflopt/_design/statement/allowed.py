@@ -50,7 +50,8 @@ def read_allowed(given: Any, x: PyTree, bounds: Bounds, name: str, names: list[s
 
 def _choices(given: Any, part: PyTree, name: str) -> list[Any]:
     if names_parts(given, part):
-        return [choice for _, *pair in by_part(given, part, name) for choice in _choices(pair[0], pair[1], name)]
+        named = by_part(given, part, name)
+        return [choice for _, own, value in named for choice in _choices(own, value, name)]
     if given is None or isinstance(given, str) or _is_numbers(given):
         return [given] * sum(np.size(leaf) for leaf in jax.tree.leaves(part))
     if isinstance(part, np.ndarray | np.generic):

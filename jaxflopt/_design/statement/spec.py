@@ -124,7 +124,7 @@ class Spec:
         for field in ("upper", "lower", "weight"):
             value = getattr(self, field)
             if callable(value) and is_measurement(self):
-                raise TypeError(f"{field} is a function of w, so the Spec needs either a band or at")
+                raise TypeError(f"{field} is a function of w, so the Spec needs a band or at")
             if not callable(value) and value is not None:
                 self._set(field, _read_numbers(field, value))
         upper = self.upper if isinstance(self.upper, float) else math.inf
