@@ -33,7 +33,10 @@ class Fit:
             logs = self.first * np.log(values / self.first)
         may = np.isfinite(logs).all(axis=0)
         changes, logs = values - self.first, np.where(may, logs, 0)
-        self.is_log = may & (self._misfits(logs).min(0) < self._misfits(changes).min(0) - _CLEARLY)
+        # Beside a first value near 0, all logarithms in its units would look small.
+        usual = np.exp(np.clip(logs.mean(axis=0) / np.where(may, self.first, 1), 0, 300))
+        misfits = [self._misfits(own).min(axis=0) for own in (usual * logs, changes)]
+        self.is_log = may & (misfits[0] < misfits[1] - _CLEARLY)
         changes = np.where(self.is_log, logs, changes)
         self._most = np.abs(changes).max(axis=0) + _BEYOND * np.abs(self.first)
         self.reaches = _REACHES[self._misfits(changes).argmin(axis=0)]
