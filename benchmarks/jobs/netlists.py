@@ -1,6 +1,7 @@
 """The netlists that come with the package, and what their runs cost."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from benchmarks.timing import duration, once, table
 
 _EXAMPLES = Path(jf.spice.__file__).parent / "examples"
 _ASKED = {"op-amp": "gain", "active-filter": "vdb(out)[0]", "snubber": "vecmax(v(sw))"}
+_NO_CACHE = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
 _RUNS = 60
 
 
@@ -40,7 +42,9 @@ def netlists() -> None:
     for name in _ASKED:
         command = [sys.executable, "-m", "jaxflopt", "solve", f"{name}.toml", "--json"]
         run, wait = once(
-            lambda own=command: subprocess.run(own, cwd=_EXAMPLES, capture_output=True)
+            lambda own=command: subprocess.run(
+                own, cwd=_EXAMPLES, env=_NO_CACHE, capture_output=True
+            )
         )
         found = json.loads(run.stdout)
         value = f"{found['objective'] or found['value']:.5g}"

@@ -103,6 +103,20 @@ def test_the_price_of_a_measurement_allows_for_its_weight():
     assert "'area' and 'spec 2' conflict" in str(result) and "Ease 'area' first" in str(result)
 
 
+@slow
+def test_a_close_fit_has_prices_unless_its_bands_are_mirror_images():
+    def misfit(x, w):
+        return jnp.polyval(x, w) - jnp.cosh(w)
+
+    def specs(*bands):
+        return [jf.Spec(misfit, band, lower=-1e-3, upper=1e-3) for band in bands]
+
+    result = jf.design(apart := specs((0, 1), (1.2, 2)), np.zeros(6))
+    again = list(by_designing_again(apart, result, share=1e-5))
+    assert [spec.price for spec in result.specs] == pytest.approx(again, rel=1e-3)
+    assert np.isnan(jf.design(specs((-2, -1), (1, 2)), np.zeros(1)).specs[0].price)
+
+
 def test_a_price_that_does_not_exist_is_nan_and_says_why():
     specs = [jf.Spec(area, lower=4, name="one"), jf.Spec(area, lower=4, name="same")]
     tied = jf.design(

@@ -16,9 +16,11 @@ from jaxflopt._design.worst_case.judge import Candidate, Judge
 from jaxflopt._design.worst_case.programs import Differentiate
 
 _FINEST = 1e-7  # of the slopes: those that are alike by symmetry differ by so much at a solution
+_SLACKS = 100.0  # times what is known of their errors, by which rows that tie may differ
 _FAINTEST = 1e-3  # effect of a part whose size is unknown, beside that of the others
 _UNBALANCED = 0.2  # of the slopes: more than the error of any model leaves
 _TIED = (0.02, 0.1)  # the range of a share that makes a tie: absolute, and relative
+_LEAST = 1e-6  # change of a weight that the linear programme can tell
 _PINNED = 1e3  # a share that has no limit, as between equal limits, which can only be eased
 
 
@@ -46,8 +48,12 @@ def of(
     error = max(accuracy / scale, judge.tol, _FINEST)
     if (weights := _weights(rows, error)) is None:
         return None
+    # A close fit in a poor basis balances, and has its value, far better than that.
+    residual = float(np.linalg.norm(weights @ rows.slopes))
+    slack = error if judge.aim.hard else _SLACKS * judge.slacks(best).max() / scale
+    errors = np.clip(np.array([_SLACKS * residual, slack]) + accuracy / scale, _FINEST**2, error)
     members = rows.spec == numbers[:, None]
-    are_tied = [own.any() and _is_tied(rows, weights, own, error) for own in members]
+    are_tied = [own.any() and _is_tied(rows, weights, own, errors) for own in members]
     shares = members @ weights
     return Prices(np.where(are_tied, np.nan, members @ (weights * rows.rates) * scale), shares)
 
@@ -79,12 +85,15 @@ def _weights(rows: Rows, error: float) -> np.ndarray | None:
     return weights / total if is_balanced else None
 
 
-def _is_tied(rows: Rows, weights: np.ndarray, own: np.ndarray, error: float) -> bool:
-    """Whether the share of some rows can change much, while the balance hardly does."""
+def _is_tied(rows: Rows, weights: np.ndarray, own: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether the share of some rows can change much, while the balance and the gaps change by no
+    more than their ``errors``."""
     from scipy.optimize import linprog
 
-    walls = np.vstack([rows.slopes.T, -rows.slopes.T, rows.gaps]) / error**0.5
-    room, bounds = np.full(len(walls), error**0.5), [(-own, 10 * _PINNED) for own in weights]
+    directions, sizes, _ = np.linalg.svd(rows.slopes, full_matrices=False)
+    walls = np.vstack([directions.T, -directions.T, np.minimum(rows.gaps / errors[1], 1 / _LEAST)])
+    room = np.append(np.tile(errors[0] / np.maximum(sizes, errors[0] * _LEAST), 2) + _LEAST, 1)
+    bounds = [(-weight, 10 * _PINNED) for weight in weights]
     ends = [
         linprog(side * own, walls, room, 1.0 * rows.is_goal[None], [0], bounds)
         for side in (1.0, -1.0)
