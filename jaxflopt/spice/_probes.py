@@ -13,6 +13,7 @@ from jax import Array
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.spec import Spec, axes, is_measurement
 from jaxflopt._design.statement.tailored import Tailored
+from jaxflopt._problem.inputs import is_traced
 from jaxflopt.spice._output import Output
 from jaxflopt.spice._queries import Quantity, Query
 
@@ -42,6 +43,8 @@ class Probe(Tailored):
     def __call__(self, x: PyTree, *rest: PyTree) -> Array:
         condition = _condition(rest)
         output = self.bench.output_for(self.quantity, x, condition)
+        if output is None and not is_traced((x, condition)):
+            return jnp.asarray(np.nan)
         w = rest[0] if rest and not isinstance(rest[0], Mapping | None) else None
         if w is None or not (output and self.quantity.traces(output)):
             return self.bench.ask(self.bench.scalar(self.quantity, output), (), x, condition)[0]

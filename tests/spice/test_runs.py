@@ -239,7 +239,7 @@ def test_a_run_is_killed_at_its_time_limit(circuit, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     hangs = circuit(HANGS, timeout=0.5)
     assert np.isnan(hangs["i(v1)"]({"R1": 2.0})) and hangs["i(v1)"]({"R1": 1.0}) == -1
-    assert not running_in(tmp_path) and not list(tmp_path.glob("jaxflopt-*"))
+    assert hangs.calls == 2 and not running_in(tmp_path) and not list(tmp_path.glob("jaxflopt-*"))
 
 
 @slow
