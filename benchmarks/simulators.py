@@ -1,5 +1,6 @@
 """Calls of a black box, beside SciPy's SLSQP with differences and its COBYQA."""
 
+import contextlib
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -53,7 +54,7 @@ def _scipy(method: str, **options: Any) -> Solver:
             return np.append(box(x), -box(x)) if problem.absolute else box(x)
 
         level = np.eye(problem.x0.size + 1)[-1]
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             result = scipy.optimize.minimize(
                 lambda z: z[-1],
                 np.append(problem.x0, rows(problem.x0).max()),
@@ -62,7 +63,8 @@ def _scipy(method: str, **options: Any) -> Solver:
                 constraints={"type": "ineq", "fun": lambda z: z[-1] - rows(z[:-1])},
                 options=options,
             )
-        return result.x[:-1], bool(result.success)
+            return result.x[:-1], bool(result.success)
+        return problem.x0, False  # COBYQA raises that where a value overflows
 
     return solve
 
