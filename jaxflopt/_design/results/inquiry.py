@@ -112,7 +112,7 @@ def _sensitivities(subject: Subject, number: int) -> np.ndarray:
 
     if models and response.simulated and np.less(*bounds).all():
         whole = by(partial(slopes.on_models, models))
-        halves = [by(partial(slopes.on_models, models.thinned(first, 2))) for first in (0, 1)]
+        halves = [by(partial(slopes.on_models, models.halved(first))) for first in (0, 1)]
         if np.abs(np.subtract(*halves)).max() < _AGREED * np.abs(whole).max():
             return whole
     return by(partial(slopes.by_runs, bounds))

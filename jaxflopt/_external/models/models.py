@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from jaxflopt._core import blas
 from jaxflopt._core.arrays import irregular
 from jaxflopt._external import noise
 from jaxflopt._external.call_site import CallSite, Orders, asked
@@ -98,6 +99,7 @@ class Models:
         room = min(1 if self.session.shares_workers else workers, self.session.calls_left)
         return max(int(room) // (len(distinct(calls)) or 1), 1)
 
+    @blas.one_thread()
     def refit(self, calls: Calls, spacing: float) -> None:
         """About some calls, and to all that have been made. Any other model that has new points
         is fitted about its last."""
@@ -115,12 +117,12 @@ class Models:
             if model.inputs:
                 model.refit(inputs, spacing)
 
-    def thinned(self, first: int, stride: int) -> "Models":
-        """A copy with some of the points. It has yet to be fitted."""
+    def halved(self, first: int) -> "Models":
+        """A copy with every second point. It has yet to be fitted."""
         other = copy.copy(self)
         other._models = {setting: copy.copy(model) for setting, model in self._models.items()}
         for model in other._models.values():
-            model.inputs, model.outputs = model.inputs[first::stride], model.outputs[first::stride]
+            model.inputs, model.outputs = model.inputs[first::2], model.outputs[first::2]
             model.fit = None
         return other
 
@@ -196,6 +198,7 @@ class Models:
         self._listed = self.session.calls
         return self._results
 
+    @blas.one_thread()
     def uncertainty(self, moves: np.ndarray) -> np.ndarray:
         """See ``Fit.uncertainty``."""
         return np.mean([model.uncertainty(moves) for model in self._in_use], axis=0)

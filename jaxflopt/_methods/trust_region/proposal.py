@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxflopt._core import blas
 from jaxflopt._methods.rough.seen import Point
 from jaxflopt._methods.trust_region.job import Job
 from jaxflopt._methods.trust_region.programme import Group, Programme
@@ -72,6 +73,7 @@ class Proposer:
         self.job, self._programme, self._price = job, Programme(), 0.0
         self.hessian = np.zeros((job.problem.size,) * 2)  # of the Lagrangian, by u
 
+    @blas.one_thread()
     def __call__(self, region: Region, margins: np.ndarray, afresh: bool = False) -> Proposal:
         """With ``afresh``, the Hessian of the last is not trusted."""
         start = self.job.point(region.centre)
