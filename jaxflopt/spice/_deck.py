@@ -22,6 +22,7 @@ _ANALYSES = {"ac", "dc", "op", "tran", "noise", "tf", "pz", "sens", "disto", "sp
 _PICTURES = {"plot", "iplot", "asciiplot", "gnuplot", "hardcopy", "pyplot"}
 _FILES = {"write", "wrdata", "wrs2p"}  # which would be thrown away, or land among the user's
 _SETTINGS = "set num_threads=1\nset numdgt=17\n"  # threads only fight with those of other runs
+_RUN_IF_IDLE = ["if $#plots = 1", "run", "end"]  # the user's commands may be under "if $?batchmode"
 _DECLARED = re.compile(r"\.?meas\w*\s+\w+\s+([\w.]+)|let\s+(\w+)", re.I)
 
 
@@ -48,6 +49,7 @@ class Deck:
         self.home = path.parent.resolve()
         self._idle = [self.netlist.replaced(card) for card in _idle(self.netlist.cards)]
         self._analyses = _analyses(cards)
+        self._saves_some = any(card.word in (".save", "save") for card in cards)
         contents = self.netlist.text, self.includes.digest, self.init
         self.digest = hashlib.sha256(repr(contents).encode()).hexdigest()
         self._targets: dict[str, Slot | str] = {}  # of the keys of conditions
@@ -128,7 +130,7 @@ class Deck:
         lines = [
             *added,
             *dot_lines,
-            *_saves(expressions),
+            *_saves(expressions, self._saves_some),
             ".control",
             *commands,
             *_writing(expressions, lists_vectors),
@@ -176,7 +178,7 @@ def _analyses(cards: list[Card]) -> tuple[list[str], list[str]]:
 
     wanted = set() if "run" in commands else kinds - commands
     repeated = measured & kinds if "run" in commands or wanted == kinds else set()
-    lines = ["run"] if wanted and wanted == kinds else []
+    lines = ["run"] if wanted and wanted == kinds else _RUN_IF_IDLE * bool(kinds)
     for card in dots:
         if (kind := card.word[1:]) in repeated or (kind in wanted and wanted != kinds):
             lines.append(re.sub(r"\{[^{}]*\}|'[^']*'", variable, card.text[1:]))
@@ -184,10 +186,12 @@ def _analyses(cards: list[Card]) -> tuple[list[str], list[str]]:
     return params, lines
 
 
-def _saves(expressions: Sequence[str]) -> list[str]:
-    """Unless a device's parameter is saved, only its last value is known."""
+def _saves(expressions: Sequence[str], saves_some: bool) -> list[str]:
+    """Unless a device's parameter is saved, only its last value is known. If the netlist
+    ``saves_some`` vectors, ngspice drops the rest, among which may be those that are asked for."""
     names = {name for own in expressions for name in re.findall(r"@[\w.:]+\[\w+\]", own)}
-    return [f".save all {name}" for name in sorted(names)]
+    is_needed = bool(names) or (saves_some and any("(" in own for own in expressions))
+    return [" ".join([".save all", *sorted(names)])] * is_needed
 
 
 def _writing(expressions: Sequence[str], lists_vectors: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import os
 import shutil
 import signal
@@ -65,8 +66,7 @@ def simulate(
 ) -> Result:
     """``read`` gets the scratch folder, in which are also the files ``out`` and ``err``. Code
     models look for their data in the netlist's ``home``."""
-    if not (program := shutil.which("ngspice_con") or shutil.which("ngspice")):
-        raise FileNotFoundError(_MISSING)
+    program = _program(os.environ.get("PATH"))
     environment = {"NGSPICE_INPUT_DIR": str(home), **os.environ, "NGSPICE_MEAS_PRECISION": "15"}
     with _registered(owner) as run, tempfile.TemporaryDirectory(prefix="jaxflopt-") as name:
         _fill(folder := Path(name), files)
@@ -92,19 +92,34 @@ def simulate(
         _check(run)
         if is_late:
             raise RunFailed(f"no result within {timeout:g} s")
-        return read(folder)
+        try:
+            return read(folder)
+        except RunFailed as error:
+            if (code := run.process.returncode) >= 0:
+                raise
+            raise RunFailed(f"it crashed: {signal.strsignal(-code)}. {error}".strip()) from None
+
+
+@functools.lru_cache(1)
+def _program(path: str | None) -> str:
+    """On Windows the plain name is that of a program with a window."""
+    if not (found := shutil.which("ngspice_con", path=path) or shutil.which("ngspice", path=path)):
+        raise FileNotFoundError(_MISSING)
+    return os.path.abspath(found)
 
 
 def _wait(run: _Run, timeout: float | None) -> bool:
     """Whether the time ran out. A wait with a limit would poll, and so be late."""
     assert run.process
+    if timeout is None:
+        run.process.wait()
+        return False
     began = time.monotonic()
-    timer = threading.Timer(min(timeout or threading.TIMEOUT_MAX, threading.TIMEOUT_MAX), run.kill)
+    timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), run.kill)
     timer.daemon = True
     timer.start()
     try:
-        code = run.process.wait()
-        return timeout is not None and code != 0 and time.monotonic() - began >= timeout
+        return run.process.wait() != 0 and time.monotonic() - began >= timeout
     finally:
         timer.cancel()
 

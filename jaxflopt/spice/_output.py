@@ -50,7 +50,7 @@ class Output(NamedTuple):
             [line.rstrip() for line in lines if not _CHATTER.match(line)][:_MOST_QUOTED]
         )
         if not plots:
-            raise Rejected(errors or "it ended early, with no message")
+            raise Rejected(errors or "It gave no message.")
         if any(map(_ABORTED.search, lines)):
             raise RunFailed(errors)
         vectors: dict[str, dict[str, Vector]] = {expression: {} for expression in expressions}

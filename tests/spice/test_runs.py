@@ -64,9 +64,11 @@ def circuit(tmp_path):
 
 
 BOTH = DOTS + ".control\ntran 5u 5m\n.endc\n"
+GUARDED = DOTS + ".control\nif $?batchmode\nelse\nrun\nend\n.endc\n"
+FORMS = {"dot lines": DOTS, "commands": CONTROL, "both": BOTH, "not in batch mode": GUARDED}
 
 
-@pytest.mark.parametrize("analyses", [DOTS, CONTROL, BOTH], ids=["dot lines", "commands", "both"])
+@pytest.mark.parametrize("analyses", FORMS.values(), ids=FORMS)
 def test_all_responses_share_one_run(circuit, analyses):
     rc = circuit(RC + analyses)
     specs = [
@@ -96,6 +98,21 @@ def test_a_response_may_be_called(circuit):
     hot = rc["onoise_spectrum"](x, 1.0, {"temp": 127})
     assert hot == pytest.approx((4 * 1.380649e-23 * 400.15 * 1e3) ** 0.5, rel=1e-4)
     assert jax.grad(rc["half"])(x)["R1"] == pytest.approx(1e-6 * np.log(2), rel=1e-2)
+
+
+@pytest.mark.parametrize("saving", [".save v(in)\n.op\n", ".control\nsave in\nop\n.endc\n"])
+def test_a_vector_that_the_netlist_does_not_save(circuit, saving):
+    divider = circuit("divider\nV1 in 0 4\nR1 in out 1k\nR2 out 0 1k\n" + saving)
+    assert divider["v(out)"]({"R1": 3e3}) == pytest.approx(1)
+    assert divider["i(v1)"]({"R1": 3e3}) == pytest.approx(-1e-3)
+
+
+def test_a_crash_of_ngspice_is_named(circuit, tmp_path, monkeypatch):
+    (program := tmp_path / "ngspice").write_text("#!/bin/sh\nkill -KILL $$\n")
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(ValueError, match="it crashed: Killed"):
+        jf.check_design(jf.Spec(circuit(RC + DOTS)["vdb(e)"], (10, 20), lower=0), {"R1": 1e3})
 
 
 def test_a_spike_between_samples_is_found(circuit):
