@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+NETLIST_SUFFIXES = (".cir", ".net", ".sp", ".spice", ".ckt")
+
 
 class Mistake(Exception):
     """A wrong call or file. Its message is all that the user is shown."""

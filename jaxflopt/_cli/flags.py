@@ -1,13 +1,13 @@
 """The commands and their flags."""
 
 import argparse
-import importlib.metadata
 import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import NETLIST_EXAMPLES
+from jaxflopt._core import versions
 from jaxflopt._design.yields.sampling import DISTRIBUTIONS
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
@@ -79,7 +79,7 @@ def parser() -> _Parser:
         formatter_class=layout,
         allow_abbrev=False,
     )
-    whole.add_argument("--version", action="version", version=f"jaxflopt {_version()}")
+    whole.add_argument("--version", action="version", version=versions.named("jaxflopt"))
     commands = whole.add_subparsers(dest="command", required=True)
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(
@@ -161,10 +161,3 @@ def _limits(text: str) -> list[Any]:
             f"must be numbers such as 1e6,2e6, or pairs such as 0:1,0:2, not {text!r}"
         ) from None
     return [row if row[1:] else row[0] for row in rows]
-
-
-def _version() -> str:
-    try:
-        return importlib.metadata.version("jaxflopt")
-    except importlib.metadata.PackageNotFoundError:
-        return "(not installed)"

@@ -67,6 +67,10 @@ class Job(NamedTuple):
     value_name: str | None = None  # what the value means to an engineer
     circuit: Any = None  # that a TOML file has named
 
+    @property
+    def has_specs(self) -> bool:
+        return self.solver not in ("minimax", "least_pth", "minimize")
+
 
 def example(name: str) -> Job:
     problem = EXAMPLES[name]

@@ -9,7 +9,7 @@ from typing import TextIO
 import jax
 
 from jaxflopt._cli import blame, disk_cache, jobs, output, running
-from jaxflopt._cli.files import Mistake
+from jaxflopt._cli.files import NETLIST_SUFFIXES, Mistake
 from jaxflopt._cli.flags import parser
 from jaxflopt._problem.status import Status
 
@@ -89,11 +89,7 @@ def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
         raise Mistake("--samples and --distribution are for a yield; add --yield")
     job = _job(flags)
     output.check_files(job, flags)
-    if (
-        flags.seed is not None
-        and flags.starts is None
-        and job.solver in ("minimax", "least_pth", "minimize")
-    ):
+    if flags.seed is not None and flags.starts is None and not job.has_specs:
         raise Mistake("--seed chooses the starts of a multi-start; add --starts N")
     if flags.until_met and job.solver != "design":
         raise Mistake("--until-met is for a file with specs")
@@ -119,7 +115,7 @@ def _job(flags: argparse.Namespace) -> jobs.Job:
     paths = [path for path in (flags.problem, flags.second) if path is not None]
     if any(path.lower().endswith(".toml") for path in paths):
         return jobs.from_netlist(paths, call, flags.values, flags.workers)
-    if paths[1:] or flags.problem.lower().endswith((".cir", ".net", ".sp", ".spice", ".ckt")):
+    if paths[1:] or flags.problem.lower().endswith(NETLIST_SUFFIXES):
         raise Mistake("give one Python file, or a netlist and a TOML file of its parts and specs")
     return jobs.from_file(flags.problem, call, flags.values, flags.conditions)
 

@@ -126,7 +126,7 @@ def check_plot(path: str) -> None:
 
 def check_files(job: Job, flags: Namespace) -> None:
     """Before the run, too. No file that is written may be one that is read."""
-    if flags.review is not None and job.solver in ("minimax", "least_pth", "minimize"):
+    if flags.review is not None and not job.has_specs:
         raise Mistake("--review is for a file with specs")
     if job.circuit is None and (flags.write is not None or flags.workers):
         raise Mistake("--write and --workers are for a netlist")
@@ -154,11 +154,8 @@ def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> None:
     if flags.write:
         with _writing("--write", flags.write):
             job.circuit.write(flags.write, result.x)
-        deck = job.circuit._deck
-        if deck.includes.references and Path(flags.write).resolve().parent != deck.home:
-            print(
-                f"jaxflopt: {flags.write} includes files as seen from {deck.home}", file=sys.stderr
-            )
+        if (home := job.circuit._includes_from) and Path(flags.write).resolve().parent != home:
+            print(f"jaxflopt: {flags.write} includes files as seen from {home}", file=sys.stderr)
     if flags.plot:
         from jaxflopt import plot
 

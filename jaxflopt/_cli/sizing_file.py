@@ -5,17 +5,16 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxflopt._cli.files import Mistake, read_bytes
-from jaxflopt._core.encodings import decoded, unmarked
+from jaxflopt._cli.files import NETLIST_SUFFIXES, Mistake, read_bytes
+from jaxflopt._core.encodings import decoded, tidied
 from jaxflopt._design.statement.spec import Spec
-from jaxflopt._problem.by_name import nearest, specificity
+from jaxflopt._problem.by_name import closest, nearest
 from jaxflopt.spice import Circuit, _numbers
 
 _SETTINGS = ("tol", "max_evals", "max_nodes", "until_met")
 _TOP = ("netlist", "parts", "specs", "conditions", "objective", "workers", "timeout", *_SETTINGS)
 _OF_PART = ("bounds", "start", "values", "tolerance", "abs_tolerance", "choices")
 _OF_SPEC = ("of", "lower", "upper", "band", "at", "weight", "hard", "unit")
-_SUFFIXES = (".cir", ".net", ".sp", ".spice", ".ckt")
 _SYNONYMS = {"min": "lower", "max": "upper", "tol": "tolerance", "tolerances": "tolerance"}
 _MEGA = re.compile(r"[-+\d.eE]+(?:M(?![Ee][Gg]|[Ii][Ll])|(?i:mhz))")
 
@@ -26,8 +25,7 @@ class Sizing(NamedTuple):
 
 
 def read(path: str, netlist: str | None, workers: int | None) -> Sizing:
-    text = re.sub(r"\r+\n?", "\n", unmarked(decoded(read_bytes(path, "file"))[0]))
-    text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    text = tidied(decoded(read_bytes(path, "file"))[0])
     try:
         return _sizing(Path(path), tomllib.loads(text), netlist, workers)
     except tomllib.TOMLDecodeError as error:
@@ -60,7 +58,7 @@ def _sizing(path: Path, given: dict[str, Any], netlist: str | None, workers: int
 def _netlist(path: Path, top: dict[str, Any]) -> Path:
     if "netlist" in top:
         return path.parent / str(top["netlist"]).replace("\\", "/")
-    beside = [own for own in map(path.with_suffix, _SUFFIXES) if own.exists()]
+    beside = [own for own in map(path.with_suffix, NETLIST_SUFFIXES) if own.exists()]
     if len(beside) != 1:
         raise ValueError('it names no netlist; begin it with a line such as netlist = "amp.cir"')
     return beside[0]
@@ -150,11 +148,9 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
     }
 
     def setting(name: str) -> dict[str, Any]:
-        keys = sorted(
-            (key for key in given if name in tables[key]),
-            key=lambda key: (key in x0, specificity(key)),
-        )
-        return {part: tables[key][name] for key in keys for part in members[key]}
+        keys = [key for key in given if name in tables[key]]
+        offers = {part: {k: tables[k][name] for k in keys if part in members[k]} for part in x0}
+        return {part: closest(own, part, name) for part, own in offers.items() if own}
 
     keywords = {
         "bounds": "bounds",

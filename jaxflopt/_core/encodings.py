@@ -1,6 +1,7 @@
 """Text as editors save it."""
 
 import codecs
+import re
 
 
 def wide_encoding(data: bytes) -> str | None:
@@ -28,3 +29,8 @@ def decoded(data: bytes) -> tuple[str, str]:
 
 def unmarked(text: str) -> str:
     return text.removeprefix("\ufeff").removeprefix(codecs.BOM_UTF8.decode("latin-1"))
+
+
+def tidied(text: str) -> str:
+    """With plain line ends and spaces, and neither a byte-order mark nor DOS's mark of the end."""
+    return re.sub(r"\r+\n?", "\n", unmarked(text)).rstrip("\x1a").replace("\N{NO-BREAK SPACE}", " ")

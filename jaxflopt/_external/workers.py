@@ -12,6 +12,7 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._external.guard import Guarded
 from jaxflopt._external.threads import Daemons
+from jaxflopt._problem.inputs import check_number
 
 _LANES_ON_EXECUTOR = 32  # which does not say how many workers it has
 
@@ -89,6 +90,13 @@ def read_workers(workers: Any) -> int | Executor:
     if workers < 1:
         raise ValueError(f"workers must be at least 1, not {workers}")
     return int(workers)
+
+
+def read_timeout(timeout: Any) -> float | None:
+    if timeout is None:
+        return None
+    check_number("timeout", timeout, lambda seconds: seconds > 0, "a positive number of seconds")
+    return float(timeout)
 
 
 def _picklable(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -18,7 +18,7 @@ from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._external import host, session, standalone
 from jaxflopt._external.call_site import CallSite
 from jaxflopt._external.signature import Flat, Signature
-from jaxflopt._external.workers import Simulator, read_workers
+from jaxflopt._external.workers import Simulator, read_timeout, read_workers
 from jaxflopt._problem.inputs import as_arrays, check_number, is_traced
 
 Output = TypeVar("Output")
@@ -115,11 +115,7 @@ def external(
     kinds = tuple(failures) if isinstance(failures, tuple | list | set) else (failures,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"failures must be types of exception, such as OSError, not {failures!r}")
-    if timeout is not None:
-        check_number(
-            "timeout", timeout, lambda seconds: seconds > 0, "a positive number of seconds"
-        )
-    noise, timeout = (None if number is None else float(number) for number in (noise, timeout))
+    noise, timeout = None if noise is None else float(noise), read_timeout(timeout)
     settings = (jacobian, noise, read_workers(workers), kinds, timeout)
 
     def wrap(fn: Callable[..., Any]) -> External:

@@ -30,19 +30,24 @@ def by_part(given: Mapping[Any, Any], x: PyTree, setting: str) -> list[tuple[Any
             )
 
     def setting_of(name: Any) -> Any:
-        if name in given:
-            return given[name]
-        keys = sorted((key for key in given if name in matched[key]), key=specificity, reverse=True)
-        if len(keys) > 1 and specificity(keys[0]) == specificity(keys[1]):
-            first, second = (repr(given[key]) for key in keys[:2])
-            if first != second:
-                raise ValueError(
-                    f"{setting} has both {keys[0]!r} and {keys[1]!r} for {name!r}; give that part "
-                    "a key of its own"
-                )
-        return given[keys[0]] if keys else None
+        return closest({key: given[key] for key in given if name in matched[key]}, name, setting)
 
     return [(name, setting_of(name), part) for name, part in parts.items()]
+
+
+def closest(offers: Mapping[Any, Any], name: Any, setting: str) -> Any:
+    """Of the settings whose keys match that name: its own, or the closest pattern's, or None."""
+    if name in offers:
+        return offers[name]
+    keys = sorted(offers, key=_specificity, reverse=True)
+    for rival in keys[1:]:
+        is_tie = _specificity(rival) == _specificity(keys[0])
+        if is_tie and repr(offers[rival]) != repr(offers[keys[0]]):
+            raise ValueError(
+                f"{setting} has both {keys[0]!r} and {rival!r} for {name!r}; give that part a key "
+                "of its own"
+            )
+    return offers[keys[0]] if keys else None
 
 
 def matching(key: Any, names: Iterable[Any], fold: Callable[[str], str] = str) -> list[Any]:
@@ -64,6 +69,6 @@ def nearest(key: Any, names: Iterable[Any]) -> str:
     return f"there are {', '.join(listed[:_MOST_LISTED]) or 'none'}{more}"
 
 
-def specificity(pattern: str) -> int:
+def _specificity(pattern: str) -> int:
     """Of two patterns, the one that spells out more of a name wins."""
     return len(_WILDCARDS.sub("", pattern))

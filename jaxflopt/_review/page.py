@@ -1,6 +1,5 @@
 """``review``. Its libraries are optional, and are imported when it is called."""
 
-import importlib.metadata
 import importlib.resources
 import importlib.util
 import os
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxflopt._core import versions
 from jaxflopt._design.results import data_sheet
 from jaxflopt._design.results.result import DesignResult, SpecResult, TradeOff, YieldResult
 from jaxflopt._design.results.sheet import Table
@@ -107,11 +107,5 @@ def _parts_that_matter(result: DesignResult) -> Table:
 
 
 def _versions() -> str:
-    def version(name: str) -> str:
-        try:
-            return f"{name} {importlib.metadata.version(name)}"
-        except importlib.metadata.PackageNotFoundError:
-            return f"{name} (not installed)"
-
     names = ("jaxflopt", "jax", "jaxlib", "numpy", "scipy", "matplotlib")
-    return ", ".join([*map(version, names), f"Python {platform.python_version()}"])
+    return ", ".join([*map(versions.named, names), f"Python {platform.python_version()}"])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxflopt._core.types import PyTree, UserFunction
-from jaxflopt._problem.inputs import check_number
+from jaxflopt._external.workers import read_timeout
 from jaxflopt.spice._bench import Bench
 from jaxflopt.spice._deck import Deck
 from jaxflopt.spice._probes import Probe
@@ -38,12 +38,9 @@ class Circuit:
         workers: int | Executor = 1,
         timeout: float | None = None,
     ) -> None:
-        if timeout is not None:
-            check_number(
-                "timeout", timeout, lambda seconds: seconds > 0, "a positive number of seconds"
-            )
+        timeout = read_timeout(timeout)
         self._deck = Deck(Path(path))
-        self._bench = Bench(self._deck, workers, timeout and float(timeout))
+        self._bench = Bench(self._deck, workers, timeout)
         self._probes: dict[str, Probe] = {}
 
     def __repr__(self) -> str:
@@ -86,6 +83,13 @@ class Circuit:
         self._check_target(path)
         text = deck.netlist.edited(deck.changes(setting.targets, values))
         Path(path).write_bytes(text.encode(deck.netlist.encoding))
+
+    # For the command line.
+
+    @property
+    def _includes_from(self) -> Path | None:
+        """The folder, if the netlist includes any file."""
+        return self._deck.home if self._deck.includes.references else None
 
     def _slot_of(self, name: str) -> Slot:
         return self._deck.slots.sizable(name)

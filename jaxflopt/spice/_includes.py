@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxflopt._core.encodings import decoded, unmarked
+from jaxflopt._core.encodings import decoded, tidied
 from jaxflopt.spice._netlist import Card, Edit, Netlist, read_file
 from jaxflopt.spice._numbers import MICRO
 
@@ -131,8 +131,7 @@ def is_ending(card: Card) -> bool:
 
 def plain(text: str) -> str:
     """As ngspice reads it."""
-    text = re.sub(r"\r+\n?", "\n", unmarked(text)).rstrip("\x1a")
-    return re.sub(f"[{MICRO}]", "u", text).replace("\N{NO-BREAK SPACE}", " ")
+    return re.sub(f"[{MICRO}]", "u", tidied(text))
 
 
 def plain_name(name: str) -> str:

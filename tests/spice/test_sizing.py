@@ -124,6 +124,7 @@ M8.W = { start = "4u", values = ["4u", "8u"] }
         ('"40meg"', "40meg", "not valid TOML.*line 13"),
         ('"40meg"', '"4,5k"', "must be a number"),
         ("lower = 75", "min = 75", "is 'lower' meant"),
+        ("Cc =", '"*1" = ["2u", "20u"]\nCc =', r"bounds has both 'W\*' and '\*1' for 'W1'"),
         ("Cc =", "Ccc =", "is 'Cc' meant"),
         ('["0.3p", "10p"]', '"2p"', "needs its bounds"),
         ("[specs]", '[specs]\nobjective = "power"', "before the first table"),
