@@ -1,5 +1,6 @@
 """Every result that the simulators have given in one run, so that none is asked for twice."""
 
+import itertools
 import textwrap
 import threading
 from collections.abc import Callable, Iterable
@@ -109,11 +110,13 @@ class Ledger:
             return f"{name} gave no result."
         flags = self.outputs[signature].tree(result)
         flags = np.concatenate([~np.isfinite(leaf).ravel() for leaf in jax.tree.leaves(flags)])
-        names = np.array(element_names("result", self.outputs[signature].tree(result), len(flags)))
-        listed = ", ".join(names[flags][:_MOST_NAMED]) + " and more" * int(
-            flags.sum() > _MOST_NAMED
-        )
-        return f"{name} gave NaN or Inf for {listed}." if flags.any() else ""
+        if isinstance(fn := signature.simulator.fn, Managed):
+            names = fn.output_names(*signature.arguments(np.frombuffer(key.inputs))[0])
+        else:
+            names = element_names("result", self.outputs[signature].tree(result), len(flags))
+        lacking = list(dict.fromkeys(itertools.compress(names, flags)))
+        listed = ", ".join(lacking[:_MOST_NAMED]) + " and more" * (len(lacking) > _MOST_NAMED)
+        return f"{name} gave NaN or Inf for {listed}." if lacking else ""
 
     def simulate(self, keys: Iterable[Key]) -> None:
         """Make the calls that have not been made, side by side where their workers allow."""

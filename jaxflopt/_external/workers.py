@@ -23,6 +23,10 @@ class Managed:
     def stop(self) -> None:
         """End the calls that are under way in this process. They raise an error."""
 
+    def output_names(self, *args: Any) -> list[str]:
+        """For a message: the name of each number that a call with such ``args`` gives."""
+        raise NotImplementedError
+
     def identity(self, *args: Any) -> str:
         """A digest of all that decides a call with such ``args``, but for their numbers."""
         raise NotImplementedError

@@ -1,6 +1,5 @@
 """A circuit's dealings with its simulator: what there is to ask, and asking it all in one call."""
 
-import re
 import weakref
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -15,6 +14,7 @@ from jaxflopt._external import host
 from jaxflopt._external.session import Session, tracing
 from jaxflopt._external.wrapper import external
 from jaxflopt._problem.inputs import is_traced
+from jaxflopt.spice import _arithmetic
 from jaxflopt.spice._deck import Deck, Setting
 from jaxflopt.spice._ngspice import RunFailed
 from jaxflopt.spice._output import Output, Rejected
@@ -54,7 +54,7 @@ class Bench:
         needed = [quantity.expression for quantity in quantities]
         return self.runner.explore(setting, np.array(values, float), needed, list(self.expressions))
 
-    def _refusal(self, verb: str, error: RunFailed) -> ValueError:
+    def _refusal(self, verb: str, error: object) -> ValueError:
         return ValueError(f"ngspice {verb} {self.deck.netlist.path}:\n{error}")
 
     def output_for(self, quantity: Quantity, x: PyTree, condition: Any) -> Output | None:
@@ -65,17 +65,32 @@ class Bench:
 
     def scalar(self, quantity: Quantity, output: Output | None) -> Query:
         """It may fail in this ``output``, if it rests on a ``meas`` or a ``let``."""
-        if output is None or quantity.scalar(output, self.deck.dot_meas) is not None:
+        if output is None:
+            return Query(quantity)
+        value, names = quantity.scalar(output, self.deck.dot_meas), quantity.names
+        if value is not None and np.isfinite(value):
+            return Query(quantity)
+        for name in names & output.miswritten.keys():
+            raise self._refusal(f"cannot measure {name} in", output.miswritten[name])
+        if value is not None:
             return Query(quantity)
         is_measured = quantity.expression in self.deck.dot_meas
         if quantity.traces(output) and not is_measured:
             raise ValueError(f"{quantity.name!r} is a trace; give it a band, or points in at")
         if any(own.is_complex for own in quantity.vectors(output).values()):
             raise quantity.complex_error()
-        names = set(re.findall(r"(?<![\w.])[a-z_][\w.]*+(?!\()", quantity.expression))
+        if names & self.deck.dot_meas and not is_measured:
+            self._check_sum(quantity)
         if not names or not names <= set(self.deck.declared):
             raise quantity.unknown_error(output, self.deck.declared, self.deck.netlist.path)
         return Query(quantity)
+
+    def _check_sum(self, quantity: Quantity) -> None:
+        if _arithmetic.value_of(quantity.expression, dict.fromkeys(self.deck.dot_meas, 1)) is None:
+            raise ValueError(
+                f"{quantity.name!r} uses the result of a .meas line, so it may hold only such "
+                f"results, numbers, + - * / ^ and {', '.join(_arithmetic.FUNCTIONS)}"
+            )
 
     def ask(self, query: Query, group: tuple[Query, ...], x: PyTree, condition: Any) -> Array:
         """With all else that the solve has asked, so that they share a call."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxflopt._problem.by_name import nearest
-from jaxflopt.spice import _numbers
+from jaxflopt.spice import _numbers, _overrides
 from jaxflopt.spice._includes import Includes, init_of, is_ending, plain, plain_name
 from jaxflopt.spice._netlist import Card, Edit, Netlist, read_file
 from jaxflopt.spice._slots import Slot, Slots
@@ -50,6 +50,8 @@ class Deck:
         self._idle = [self.netlist.replaced(card) for card in _idle(self.netlist.cards)]
         self._analyses = _analyses(cards)
         self._saves_some = any(card.word in (".save", "save") for card in cards)
+        kinds = {card.word.lstrip(".") for card in cards if card.is_command or card.word[0] == "."}
+        self._undone = _overrides.undone(self.netlist, self.slots, kinds & _ANALYSES)
         contents = self.netlist.text, self.includes.digest, self.init
         self.digest = hashlib.sha256(repr(contents).encode()).hexdigest()
         self._targets: dict[str, Slot | str] = {}  # of the keys of conditions
@@ -74,6 +76,14 @@ class Deck:
                 raise ValueError(f"{name} is set twice, among the parts or by the condition")
         return Setting(tuple(targets), section), values[: len(parts)], values[len(parts) :]
 
+    def check_effect(self, slots: Sequence[Slot]) -> None:
+        """Refuse them if no analysis would see any."""
+        if slots and all(slot in self._undone for slot in slots):
+            raise ValueError(
+                f"setting {slots[0].name} in {self.netlist.path} would do nothing: "
+                f"{self._undone[slots[0]]}"
+            )
+
     def _target(self, key: str) -> Slot | str:
         if key not in self._targets:
             found = ".temp " if key == "temp" else self.slots.for_condition(key)
@@ -86,6 +96,7 @@ class Deck:
                     f"a condition sets {key!r}, which is no .param of {self.netlist.path}; "
                     f"{nearest(key, names)}"
                 )
+            self.check_effect([found] if isinstance(found, Slot) else [])
             self._targets[key] = found or f".param {key}="  # the last definition counts
         return self._targets[key]
 
@@ -123,7 +134,7 @@ class Deck:
             section = setting.section if reference.section and setting.section in sections else None
             edits.append(netlist.replaced(reference.card, reference.line(section)))
         if ".temp " in setting.targets:
-            edits += [netlist.replaced(card) for card in netlist.cards if card.word == ".temp"]
+            edits += _overrides.without_temperature(netlist)
         pairs = zip(setting.targets, values, strict=True)
         added = [own + _numbers.spelt(float(value)) for own, value in pairs if isinstance(own, str)]
         dot_lines, commands = self._analyses
@@ -148,7 +159,9 @@ def _idle(cards: list[Card]) -> list[Card]:
     unwanted = _PICTURES | (set() if any(card.word == "load" for card in commands) else _FILES)
     last = max((card.start for card in commands if card.word in _ANALYSES | {"run"}), default=0)
     tidying = [c for c in commands if c.word in ("destroy", "remcirc", "reset") and c.start > last]
-    return [*filter(is_ending, cards), *(c for c in commands if c.word in unwanted), *tidying]
+    foreign = [card for card in cards if card.word == ".backanno"]  # LTspice ends a netlist with it
+    skipped = [card for card in commands if card.word in unwanted]
+    return [*filter(is_ending, cards), *skipped, *tidying, *foreign]
 
 
 def _analyses(cards: list[Card]) -> tuple[list[str], list[str]]:

@@ -23,6 +23,9 @@ _PRINTED = re.compile(
 _LISTED = re.compile(r"^\s+(\S+)\s*: .*, (real|complex), ([0-9]+) long", re.M)
 _CHATTER = re.compile(r"Note:|\s*Reference value|\s*$|.*No compatibility mode")
 _ABORTED = re.compile(r"simulation\(s\) (aborted|interrupted)")
+_MISWRITTEN = re.compile(
+    r"^Error.*(?:bad syntax|no such vector as [vi]\().*\n\s*\.?meas\w* \w+ (\S+) .*", re.M
+)
 _ROUNDING = 1e-6  # of the vector that ``meas`` makes, beside what it prints
 
 
@@ -41,11 +44,13 @@ class Output(NamedTuple):
     printed: dict[str, float]
     listed: dict[str, list[str]]  # the names in each plot, if they were asked for
     errors: str
+    miswritten: dict[str, str]  # ngspice's words on each measurement that can never work
 
     @classmethod
     def read(cls, expressions: Sequence[str], folder: Path) -> "Output":
         out, *plots = _log(folder / "out").split(f"\n{MARK}plot ")
-        lines = _log(folder / "err").partition(f"{MARK}end")[0].splitlines()
+        complaints = _log(folder / "err").partition(f"{MARK}end")[0]
+        lines = complaints.splitlines()
         errors = "\n".join(
             [line.rstrip() for line in lines if not _CHATTER.match(line)][:_MOST_QUOTED]
         )
@@ -66,9 +71,9 @@ class Output(NamedTuple):
                         path.read_bytes(), kind[0] == "complex", kind[1]
                     )
         printed = {name.lower(): _number(text) for name, text in _PRINTED.findall(out)}
-        return cls(
-            {own: _genuine(own, found) for own, found in vectors.items()}, printed, listed, errors
-        )
+        vectors = {own: _genuine(own, found) for own, found in vectors.items()}
+        miswritten = {match[1].lower(): match[0] for match in _MISWRITTEN.finditer(complaints)}
+        return cls(vectors, printed, listed, errors, miswritten)
 
     def scalar(self, expression: str, is_dot_meas: bool) -> float | None:
         """A ``.meas`` line only prints its result. Any other is taken at the operating point, if it

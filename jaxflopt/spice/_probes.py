@@ -74,6 +74,7 @@ class Probe(Tailored):
             condition[0] if condition else None,
             needs_sweeps,
         )
+        bench.deck.check_effect([*map(bench.deck.slots.sizable, x)])
         queries = {k: self._query(spec, output) for k, spec in own.items()}
         group = tuple(dict.fromkeys([*queries.values(), *(bench.scalar(q, output) for q in goals)]))
         return [

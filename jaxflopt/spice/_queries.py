@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxflopt._problem.by_name import nearest
+from jaxflopt.spice import _arithmetic
 from jaxflopt.spice._output import Output, Vector
 
 _ALLOWED = re.compile(r"""[\w .+\-*/^(),@\[\]#:"]{1,500}""", re.ASCII)  # no $ ` ; < > | or line end
 _PLOT = re.compile(r"(?<![\w.@])((?:ac|dc|tran|noise|op|sp|spect)\d*)\.(?=[a-z@_])")
 _OF_AC = re.compile(r"\b(?:[vi](?:db|p|m|r|i|g)|db|ph|cph|real|imag|group_delay)\(")
+_NODES = re.compile(r"(?<![\w.])(v(?:db|p|m|r|i|g)?)\(([^()]*)\)")
 _SLACK = 1e-6  # of its size, by which the end of a sweep may miss the one that was asked for
 
 
@@ -36,20 +38,27 @@ class Quantity(NamedTuple):
                 f"{name!r} is not a name or an expression of ngspice, which here may hold letters, "
                 "digits, spaces, paired brackets and quotes, and _ . + - * / ^ , @ # :"
             )
-        if not (plots := set(_PLOT.findall(text))):
-            return cls(name, text, ".*")
-        first = _PLOT.findall(text)[0]
-        return cls(
-            name, _PLOT.sub("", text) if len(plots) == 1 else text, first + r"\d*" * first.isalpha()
-        )
+        first, *others = _PLOT.findall(text) or [".*"]
+        text = _PLOT.sub("", text) if set(others) <= {first} else text
+        return cls(name, _NODES.sub(_quoted, text), first + r"\d*" * first.isalpha())
 
     def vectors(self, output: Output) -> dict[str, Vector]:
-        found = output.vectors[self.expression].items()
-        return {plot: own for plot, own in found if re.fullmatch(self.plots, plot)}
+        """One such as ``vdb(out)`` is of an AC analysis, if there is any."""
+        plots = [plot for plot in output.listed if re.fullmatch(self.plots, plot)]
+        if any(form != "v" for form, _ in _NODES.findall(self.expression)):
+            plots = list(filter(_is_ac, plots)) or plots
+        return {plot: own for plot, own in output.vectors[self.expression].items() if plot in plots}
 
     def scalar(self, output: Output, dot_meas: frozenset[str]) -> float | None:
         own = output._replace(vectors={self.expression: self.vectors(output)})
-        return own.scalar(self.expression, self.expression in dot_meas)
+        value = own.scalar(self.expression, self.expression in dot_meas)
+        if value is None and self.names & dot_meas:
+            return _arithmetic.value_of(self.expression, output.printed)
+        return value
+
+    @property
+    def names(self) -> set[str]:
+        return _arithmetic.names_in(self.expression)
 
     def traces(self, output: Output) -> dict[str, Vector]:
         return {plot: own for plot, own in self.vectors(output).items() if len(own.scale)}
@@ -112,6 +121,11 @@ class Quantity(NamedTuple):
             return ValueError(
                 f"{path} runs no analysis, so there is no {self.name!r}. {output.errors}".strip()
             )
+        if self.expression.replace('"', "") in names:
+            return ValueError(
+                f"ngspice cannot work out {self.name!r} for {path}, as happens in decibels where "
+                "it is 0. Has a source an AC value, and does that reach the node?"
+            )
         return ValueError(
             f"{path} gives no {self.name!r}; {nearest(self.name, [*declared, *names])}"
         )
@@ -170,6 +184,13 @@ def covers(plot: str, scale: np.ndarray, low: float, high: float) -> bool:
     slack = _SLACK * np.abs([first, last]) + _SLACK**2 * (last - first)
     late = np.diff(scale).max() if plot.startswith("tran") else 0
     return bool(low >= first - slack[0] - late and high <= last + slack[1])
+
+
+def _quoted(match: re.Match[str]) -> str:
+    """ngspice would take a node such as KiCad's ``/out``, or ``3v3``, for a sum."""
+    nodes = [node.strip() for node in match[2].split(",")]
+    nodes = [own if re.fullmatch(r'[a-z_][\w.#:]*|\d*|.*".*', own) else f'"{own}"' for own in nodes]
+    return f"{match[1]}({','.join(nodes)})"
 
 
 def _is_ac(plot: str) -> bool:

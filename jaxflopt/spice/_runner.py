@@ -88,6 +88,9 @@ class Runner(Managed):
     def stop(self) -> None:
         _ngspice.stop(self)
 
+    def output_names(self, *args: Any) -> list[str]:
+        return [repr(query.quantity.name) for query in args[-1].queries for _ in range(query.size)]
+
     def identity(self, *args: Any) -> str:
         """The files are read again, since ngspice reads some of them at each run. The points of a
         sweep are left out, which another machine may round otherwise."""

@@ -16,7 +16,7 @@ _GROUP = r"""\{[^{}]*\}|'[^']*'|"[^"]*\""""
 _WORD = re.compile(_GROUP + r"""|[^\s=(),{}'"]+|[=(]""")
 _ASSIGNMENT = re.compile(_GROUP + r"|(?<![\w.])([A-Za-z_]\w*+)\s*+=(?!=)")
 _VALUE_AT = {"r": 3, "c": 3, "l": 3, "v": 3, "i": 3, "k": 3, "f": 4, "h": 4, "e": 5, "g": 5}
-_VALUE_KEYS = {
+VALUE_KEYS = {
     "r": ("r", "resistance"),
     "c": ("c", "capacitance"),
     "l": ("l", "inductance"),
@@ -65,6 +65,11 @@ class Slots:
         """Even one that is an expression."""
         slot = self._by_name.get(f"{key.lower()}.param") or self._by_name.get(key.lower())
         return slot if slot and slot.is_certain else None
+
+    def outermost(self, name: str) -> Slot | None:
+        """A part or an instance's parameter, as a command names it."""
+        slot = self._by_name.get(f"{name}.value") or self._by_name.get(name)
+        return slot if slot and not slot.is_param else None
 
     def sizable(self, key: str) -> Slot:
         if not isinstance(key, str):
@@ -137,7 +142,7 @@ def _slots(cards: list[Card]) -> Iterator[Slot]:
 def _of_instance(card: Card, words: list[re.Match[str]]) -> Iterator[Slot]:
     name, kind, texts = words[0][0], card.word[0], [word[0].lower() for word in words]
     for slot in _assignments(card):
-        is_value = slot.name.lower() in _VALUE_KEYS.get(kind, ())
+        is_value = slot.name.lower() in VALUE_KEYS.get(kind, ())
         yield slot._replace(name=name if is_value else f"{name}.{slot.name}")
     place = _VALUE_AT.get(kind, len(words))
     if kind in "vi" and "dc" in texts[place:]:

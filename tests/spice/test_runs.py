@@ -115,6 +115,75 @@ def test_a_crash_of_ngspice_is_named(circuit, tmp_path, monkeypatch):
         jf.check_design(jf.Spec(circuit(RC + DOTS)["vdb(e)"], (10, 20), lower=0), {"R1": 1e3})
 
 
+@pytest.mark.parametrize("node", ["/out", "Net-_R1-Pad1_", "3v3", "+5V", "7"])
+def test_nodes_as_schematic_editors_name_them(circuit, node):
+    text = f"divider\nV1 /in 0 AC 1\nR1 /in {node} 9k\nR2 {node} 0 1k\n.ac dec 1 1 100\n"
+    divider = circuit(text)
+    forms = {f"vdb({node})": -20, f"db(v({node}))": -20, f"ac.vm(/in, {node})": 0.9}
+    specs = [jf.Spec(divider[form], at=10, upper=1) for form in forms]
+    result = jf.check_design(specs, {"R1": 9e3})
+    assert [spec.response for spec in result.specs] == pytest.approx(list(forms.values()))
+
+
+def test_decibels_at_one_frequency_are_not_of_the_operating_point(circuit):
+    rc = circuit(RC + ".op\n.ac lin 1 1k 1k\n")
+    assert rc["vdb(e)"]({"R1": 1e3}) == pytest.approx(-10 * np.log10(1 + (2 * np.pi) ** 2))
+
+
+def test_a_sum_of_dot_measurements(circuit):
+    rc, x = circuit(RC + DOTS), {"R1": 1e3}
+    half, corner = 1e-3 * np.log(2), 1e3 / (2 * np.pi)
+    sums = {
+        "-corner": -corner,
+        "(twice - half) / 1m": 1e3 * half,
+        "db(half^2)": 40 * np.log10(half),
+    }
+    result = jf.check_design([jf.Spec(rc[name], upper=1) for name in sums], x)
+    assert [spec.response for spec in result.specs] == pytest.approx(list(sums.values()), rel=2e-4)
+    assert np.isnan(rc["never - half"](x))
+    with pytest.raises(ValueError, match="may hold only such results"):
+        rc["half * v(e)"](x)
+
+
+def test_a_measurement_that_fails_is_named(circuit):
+    rc, x = circuit(RC + ".meas ac foreign find vdb(e) AT 5\n" + DOTS + ".backanno\n"), {"R1": 1e3}
+    with pytest.raises(ValueError, match=r"cannot measure foreign in .*\n.*bad syntax"):
+        jf.check_design(jf.Spec(rc["foreign"], upper=1), x)
+    specs = [jf.Spec(rc["vdb(e)"], (10, 1e3), lower=-30), jf.Spec(rc["never"], upper=1)]
+    assert "NaN or Inf for 'never'." in jf.check_design(specs, x).message
+    with pytest.raises(ValueError, match="Has a source an AC value"):
+        circuit(RC.replace("AC 1", "") + ".op\n.ac dec 1 1 100\n")["vdb(e)"](x, 10.0)
+
+
+WARMED = "warmed\n.param amps=1m\nI1 0 a {amps}\nR1 a 0 1k tc1=0.01\n.control\n%s\nop\n%s\n.endc\n"
+
+
+@pytest.mark.parametrize("line", ["set temp=27", "option reltol=1e-6 TEMP = 27"])
+def test_a_condition_sets_the_temperature_in_place_of_a_command(circuit, line):
+    assert circuit(WARMED % (line, ""))["v(a)"]({"R1": 1e3}, {"temp": 127}) == pytest.approx(2)
+    with pytest.raises(ValueError, match="sets its own temperatures"):
+        circuit(WARMED % (line, "set temp=85\nop"))["v(a)"]({"R1": 1e3}, {"temp": 127})
+
+
+@pytest.mark.parametrize(
+    "line", ["alter R1=2k", "alter r1 resistance = 2k", "alter @r1[r] 2k", "alterparam amps=2m"]
+)
+def test_a_value_that_a_command_replaces_is_refused(circuit, line):
+    def checked(before, after):
+        spec = jf.Spec(circuit(WARMED % (before, after))["v(a)"], upper=9)
+        return jf.check_design(spec, {"R1": 3e3}, conditions={"low": {"amps": 1e-3}})
+
+    with pytest.raises(ValueError, match=r"would do nothing: 'alter.* replaces it"):
+        checked(line, "")
+    assert checked("alter R1 tc1=0", line).specs[0].response == pytest.approx(3)
+
+
+def test_the_dc_value_of_a_waveform_is_refused_where_only_a_transient_runs(circuit):
+    with pytest.raises(ValueError, match="follows the waveform"):
+        circuit(RC + ".tran 5u 1m\n")["vecmax(v(e))"]({"R1": 1e3}, {"V1": 9})
+    assert circuit(RC + DOTS)["v(e)"]({"R1": 1e3}, {"V1": 9}) == pytest.approx(9)
+
+
 def test_a_spike_between_samples_is_found(circuit):
     spike = circuit("spike\nV1 a 0 PULSE(0 3 337.1u 1n 1n 1n 1)\nR1 a 0 1\n.tran 10u 1m\n")
     (found,) = jf.check_design(

@@ -222,6 +222,8 @@ def _read_range(band: Any, log: bool) -> tuple[float, float]:
 
 
 def _read_table(points: PyTree) -> PyTree:
+    if isinstance(points, int | float) and not isinstance(points, bool):
+        points = [points]
     if isinstance(points, tuple) and all(map(np.isscalar, points)):
         points = list(points)
     points = jax.tree.map(np.array, as_arrays(read_table(points)))
