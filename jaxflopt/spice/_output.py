@@ -1,7 +1,7 @@
 """What a run has given: vectors from raw files, and the numbers that it printed.
 
 Each raw file is one that our own commands wrote, with one vector and its scale, so reading it
-takes less than a library would.
+takes less than a library would. The best-kept one, spicelib, is under the GPL.
 """
 
 import math
