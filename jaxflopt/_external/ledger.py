@@ -99,6 +99,9 @@ class Ledger:
                 return
             del self.results[key]
         self.simulate([key])
+        if signature not in self.outputs and isinstance(fn := signature.simulator.fn, Managed):
+            names = fn.output_names(*signature.arguments(inputs)[0])
+            self.outputs[signature] = Flat.of(np.zeros(len(names)))
 
     def failure(self, key: Key) -> str:
         """What a call lacks, as a sentence; empty if nothing."""

@@ -24,7 +24,7 @@ class Managed:
         """End the calls that are under way in this process. They raise an error."""
 
     def output_names(self, *args: Any) -> list[str]:
-        """For a message: the name of each number that a call with such ``args`` gives."""
+        """Of each number in the vector that a call with such ``args`` gives, if it works."""
         raise NotImplementedError
 
     def identity(self, *args: Any) -> str:

@@ -111,16 +111,11 @@ class Bench:
         )
         sizes = [own.size for own in queries]
         if found.shape != (sum(sizes),):
-            found = self._in_place_of(found, sum(sizes))
-        first = sum(sizes[: queries.index(query)])
-        return found[first : first + query.size]
-
-    def _in_place_of(self, found: Array, size: int) -> Array:
-        if found.ndim:
             raise ValueError(
                 f"the checkpoint is of other specs, or {self.deck.netlist.path} has changed"
             )
-        return jnp.full(size, found)  # a bare NaN, since no run has worked yet
+        first = sum(sizes[: queries.index(query)])
+        return found[first : first + query.size]
 
 
 def _is_traced(x: PyTree, condition: Any) -> bool:

@@ -89,7 +89,7 @@ class Circuit:
     @property
     def _includes_from(self) -> Path | None:
         """The folder, if the netlist includes any file."""
-        return self._deck.home if self._deck.includes.references else None
+        return self._deck.home if self._deck.includes.files else None
 
     def _slot_of(self, name: str) -> Slot:
         return self._deck.slots.sizable(name)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from jaxflopt._core.encodings import decoded, tidied
 from jaxflopt.spice._netlist import Card, Edit, Netlist, read_file
 from jaxflopt.spice._numbers import MICRO
+from jaxflopt.spice._slots import outer_params
 
 _LARGEST = 500 * 10**6  # bytes
 _MOST_FILES = 5000
@@ -28,6 +29,8 @@ class Reference(NamedTuple):
     card: Card
     name: str  # in the scratch folder
     section: str  # of a ``.lib``
+    owner: str  # the name of the file that it stands in
+    is_in_section: bool
 
     def line(self, section: str | None = None) -> str:
         return f"{self.card.word} {self.name} {section or self.section}".rstrip()
@@ -36,35 +39,45 @@ class Reference(NamedTuple):
 class Includes:
     def __init__(self, netlist: Netlist, deck_name: str) -> None:
         self.files: dict[str, Path | str] = {}  # a link or a text, by its name in the folder
+        self.main = deck_name
         self.paths = {netlist.path.resolve(): deck_name}
         self.sections = {deck_name: _sections(netlist.text)}
         self.cards: list[Card] = []  # of those that may run or measure something
         self._pending: list[Path] = []
         self.digest = ""
-        self._nested: dict[str, list[str]] = {}  # by ``.include``
-        self.references = self._references(netlist, is_main=True)
+        self.references: dict[str, list[Reference]] = {}  # by the name of their owner
+        self._as_read: dict[Path, tuple[tuple[int, int], bytes]] = {}  # stamps and digests
+        self._references(netlist, is_main=True)
         while self._pending:
             self._take(self._pending.pop())
         self._refuse_loops()
 
-    def digest_now(self) -> str:
-        """Of the files that are linked, and so may have changed since they were read."""
-        linked = [source for source in self.files.values() if isinstance(source, Path)]
-        return hashlib.sha256(
-            b"".join(hashlib.sha256(own.read_bytes()).digest() for own in linked)
-        ).hexdigest()
+    def path_of(self, name: str) -> Path:
+        return next(path for path, own in self.paths.items() if own == name)
+
+    def read(self, name: str) -> Netlist:
+        """It is asked seldom, and libraries are large, so the file is read again."""
+        path = self.path_of(name)
+        return Netlist.of(path, path.read_bytes(), has_title=name == self.main)
 
     def defines(self, param: str) -> bool:
-        """It is asked seldom, so the files are read again."""
-        pattern = re.compile(
-            r"^[ \t]*(?:\.param|\+).*?(?<![\w.])" + re.escape(param) + r"[ \t]*=", re.I | re.M
-        )
+        """Outside subcircuits, in any of the files."""
+        pattern = re.compile(rf"(?<![\w.]){re.escape(param)}\s*=", re.I)
         return any(
-            pattern.search(plain(decoded(path.read_bytes())[0])) for path in list(self.paths)[1:]
+            pattern.search(decoded(path.read_bytes())[0])
+            and param in outer_params(self.read(name).cards)
+            for path, name in self.paths.items()
         )
 
+    def check_unchanged(self) -> None:
+        """ngspice reads most of them at each run, so an edit would mix two circuits' results."""
+        for path, (stamp, digest) in self._as_read.items():
+            if _stamp(path) != stamp and hashlib.sha256(path.read_bytes()).digest() != digest:
+                raise ValueError(f"{path} has changed since it was read; make the Circuit again")
+
     def _references(self, netlist: Netlist, is_main: bool = False) -> list[Reference]:
-        found, own = [], self.paths[netlist.path.resolve()]
+        own, outside = self.paths[netlist.path.resolve()], {c.start for c in netlist.section("")}
+        found = self.references[own] = []
         for card in netlist.cards:
             is_lib = card.word.startswith(".lib")
             is_file = is_lib or card.word.startswith(".inc") or card.word == "pre_osdi"
@@ -87,14 +100,15 @@ class Includes:
                     raise ValueError(f"{netlist.path} includes more than {_MOST_FILES} files")
                 self.paths[path.resolve()] = f"{len(self.paths)}-{plain_name(path.name)}"
                 self._pending.append(path)
-            found.append(Reference(card, self.paths[path.resolve()], match[4] * is_lib))
-            self._nested.setdefault(own, []).extend([found[-1].name] * (not is_lib))
+            name, section = self.paths[path.resolve()], match[4] * is_lib
+            found.append(Reference(card, name, section, own, card.start not in outside))
         return found
 
     def _take(self, path: Path) -> None:
         data, name = read_file(path, _LARGEST), self.paths[path.resolve()]
-        self.digest = hashlib.sha256(self.digest.encode() + data).hexdigest()
-        self.files[name] = path.resolve()
+        digest = hashlib.sha256(data).digest()
+        self.digest = hashlib.sha256(self.digest.encode() + digest).hexdigest()
+        self.files[name], self._as_read[path.resolve()] = path.resolve(), (_stamp(path), digest)
         if path.suffix == ".osdi":
             return
         text = plain(decoded(data)[0])
@@ -117,10 +131,11 @@ class Includes:
 
     def _refuse_loops(self) -> None:
         """ngspice would follow one until it crashed."""
+        nested = {k: [r.name for r in own if not r.section] for k, own in self.references.items()}
         try:
-            graphlib.TopologicalSorter(self._nested).prepare()
+            graphlib.TopologicalSorter(nested).prepare()
         except graphlib.CycleError as error:
-            path = next(path for path, own in self.paths.items() if own == error.args[1][0])
+            path = self.path_of(error.args[1][0])
             raise ValueError(f"{path} includes itself, directly or through other files") from None
 
 
@@ -136,6 +151,10 @@ def plain(text: str) -> str:
 
 def plain_name(name: str) -> str:
     return re.sub(r"[^a-z0-9.]", "_", name.lower())[-60:]
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    return (status := path.stat()).st_size, status.st_mtime_ns
 
 
 def _sections(text: str) -> list[str]:

@@ -43,6 +43,18 @@ class Netlist(NamedTuple):
         text, encoding = decoded(data)
         return cls(path, text, encoding, list(_cards(text, has_title)))
 
+    def section(self, name: str) -> list[Card]:
+        """The cards of the ``.lib`` section of that lower-case name, or for "", those of none."""
+        found, current = [], ""
+        for card in self.cards:
+            if card.word == ".endl":
+                current = ""
+            elif card.word == ".lib" and len(words := card.text.split()) == 2:
+                current = words[1].lower()
+            elif current == name:
+                found.append(card)
+        return found
+
     def edited(self, edits: Iterable[Edit]) -> str:
         parts, done = [], 0
         for start, end, new in sorted(edits):

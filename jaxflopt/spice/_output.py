@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxflopt.spice._deck import MARK
+from jaxflopt.spice._commands import MARK
 from jaxflopt.spice._ngspice import RunFailed
 
 _LONGEST = 4 * 10**6  # bytes at each end of a log, that are read

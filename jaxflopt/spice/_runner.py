@@ -69,6 +69,7 @@ class Runner(Managed):
     def _recalled(
         self, setting: Setting, values: np.ndarray, needed: Sequence[str]
     ) -> Output | None:
+        self.deck.includes.check_unchanged()
         output = self._kept.get((setting, values.tobytes()))
         return output if output and output.vectors.keys() >= set(needed) else None
 
@@ -92,9 +93,8 @@ class Runner(Managed):
         return [repr(query.quantity.name) for query in args[-1].queries for _ in range(query.size)]
 
     def identity(self, *args: Any) -> str:
-        """The files are read again, since ngspice reads some of them at each run. The points of a
-        sweep are left out, which another machine may round otherwise."""
+        """The points of a sweep are left out, which another machine may round otherwise."""
+        self.deck.includes.check_unchanged()
         order = args[-1]
         asked = [(own.quantity.expression, own.plot, own.size) for own in order.queries]
-        digests = self.deck.digest, self.deck.includes.digest_now()
-        return hashlib.sha256(repr((digests, order.setting, asked)).encode()).hexdigest()
+        return hashlib.sha256(repr((self.deck.digest, order.setting, asked)).encode()).hexdigest()

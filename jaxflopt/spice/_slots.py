@@ -112,6 +112,17 @@ class Slots:
         return [slot.name for slot in self._by_name.values()]
 
 
+def outer_params(cards: list[Card]) -> set[str]:
+    """Those outside subcircuits, in lower case."""
+    return {slot.name.lower() for slot in _slots(cards) if slot.is_param and "." not in slot.name}
+
+
+def defined_by(cards: list[Card]) -> set[str]:
+    """Parameters, models and subcircuits."""
+    heads = (card.text.lower().split()[1:2] for card in cards if card.word in (".model", ".subckt"))
+    return outer_params(cards).union(*heads)
+
+
 def _depth(name: str) -> int:
     return name.removesuffix(".param").removesuffix(".value").count(".")
 

@@ -250,6 +250,76 @@ def test_conditions_set_sections_parameters_and_the_temperature(circuit):
             out({}, condition)
 
 
+KIT = """.lib tt
+.lib kit.lib slow_or_not
+.param volts=1
+.endl
+.lib ss
+.lib kit.lib slow_or_not
+.param volts=2
+.endl
+.lib slow_or_not
+.model junction d
+.endl
+.lib res_t
+.param load=1k
+.endl
+.lib res_h
+.param load=3k
+.endl
+.lib all
+.param load=4k volts=5
+.endl
+.lib cells
+.subckt cell a
+.param inner=1k
+R1 a 0 {inner}
+.ends
+.endl
+"""
+CHOICES = ".lib kit.lib tt\n.lib kit.lib res_t\n"
+LOADED = "V1 in 0 {volts}\nR1 in out 1k\nR2 out 0 {load}\n.op\n"
+
+
+@pytest.mark.parametrize("head", [CHOICES, ".include choices.inc\n"])
+def test_a_section_replaces_the_one_of_its_kind(circuit, head):
+    out = circuit(f"kit\n{head}{LOADED}", {"kit.lib": KIT, "choices.inc": CHOICES})["v(out)"]
+    expected = {"tt": 0.5, "SS": 1, "res_h": 0.75, "ss, res_h": 1.5, "res_t=all": 4}
+    assert {lib: out({}, {"lib": lib}) for lib in expected} == pytest.approx(expected)
+    with pytest.raises(ValueError, match="write 'res_t=all' or 'tt=all'"):
+        out({}, {"lib": "all"})
+    with pytest.raises(ValueError, match=r"neither a \.param"):
+        out({}, {"inner": 5})
+
+
+def test_a_condition_has_the_last_word_on_a_parameter(circuit):
+    stage = ".subckt stage a\n.param shunt=1k\nR1 a 0 {shunt}\n.ends\nX1 out stage\n"
+    text = f"kit\n.param load=9k temp=27\n{CHOICES}{LOADED}{stage}V2 hot 0 {{temp}}\n"
+    text += "Volts twin 0 {volts}\n"
+    kit = circuit(text, {"kit.lib": KIT})
+    assert kit["v(out)"]({}, {"load": 500}) == pytest.approx(1 / 4)
+    assert kit["v(out)"]({}, {"shunt": 250}) == pytest.approx(1 / 6)
+    assert kit["v(in) + v(twin)"]({}, {"volts": 7}) == pytest.approx(14)
+    assert kit["v(hot)"]({}, {"temp": 85}) == pytest.approx(85)
+
+
+def test_a_file_that_changes_under_a_circuit_is_noticed(circuit, tmp_path):
+    out = circuit(f"kit\n.include own.inc\n{LOADED}", {"own.inc": ".param volts=1 load=1k\n"})[
+        "v(out)"
+    ]
+    (included := tmp_path / "my circuits" / "own.inc").touch()
+    assert out({}) == pytest.approx(0.5)
+    included.write_text(".param volts=10 load=1k\n")
+    with pytest.raises(ValueError, match=r"own\.inc has changed since it was read"):
+        out({})
+
+
+def test_a_check_that_fails_is_not_tried_at_other_points(circuit):
+    endless = circuit(RC + ".tran 1p 1\n.meas tran top max v(e)\n", timeout=0.1)
+    result = jf.check_design(jf.Spec(endless["top"], upper=1), {"R1": 1e3})
+    assert not result.met and "no result within 0.1 s" in result.message and endless.calls <= 2
+
+
 def centred(divider, **keywords):
     conditions = {"low": {"lib": "low"}, "high": {"lib": "high"}}
     specs = [
