@@ -43,7 +43,10 @@ class Deck:
             "".join(c.text.lower().split()[2:3]) for c in cards if c.word.startswith(".meas")
         )
         self.home = path.parent.resolve()
-        self._idle = [self.netlist.replaced(card) for card in _commands.idle(self.netlist.cards)]
+        self._always = [  # the edits that every run has
+            *map(self.netlist.replaced, _commands.idle(self.netlist.cards)),
+            *(self.netlist.replaced(r.card, r.line()) for r in self.includes.references[self.name]),
+        ]
         self._analyses = _commands.analyses(cards)
         self._saves_some = any(card.word in (".save", "save") for card in cards)
         kinds = {card.word.lstrip(".") for card in cards if card.is_command or card.word[0] == "."}
@@ -133,8 +136,7 @@ class Deck:
         expressions: Sequence[str],
         lists_vectors: bool,
     ) -> dict[str, Path | str]:
-        netlist, edits = self.netlist, self._idle + self.changes(setting.targets, values)
-        edits += [netlist.replaced(r.card, r.line()) for r in self.includes.references[self.name]]
+        netlist, edits = self.netlist, self._always + self.changes(setting.targets, values)
         if ".temp " in setting.targets:
             edits += _overrides.without_temperature(netlist)
         dot_lines, commands = self._analyses

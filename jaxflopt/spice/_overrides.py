@@ -6,9 +6,9 @@ import re
 from jaxflopt.spice._netlist import Card, Edit, Netlist
 from jaxflopt.spice._slots import VALUE_KEYS, Slot, Slots
 
-_ALTER = re.compile(r"alter(?:mod)?\s+@?([\w.]+)(?:\[(\w+)\]|\s+([a-z]\w*))?\s*[=\s][^@]*", re.I)
+_ALTER = re.compile(r"alter(?:mod)?\s+@?([\w.]+)(?:\[(\w+)\]|\s+([a-z]\w*))?[=\s][^@]*", re.I)
 _ALTERPARAM = re.compile(r"alterparam\s+(?:(\w+)\s+)?(\w+)\s*=.*", re.I)
-_WAVEFORM = re.compile(r"[vi]\S*(?:\s+\S+){2}.*?\s(?:sine?|pulse|pwl|exp|sffm|am)[\s(]", re.I)
+_WAVEFORM = re.compile(r"[vi]\S*+(?:\s++\S++){2}.*?\s(?:sine?|pulse|pwl|exp|sffm|am)[\s(]", re.I)
 _TEMP = re.compile(r"(?<!\S)temp\s*=\s*(\S+)", re.I)
 
 
@@ -20,8 +20,9 @@ def undone(netlist: Netlist, slots: Slots, analyses: set[str]) -> dict[Slot, str
     for card in itertools.takewhile(lambda own: own.word not in {"run", *analyses}, commands):
         if slot := _altered(card, slots):
             found[slot] = f"{_quoted(card)} replaces it before any analysis; remove that line"
-    sources = [card for card in netlist.cards if _WAVEFORM.match(card.text)]
-    for card in sources if analyses == {"tran"} else ():
+    if analyses != {"tran"}:
+        return found
+    for card in (own for own in netlist.cards if _WAVEFORM.match(own.text)):
         if (slot := slots.outermost(card.word)) and card.start <= slot.start < card.end:
             found[slot] = (
                 f"a transient follows the waveform of {_quoted(card)}, and not its DC value; "
