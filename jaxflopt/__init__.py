@@ -15,6 +15,7 @@ from jaxflopt._design.api import check_design, design
 from jaxflopt._design.production import assign_tolerances, estimate_yield, maximize_yield
 from jaxflopt._design.results.result import DesignResult, ToleranceResult, TradeOff, YieldResult
 from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tolerance import Tolerance
 from jaxflopt._design.trading import trade_off
 from jaxflopt._external.wrapper import external
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2, LimitedMemory
@@ -34,6 +35,7 @@ __all__ = [
     "Solution",
     "Spec",
     "Status",
+    "Tolerance",
     "ToleranceResult",
     "TradeOff",
     "YieldResult",

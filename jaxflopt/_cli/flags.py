@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import NETLIST_EXAMPLES
 from jaxflopt._core import versions
-from jaxflopt._design.yields.sampling import DISTRIBUTIONS
+from jaxflopt._design.statement.tolerance import DISTRIBUTIONS
 from jaxflopt.problems._settings import EXAMPLE_METHODS
 
 _EXITS = """\

@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._design.results import summary
 from jaxflopt._design.results.result import DesignResult
+from jaxflopt._design.search import sigma_rounds
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.call import read_design_call
 from jaxflopt._design.search.confirmation import Answer, confirmed
-from jaxflopt._design.search.exchange import where_not_finite
+from jaxflopt._design.search.exchange import Outcome, where_not_finite
 from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.search.record import Record
 from jaxflopt._design.statement.request import Options, read_request
@@ -20,6 +21,7 @@ from jaxflopt._design.worst_case import verification
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
 from jaxflopt._explore.clock import Clock
+from jaxflopt._problem.status import Status
 from jaxflopt._runs.archive import Path
 from jaxflopt._runs.journal import session_for
 
@@ -33,6 +35,8 @@ def design(
     objective: UserFunction | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
+    draws: Mapping[str, int] | None = None,
+    sigma: float | None = None,
     values: Any = None,
     steps: PyTree = None,
     bounds: Any = None,
@@ -68,7 +72,13 @@ def design(
         tolerances: Relative, a scalar or shaped like ``x0``. The worst case is then also taken
             over the corners ``x * (1 ± tolerances) ± abs_tolerances``. If ``x0`` is a dict, these,
             ``values`` and ``bounds`` may name only some parts, or patterns such as ``"R*"``.
+            A ``Tolerance`` may stand for any number.
         abs_tolerances: The same in the variables' own units.
+        draws: ``{"name": count}``: random quantities that are no parts, such as mismatch. The
+            responses and the objective get a dict of standard normal arrays as their last
+            argument. A netlist brings its own. Without ``sigma``, all are held at their means.
+        sigma: Each specification must hold wherever the draws are within this many standard
+            deviations of their mean, all together. The objective counts at the mean.
         values: A series from ``"E6"`` to ``"E192"``, or an array of allowed values; or a pytree
             shaped like ``x0`` of those, with None for a continuous variable.
         steps: Such as ``{"m": 1, "W*": 1e-8}``: these parts are multiples of their steps. If a
@@ -108,6 +118,8 @@ def design(
         objective=objective,
         tolerances=tolerances,
         abs_tolerances=abs_tolerances,
+        draws=draws,
+        sigma=sigma,
         values=values,
         steps=steps,
         bounds=bounds,
@@ -130,9 +142,8 @@ def design(
     evaluator = Evaluator(call.request, session_for(checkpoint))
     record = Record(budget := Budget(evaluator, clock), evaluator)
     with evaluator.running(), record.kept_in(checkpoint, call.settings):
-        plan = Plan(evaluator, budget, record)
-        answer = Answer(plan, *plan.run(call.starts, call.allowed, call.max_nodes))
-        return summary.of_answer(confirmed(answer, call.solve, record), call.is_discrete)
+        answer = call.solve(Plan(evaluator, budget, record), call.starts)
+        return summary.of_answer(confirmed(answer, call.solve_again, record), call.is_discrete)
 
 
 def check_design(
@@ -143,6 +154,8 @@ def check_design(
     conditions: Mapping[str, PyTree] | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
+    draws: Mapping[str, int] | None = None,
+    sigma: float | None = None,
     seed: int = 0,
 ) -> DesignResult:
     """How ``x`` stands against ``specs``, with nothing optimised. The arguments are ``design``'s.
@@ -153,7 +166,12 @@ def check_design(
     True 0.800000
     """
     options = Options(
-        conditions=conditions, tolerances=tolerances, abs_tolerances=abs_tolerances, seed=seed
+        conditions=conditions,
+        tolerances=tolerances,
+        abs_tolerances=abs_tolerances,
+        draws=draws,
+        sigma=sigma,
+        seed=seed,
     )
     request = read_request(specs, x, args, options)
     evaluator = Evaluator(request)
@@ -161,7 +179,12 @@ def check_design(
     def judged(own: Evaluator) -> tuple[Judge, Candidate]:
         judge = Judge(own, Aim.of(request))
         found = judge.candidate(request.x0)
-        return judge, found if own.box.listed else judge.thorough(found)
+        found = found if own.box.listed else judge.thorough(found)
+        if sigma is None:
+            return judge, found
+        unsolved = Answer(Plan(own, Budget(own)), Outcome(found, Status.CONVERGED, ""), None)
+        plan, outcome, _ = sigma_rounds.checked(unsolved)
+        return plan.judge, outcome.best
 
     with evaluator.running():
         judge, found, remarks = verification.settled(evaluator, judged, is_nominal=False)

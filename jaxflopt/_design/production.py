@@ -14,12 +14,13 @@ from jaxflopt._design.results import summary, yield_summary
 from jaxflopt._design.results.result import ToleranceResult, YieldResult
 from jaxflopt._design.search import loosest
 from jaxflopt._design.search.budget import Budget
-from jaxflopt._design.search.confirmation import Answer, Solve, confirmed
+from jaxflopt._design.search.confirmation import Answer, confirmed
 from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.statement import labels
-from jaxflopt._design.statement.allowed import Allowed, read_allowed, with_steps
+from jaxflopt._design.statement.allowed import Allowed, read_allowed
 from jaxflopt._design.statement.request import Options, Request, read_request
 from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tolerance import check_distribution
 from jaxflopt._design.worst_case import verification
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
@@ -35,7 +36,8 @@ def estimate_yield(
     conditions: Mapping[str, PyTree] | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
-    distribution: str = "uniform",
+    draws: Mapping[str, int] | None = None,
+    distribution: Any = "uniform",
     samples: int | None = None,
     seed: int = 0,
     max_evals: int | None = None,
@@ -43,11 +45,14 @@ def estimate_yield(
 ) -> YieldResult:
     """The share of builds of ``x`` that meet every specification, on its grid.
 
+    If there are draws, and the first builds show that failures are rare, the rest are drawn about
+    the worst-case points, and weighted. A few hundred then measure one failure in a million.
+
     Args:
-        specs: As for ``design``, as are ``args`` and the tolerances.
+        specs: As for ``design``, as are ``args``, the tolerances and ``draws``.
         x: The nominal design, or an earlier result.
-        distribution: Of each part, on its own: ``"uniform"`` over its tolerance, or ``"normal"``
-            with that as three standard deviations.
+        distribution: Of each tolerance that has none of its own: ``"uniform"`` over it,
+            ``"normal"`` with it as three standard deviations, or as for ``Tolerance``.
         samples: How many builds; by default 200,000, or 200 with a simulator.
         seed: The same seed gives the same builds.
         max_evals: The most calls of a simulator. Fewer builds are drawn if it needs that.
@@ -57,17 +62,20 @@ def estimate_yield(
     >>> print(f"{estimate_yield(spec, 1.0, tolerances=0.1).value:.2f}")
     0.75
     """
+    check_distribution(distribution)
     options = Options(
         conditions=conditions,
         tolerances=tolerances,
         abs_tolerances=abs_tolerances,
+        draws=draws,
+        distribution=distribution,
         seed=seed,
         max_evals=max_evals,
         progress=progress,
     )
     request = read_request(specs, x, args, options)
     evaluator = Evaluator(request)
-    builds = sampling.read_builds(evaluator, samples, distribution)
+    builds = sampling.read_builds(evaluator, samples)
     with evaluator.running():
         evaluator, remarks = _verified(evaluator, request.x0)
         message = f"x was sampled as it stands.{remarks}"
@@ -82,9 +90,12 @@ def maximize_yield(
     conditions: Mapping[str, PyTree] | None = None,
     tolerances: PyTree = None,
     abs_tolerances: PyTree = None,
-    distribution: str = "uniform",
+    draws: Mapping[str, int] | None = None,
+    distribution: Any = "uniform",
     samples: int | None = None,
     seed: int = 0,
+    values: Any = None,
+    steps: PyTree = None,
     bounds: Any = None,
     ineq: UserFunction | None = None,
     eq: UserFunction | None = None,
@@ -95,17 +106,21 @@ def maximize_yield(
     """The centre with the highest yield, from a start whose own may be 0.
 
     The yield of the result comes from ``samples`` builds that the search never saw. The arguments
-    are those of ``estimate_yield`` and ``design``. Up to half of ``max_evals`` is kept for those
-    builds.
+    are those of ``estimate_yield`` and ``design``; with ``values`` or ``steps``, it is the best
+    among those. Up to half of ``max_evals`` is kept for the builds.
 
     >>> spec = Spec(lambda x, w: x * w, (1, 1), lower=0.9, upper=1.1)
     >>> print(f"{maximize_yield(spec, 3.0, abs_tolerances=0.3, distribution='normal').x:.2f}")
     1.00
     """
+    check_distribution(distribution)
     options = Options(
         conditions=conditions,
         tolerances=tolerances,
         abs_tolerances=abs_tolerances,
+        draws=draws,
+        distribution=distribution,
+        steps=steps,
         bounds=bounds,
         ineq=ineq,
         eq=eq,
@@ -115,12 +130,12 @@ def maximize_yield(
         jit=jit,
     )
     request = read_request(specs, x0, args, options)
-    evaluator = Evaluator(request)
-    builds = sampling.read_builds(evaluator, samples, distribution)
+    allowed, evaluator = request.allowed(values), Evaluator(request)
+    builds = sampling.read_builds(evaluator, samples)
     with evaluator.running():
         searched, remarks = None, ""
         while searched is not evaluator:  # a second look may find that it needs a closer one
-            x, shortfall = centring.centre(searched := evaluator, builds)
+            x, shortfall = centring.centre(searched := evaluator, builds, allowed)
             evaluator, more = _verified(evaluator, x)
             remarks += more * (more not in remarks)
         message = (f"The search fell short. {shortfall}" if shortfall else _CENTRED) + remarks
@@ -139,6 +154,7 @@ def assign_tolerances(
     values: Any = None,
     steps: PyTree = None,
     abs_tolerances: PyTree = None,
+    draws: Mapping[str, int] | None = None,
     bounds: Any = None,
     ineq: UserFunction | None = None,
     eq: UserFunction | None = None,
@@ -156,7 +172,8 @@ def assign_tolerances(
         cost: ``cost(x, tolerances)``, with both shaped like ``x0``. By default it is the sum of
             1 / tolerance.
         choices: The tolerances on sale: one list, or a pytree shaped like ``x0`` of lists, with
-            None where any will do.
+            None where any will do. A ``Tolerance`` among them counts in the cost as half the width
+            of its own range, and the parts that share its list are one lot.
 
     >>> spec = Spec(lambda x, w: x * w, (1, 1), lower=9, upper=11)
     >>> result = assign_tolerances(spec, 9.5)
@@ -170,8 +187,10 @@ def assign_tolerances(
     options = Options(
         conditions=conditions,
         abs_tolerances=abs_tolerances,
+        draws=draws,
         steps=steps,
         cost=cost or _reciprocal_cost,
+        choices=choices,
         bounds=bounds,
         ineq=ineq,
         eq=eq,
@@ -182,11 +201,13 @@ def assign_tolerances(
     )
     request = read_request(specs, x0, args, options)
     allowed, evaluator = _allowed(request, values, choices), Evaluator(request)
+
+    def solve(plan: Plan, _: PyTree) -> Answer:
+        return Answer(plan, *loosest.tolerances(plan, allowed, max_nodes))
+
     with evaluator.running():
         plan = Plan(evaluator, Budget(evaluator))
-        answer = Answer(plan, *loosest.tolerances(plan, allowed, max_nodes))
-        again: Solve = lambda own, _: loosest.tolerances(own, allowed, max_nodes)  # noqa: E731
-        answer = confirmed(answer, again, plan.record)
+        answer = confirmed(solve(plan, None), solve, plan.record)
         result = summary.of_answer(answer, answer.search is not None)
     assert isinstance(result, ToleranceResult)
     return result
@@ -207,8 +228,6 @@ def _verified(evaluator: Evaluator, x: PyTree) -> tuple[Evaluator, str]:
 
 def _allowed(request: Request, values: Any, choices: Any) -> Allowed:
     names, everywhere = labels.part_names(request.x0), np.full(request.num_parts, np.inf)
-    of_x = read_allowed(values, request.x0, request.bounds_of_parts, "values", names)
-    of_x = with_steps(of_x, values, request.options.steps, request.x0, request.bounds_of_parts)
     if any(isinstance(leaf, str) for leaf in jax.tree.leaves(choices)):
         raise TypeError(f"choices must be numbers, such as [0.01, 0.05], not {choices!r}")
     of_tolerances = read_allowed(choices, request.x0, (-everywhere, everywhere), "choices", names)
@@ -218,7 +237,7 @@ def _allowed(request: Request, values: Any, choices: Any) -> Allowed:
                 "choices are relative tolerances (0.02 for 2 %) and must be above 0 and below 1, "
                 f"not {listed.tolist()}"
             )
-    return of_x + of_tolerances
+    return request.allowed(values) + of_tolerances
 
 
 def _reciprocal_cost(x: PyTree, tolerances: PyTree) -> jax.Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.results import summary
 from jaxflopt._design.results.result import DesignResult, TradeOff
+from jaxflopt._design.search import sigma_rounds
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.call import DesignCall, read_design_call
 from jaxflopt._design.search.confirmation import Answer, confirmed
@@ -86,14 +87,16 @@ def _designs(
         is_next = count == len(record.finished)  # or an earlier design has run out of budget
         with evaluator.running():
             own = Record(budget, evaluator, record if is_next else None)
-            plan, search = Plan(evaluator, budget, own, neighbour), None
+            plan = Plan(evaluator, budget, own, neighbour)
             if count < len(record.finished):
-                outcome = plan.recalled(record.finished[count])
+                recalled = plan.recalled(record.finished[count])
+                first_answer = sigma_rounds.checked(Answer(plan, recalled, None))
             else:
                 has_one_start = len(starts) == 1 and (neighbour or not request.options.explore)
                 own.latest = own.latest if has_one_start else None
-                outcome, search = plan.run(starts, call.allowed, call.max_nodes)
-            answer = confirmed(Answer(plan, outcome, search), call.solve, record, not count)
+                first_answer = call.solve(plan, starts)
+            plan, outcome, search = first_answer
+            answer = confirmed(first_answer, call.solve_again, record, not count)
             result = summary.of_answer(answer, call.is_discrete)
         has_all_nodes = search and search.nodes >= (call.max_nodes or evaluator.allowance.nodes)
         if is_next and (has_all_nodes or not budget.ran_out(outcome.status)):

@@ -1,7 +1,9 @@
 """A simulator that knows more about itself than a plain function does, as ngspice's runner."""
 
+import contextlib
+import contextvars
 import enum
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,42 @@ class Verdict(enum.Enum):
     DIFFERENT = enum.auto()  # for no known cause
 
 
+class Varying:
+    """What can vary in a simulator, beside the parts that a design gives it."""
+
+    def draws(self) -> dict[str, str]:
+        """The names of its own, each with that of its device."""
+        raise NotImplementedError
+
+    def parts_named(self, key: str, chosen: Sequence[str]) -> list[str]:
+        """By a name or a pattern, but for those that the design has ``chosen``."""
+        raise NotImplementedError
+
+    def remarks(self, toleranced: Sequence[str], are_drawn: bool) -> list[str]:
+        """Sentences on what varies otherwise than the user may think."""
+        raise NotImplementedError
+
+
+class Build(NamedTuple):
+    """How those vary in one call."""
+
+    names: tuple[str, ...]  # first of parts, and then of draws
+    num_parts: int
+    numbers: Any  # a factor on each part, and a standard normal number for each draw
+
+
+build = contextvars.ContextVar[Build | None]("build", default=None)  # that is being traced
+
+
+@contextlib.contextmanager
+def building(own: Build | None) -> Iterator[None]:
+    token = build.set(own)
+    try:
+        yield
+    finally:
+        build.reset(token)
+
+
 class Managed:
     """In each method, ``args`` are those of one call."""
 
@@ -42,6 +80,9 @@ class Managed:
     def identity(self, *args: Any, stored: Collection[str] = ()) -> str:
         """A digest of all that decides the call, but for its numbers. If an earlier version would
         have given one of those that are ``stored`` in a checkpoint, it is that."""
+        raise NotImplementedError
+
+    def varying(self, *args: Any) -> Varying:
         raise NotImplementedError
 
     def is_swept(self, *args: Any) -> bool:

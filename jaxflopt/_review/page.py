@@ -50,7 +50,7 @@ def review(
         result.specs[0]._on_demand.prices(may_simulate=True)
     fields |= {"sheet": sheet_of(result), "figures": figures.of(result)}
     if not isinstance(result, TradeOff):
-        fields["parts"] = data_sheet.parts_table(result._parts, in_full=True)
+        fields["parts"] = data_sheet.parts_table(result, in_full=True)
     if isinstance(result, DesignResult):
         fields |= {"chart": figures.sensitivities(result), "matter": _parts_that_matter(result)}
     if sampled:

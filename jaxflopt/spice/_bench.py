@@ -1,5 +1,6 @@
 """A *bench*: one netlist with its analyses. It finds what there is, and asks for it in one call."""
 
+import dataclasses
 import re
 import warnings
 import weakref
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxflopt._external import host
+from jaxflopt._external import host, managed
 from jaxflopt._external.managed import Fidelity
 from jaxflopt._external.session import Session, while_tracing
 from jaxflopt._external.wrapper import external
@@ -170,8 +171,8 @@ class Bench:
         key = fidelity._replace(level=level if query.is_swept else -level)
         group = tuple(own for own in group if not level or own.is_swept == query.is_swept)
         queries = asked[key] = tuple(dict.fromkeys([*asked.get(key, ()), *group, query]))
-        order = Order(setting, fidelity, queries)
-        found = self.simulate(jnp.array(parts, float), jnp.array(others, float), order)
+        order, numbers = self._in_build(Order(setting, fidelity, queries), jnp.array(others, float))
+        found = self.simulate(jnp.array(parts, float), numbers, order)
         sizes = [own.size for own in queries]
         if found.shape != (sum(sizes),):
             raise ValueError(
@@ -179,6 +180,19 @@ class Bench:
             )
         first = sum(sizes[: queries.index(query)])
         return found[first : first + query.size]
+
+    def _in_build(self, order: Order, numbers: Array) -> tuple[Order, Array]:
+        """With all that varies in the build which is being traced, as far as this bench has it."""
+        if (build := managed.build.get()) is None:
+            return order, numbers
+        slots, named = self.netlist.variant(order.setting.sections).slots, [*enumerate(build.names)]
+        scaled = {name: k for k, name in named[: build.num_parts] if slots.named(name)}
+        known = self.runner.draws(order.setting).shapes
+        drawn = {name: k for k, name in named[build.num_parts :] if name in known}
+        numbers = jnp.append(
+            numbers, build.numbers[np.array([*scaled.values(), *drawn.values()], int)]
+        )
+        return dataclasses.replace(order, scaled=tuple(scaled), drawn=tuple(drawn)), numbers
 
     def _needed(self, fidelity: Fidelity) -> Fidelity:
         return fidelity._replace(is_whole=fidelity.is_whole or self.runner.needs_whole)

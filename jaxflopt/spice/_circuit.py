@@ -81,6 +81,16 @@ class Circuit:
         for place, bench in enumerate(self._benches):
             bench.simulate.calls, bench.runner.extra_runs = count * (place == 0), 0
 
+    @property
+    def draws(self) -> tuple[str, ...]:
+        """The names of the netlist's own random draws, from ``agauss`` and its kin.
+
+        There is one for each instance, such as ``"X3.vth0"``. Those that a library has switched off
+        are left out. The responses bring them along, so a call needs no ``draws`` for them.
+        """
+        settings = ((own.runner, inputs_of(own.netlist, {}, {}).setting) for own in self._benches)
+        return tuple({name: 0 for runner, own in settings for name in runner.draws(own).in_use()})
+
     def __getitem__(self, name: str) -> UserFunction:
         if not isinstance(name, str):
             raise TypeError(f'a circuit is indexed by a name, such as "v(out)", not by {name!r}')

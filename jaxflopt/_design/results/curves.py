@@ -107,7 +107,7 @@ def _ylabel(spec: Spec) -> Label:
 def of(evaluator: Evaluator, of_case: Spreads) -> list[Curves]:
     """For each specification."""
     groups, found, panels = evaluator.by_spec(range(len(evaluator.responses))), [], dict[Any, int]()
-    responses = [evaluator.responses[cases[0]] for cases in groups]
+    responses = [evaluator.responses[cases[0]].plain for cases in groups]
     conditions = tuple(own.name for own in evaluator.request.conditions if own.args)
     applying = evaluator.by_spec([own.case.condition for own in evaluator.responses])
 

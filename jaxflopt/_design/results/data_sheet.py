@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxflopt._design.results import advice
+from jaxflopt._design.results.blame import Histogram
 from jaxflopt._design.results.curves import Curves
 from jaxflopt._design.results.result import DesignResult, Part, SpecResult, TradeOff, YieldResult
 from jaxflopt._design.results.sheet import Sheet, Table, sheet_of
 from jaxflopt._design.statement.labels import Label, percent
 
 _MOST_PARTS = 40  # in a printed table, beside those at a bound
+MOST_BLAMED, LEAST_BLAMED = 4, 0.02  # names for each specification, and the share that one needs
+_CELLS, _HEIGHTS = 24, "_.:*#"  # of a histogram in text
 _UNDECIDED = "NOT CHECKED"
 _CORNERS = {
     "listed": "all {} were listed",
@@ -22,9 +25,9 @@ number = Label.of("").number
 
 @sheet_of.register
 def of_design(result: DesignResult) -> Sheet:
-    toleranced = sum(bool(_tolerance(part)) for part in result._parts)
+    toleranced = len(result._varies.corner)
     count = 2**toleranced if result.corner_method == "listed" else toleranced
-    tables = {"specs": _specs(result), "parts": parts_table(result._parts)}
+    tables = {"specs": _specs(result), **_spreads(result), "parts": parts_table(result)}
     if result.corner_method:
         tables["corners"] = _worst_corners(result)
     tables["facts"] = _facts(
@@ -35,6 +38,8 @@ def of_design(result: DesignResult) -> Sheet:
             "value": f"{result.value:.10g}",
             "violation": result.violation and f"{result.violation:.2g}",
             "corners": result.corner_method and _CORNERS[result.corner_method].format(count),
+            "draws": result._varies.draws,
+            "sigma": result._varies.sigma and f"{result._varies.sigma:g}",
             "evaluations": result.num_evals,
             "accuracy": result.success and result.accuracy and f"{result.accuracy:.1g}",
         }
@@ -66,6 +71,49 @@ def _specs(result: DesignResult) -> Table:
     )
 
 
+def _spreads(result: DesignResult | YieldResult) -> dict[str, Table]:
+    """No table, unless the call has worked them out."""
+    specs, blame = result.specs, result.specs[0]._blame
+    if not blame.is_shown:
+        return {}
+    numbers = range(len(specs))
+    columns = {
+        "spec": [spec.name for spec in specs],
+        "sigmas": [sigmas_text(blame.sigma(k, False)) for k in numbers],
+        "builds against | limits": [_bars(blame.histogram(k, False)) for k in numbers],
+        "most of the variance": [
+            ", ".join(most_to_blame(blame.contributions(k, False))) for k in numbers
+        ],
+    }
+    return {"spreads": Table.of(columns)}
+
+
+def sigmas_text(sigma: float | None) -> str:
+    return "" if sigma is None else f"{sigma:.3g}" if abs(sigma) < 100 else f"{sigma:.0f}"
+
+
+def most_to_blame(shares: dict[str, float] | None) -> list[str]:
+    first = list((shares or {}).items())[:MOST_BLAMED]
+    return [f"{name} {100 * share:.0f} %" for name, share in first if share >= LEAST_BLAMED]
+
+
+def _bars(histogram: Histogram | None) -> str:
+    """In plain characters, which any terminal has."""
+    if histogram is None or not len(values := histogram.values[np.isfinite(histogram.values)]):
+        return ""
+    limits = [own for own in (histogram.lower, histogram.upper) if np.isfinite(own)]
+    low, high = min(values.min(), *limits), max(values.max(), *limits)
+
+    def cell(value: Any) -> Any:
+        return np.round((value - low) / ((high - low) or 1) * (_CELLS - 1)).astype(int)
+
+    counts = np.bincount(cell(values), minlength=_CELLS)
+    marks = [_HEIGHTS[k] for k in np.ceil(counts / counts.max() * (len(_HEIGHTS) - 1)).astype(int)]
+    for limit in limits:
+        marks[cell(np.float64(limit))] = "|"
+    return "".join(marks)
+
+
 def verdict(spec: SpecResult) -> str:
     return "PASS" if spec.met else _UNDECIDED if spec._is_undecided else "FAIL"
 
@@ -94,15 +142,19 @@ def band_text(curves: Curves) -> str:
     return ", ".join(" to ".join(texts) for texts in ends)
 
 
-def parts_table(parts: tuple[Part, ...], in_full: bool = False) -> Table:
+def parts_table(result: DesignResult | YieldResult, in_full: bool = False) -> Table:
+    parts, value = (
+        result._parts + result._varies.others,
+        lambda own: "" if np.isnan(own) else number(own),
+    )
     shown = [part for k, part in enumerate(parts) if in_full or k < _MOST_PARTS or part.at_bound]
-    has_moved = any(part.start != part.value for part in parts)
+    has_moved = any(part.start != part.value for part in result._parts)
     table = Table.of(
         {
             "part": [part.name for part in shown],
-            "value": [number(part.value) for part in shown],
+            "value": [value(part.value) for part in shown],
             "tolerance": [_tolerance(part) for part in shown],
-            "start": [number(part.start) for part in shown if in_full and has_moved],
+            "start": [value(part.start) for part in shown if in_full and has_moved],
             "range": [_range(part) for part in shown if in_full],
             "bound": [_mark(part) for part in shown],
         }
@@ -113,9 +165,10 @@ def parts_table(parts: tuple[Part, ...], in_full: bool = False) -> Table:
 
 
 def _tolerance(part: Part) -> str:
-    both = [percent(part.relative)] * (part.relative > 0)
-    both += [number(part.absolute, 4)] * (part.absolute > 0)
-    return " ".join(f"±{text}" for text in both)
+    both = [str(part.tolerance or f"±{percent(part.relative)}")] * bool(
+        part.tolerance or part.relative
+    )
+    return " ".join(both + [f"±{number(part.absolute, 4)}"] * (part.absolute > 0))
 
 
 def _range(part: Part) -> str:
@@ -129,7 +182,7 @@ def _mark(part: Part) -> str:
 
 def _worst_corners(result: DesignResult) -> Table:
     def named(signs: np.ndarray, sign: int) -> str:
-        return ", ".join(result._parts[k].name for k in np.flatnonzero(signs == sign)) or "none"
+        return ", ".join(result._varies.corner[k] for k in np.flatnonzero(signs == sign)) or "none"
 
     rows = [(spec.name, named(spec._signs, 1), named(spec._signs, -1)) for spec in result.specs]
     return Table(("worst corner", "high", "low"), list(rows))
@@ -145,12 +198,27 @@ def of_yield(result: YieldResult) -> Sheet:
     specs = {
         "spec": [*(spec.name for spec in result.specs), "all"],
         "band": [*(band_text(spec._curves) for spec in result.specs), ""],
-        "yield": [percent(share.value) for share in shares],
-        "95 % interval": [" to ".join(map(percent, share.interval)) for share in shares],
+        "yield": [yield_text(share.value) for share in shares],
+        "95 % interval": [" to ".join(map(yield_text, share.interval)) for share in shares],
     }
-    facts = {"builds": f"{result.samples}, {result.distribution}", "not finite": result.failures}
-    tables = {"specs": Table.of(specs), "parts": parts_table(result._parts), "facts": _facts(facts)}
-    return Sheet(tables, [result.message])
+    every = result._parts + result._varies.others
+    is_usual = any(
+        _tolerance(own) and not (own.tolerance and own.tolerance.distribution) for own in every
+    )
+    facts = {
+        "builds": f"{result.samples}" + f", {result.distribution}" * is_usual,
+        "draws": result._varies.draws,
+        "not finite": result.failures,
+    }
+    tables = {"specs": Table.of(specs), **_spreads(result), "parts": parts_table(result)}
+    return Sheet(tables | {"facts": _facts(facts)}, [result.message])
+
+
+def yield_text(share: float) -> str:
+    """With at least two digits of what fails, so that it is 100 % only if nothing does."""
+    if not 0.999 < share < 1:
+        return percent(share)
+    return f"{100 * share:.{int(1 - np.floor(np.log10(100 * (1 - share))))}f} %"
 
 
 @sheet_of.register

@@ -6,11 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxflopt._core.types import PyTree
+from jaxflopt._design.results.blame import Blame
 from jaxflopt._design.results.curves import Curves
 from jaxflopt._design.results.on_demand import OnDemand
 from jaxflopt._design.results.sheet import sheet_of
 from jaxflopt._design.search.budget import Round
 from jaxflopt._design.search.plan import Search
+from jaxflopt._design.statement.tolerance import Tolerance
+from jaxflopt._design.statement.variables import flat
 from jaxflopt._problem.status import Status
 from jaxflopt._solve.layout import unravel
 
@@ -24,6 +27,16 @@ class Part(NamedTuple):
     lower: float
     upper: float
     at_bound: int
+    tolerance: Tolerance | None = None  # if it was given as one
+
+
+class Varies(NamedTuple):
+    """What varies, beside the parts of x."""
+
+    others: tuple[Part, ...]  # of a netlist
+    corner: tuple[str, ...]  # the name of each deviate of one
+    draws: int
+    sigma: float | None
 
 
 class _Shown:
@@ -36,8 +49,28 @@ class _Shown:
         return sheet_of(self).html()
 
 
+class _Blamed:
+    """A simulator is run for these if the call has not needed them: about once for each draw."""
+
+    _blame: Blame
+    _number: int
+
+    @property
+    def sigma(self) -> float | None:
+        """The distance, in standard deviations, to the nearest draws at which it fails. If it fails
+        at their mean, it is minus that to the nearest at which it passes. None if nothing is drawn.
+        """
+        return self._blame.sigma(self._number, True)
+
+    @property
+    def contributions(self) -> dict[str, float]:
+        """The shares of its variance where it is nearest to failing, from the greatest down: by
+        toleranced part, by lot, and by draw or device."""
+        return self._blame.contributions(self._number, True) or {}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class SpecResult:
+class SpecResult(_Blamed):
     """How a design stands against one specification.
 
     Attributes:
@@ -79,6 +112,7 @@ class SpecResult:
     _signs: np.ndarray = dataclasses.field(repr=False)
     _curves: Curves = dataclasses.field(repr=False)
     _on_demand: OnDemand = dataclasses.field(repr=False)
+    _blame: Blame = dataclasses.field(repr=False)
     _number: int = dataclasses.field(repr=False)
     _x: PyTree = dataclasses.field(repr=False)
 
@@ -96,7 +130,7 @@ class SpecResult:
 
     def _sensitivities(self, may_simulate: bool) -> PyTree:
         found = self._on_demand.sensitivities(self._number, may_simulate)
-        return unravel(self._x, np.nan * self._signs if found is None else found.copy())
+        return unravel(self._x, np.nan * flat(self._x) if found is None else found.copy())
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -146,6 +180,7 @@ class DesignResult(_Shown):
     accuracy: float | None
     at_bounds: PyTree
     _parts: tuple[Part, ...]
+    _varies: Varies = dataclasses.field(kw_only=True)
     # Whether the search went far enough for the advice to ease a spec that is missed.
     _may_ease: bool = dataclasses.field(default=True, kw_only=True)
 
@@ -158,7 +193,8 @@ class ToleranceResult(DesignResult):
     """The result of ``assign_tolerances``: a ``DesignResult`` with two more fields.
 
     Attributes:
-        tolerances: Relative, and shaped like ``x``.
+        tolerances: Relative, and shaped like ``x``. One that was on sale as a ``Tolerance`` is
+            that.
         cost: Of those.
     """
 
@@ -169,7 +205,7 @@ class ToleranceResult(DesignResult):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SpecYield:
+class SpecYield(_Blamed):
     """The share of builds that meet one specification, with its 95 % interval."""
 
     name: str
@@ -177,6 +213,8 @@ class SpecYield:
     interval: tuple[float, float]
     _margins: np.ndarray = dataclasses.field(repr=False)  # of the first builds
     _curves: Curves = dataclasses.field(repr=False)
+    _blame: Blame = dataclasses.field(repr=False)
+    _number: int = dataclasses.field(repr=False)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -186,10 +224,11 @@ class YieldResult(_Shown):
     Attributes:
         x: The nominal design.
         value: The share of builds that meet every specification.
-        interval: Wilson's 95 % interval for it.
-        specs: For each specification, its ``name``, ``value`` and ``interval``.
+        interval: The 95 % interval for it: Wilson's, unless failures were rare.
+        specs: For each specification, its ``name``, ``value``, ``interval``, ``sigma`` and
+            ``contributions``.
         samples: The number of builds.
-        distribution: ``"uniform"`` or ``"normal"``.
+        distribution: The name of that of the call, such as ``"uniform"``.
         failures: The builds at which a response was NaN. They count as missing it.
         success: From ``maximize_yield``, whether its last solve converged. Otherwise None.
         message: What happened.
@@ -205,6 +244,7 @@ class YieldResult(_Shown):
     success: bool | None
     message: str
     _parts: tuple[Part, ...]
+    _varies: Varies
 
     _is_design: ClassVar[bool] = True
 

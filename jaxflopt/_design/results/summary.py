@@ -1,6 +1,7 @@
 """From the end of a run to the result that the user gets."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -11,15 +12,18 @@ import numpy as np
 
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.results import curves
+from jaxflopt._design.results.blame import Blame
 from jaxflopt._design.results.curves import Axis, Curves, Spread
 from jaxflopt._design.results.on_demand import OnDemand, Subject
-from jaxflopt._design.results.result import DesignResult, Part, SpecResult, ToleranceResult
+from jaxflopt._design.results.result import DesignResult, Part, SpecResult, ToleranceResult, Varies
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.confirmation import Answer
 from jaxflopt._design.search.plan import Search
 from jaxflopt._design.statement import labels
 from jaxflopt._design.statement.labels import Label
+from jaxflopt._design.statement.reading_variation import Entry
 from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.tolerance import Tolerance, widths
 from jaxflopt._design.statement.variables import Toleranced, flat, nominal
 from jaxflopt._design.worst_case import survey as _survey
 from jaxflopt._design.worst_case.allowance import FOR_JAX, FOR_SIMULATORS
@@ -69,8 +73,11 @@ def result(
     groups = evaluator.by_spec(range(len(slacks)))
     worst = [cases[int(np.argmax(_survey.rank(best.values[cases])))] for cases in groups]
     on_demand = OnDemand(Subject(judge, best, worst, status, accuracy, models, is_discrete))
+    blame = Blame(evaluator, best.z, best.surveys)
+    if evaluator.study and best.finite and best.complete:
+        blame.work_out()
     specs = tuple(
-        _spec_result(judge, best, place, cases, slacks, drawn, on_demand)
+        _spec_result(judge, best, place, cases, slacks, drawn, on_demand, blame)
         for place, cases, drawn in zip(worst, groups, _curves(evaluator, best), strict=True)
     )
     listed = parts(evaluator.request, best.z)
@@ -105,11 +112,15 @@ def result(
         accuracy=accuracy,
         at_bounds=unravel(evaluator.request.x0, np.array([part.at_bound for part in listed])),
         _parts=listed,
+        _varies=what_varies(evaluator.request),
         _may_ease=may_ease,
     )
     if not isinstance(best.z, Toleranced):
         return DesignResult(**fields)
     tolerances = jax.tree.map(jnp.asarray, best.z.tolerances)
+    if any(part.tolerance for part in listed):
+        chosen = np.array([part.tolerance or part.relative for part in listed], object)
+        tolerances = jax.tree.map(np.ndarray.tolist, unravel(best.z.x, chosen))
     return ToleranceResult(**fields, tolerances=tolerances, cost=fields["objective"])
 
 
@@ -127,8 +138,8 @@ def _elsewhere(evaluator: Evaluator, may_ease: bool) -> str:
 
 def parts(request: Request, z: PyTree) -> tuple[Part, ...]:
     variation, x, start = request.variation, flat(nominal(z)), flat(request.x0)
-    relative = flat(z.tolerances) if isinstance(z, Toleranced) else variation.relative
-    absolute = np.zeros(len(relative)) if variation.absolute is None else variation.absolute
+    relative = variation.half_widths(z)[: len(x)]
+    absolute = np.zeros(len(x)) if variation.absolute is None else variation.absolute[: len(x)]
     lower, upper = request.bounds_of_parts
 
     def is_at(bound: np.ndarray) -> np.ndarray:
@@ -144,7 +155,28 @@ def parts(request: Request, z: PyTree) -> tuple[Part, ...]:
         upper,
         np.select([is_at(lower), is_at(upper)], [-1, 1]),
     )
-    return tuple(map(Part, labels.part_names(nominal(z)), *(own.tolist() for own in columns)))
+    chosen = map(_chosen, request.entries, relative)
+    names = labels.part_names(nominal(z))
+    return tuple(map(Part, names, *(own.tolist() for own in columns), chosen))
+
+
+def _chosen(entry: Entry | None, half_width: float) -> Tolerance | None:
+    if entry is None:
+        return None
+    nearest = min(entry.tolerances, key=lambda own: abs(widths(own)[0] - half_width))
+    return dataclasses.replace(nearest, _entry=entry.lot)
+
+
+def what_varies(request: Request) -> Varies:
+    variation, first = request.variation, request.num_parts
+    others = (
+        Part(name, np.nan, half, 0, np.nan, -np.inf, np.inf, 0, _chosen(entry, half))
+        for name, half, entry in zip(
+            variation.others, variation.relative[first:], request.entries[first:], strict=True
+        )
+    )
+    corner = tuple(own.name for own in variation.quantities[: variation.size])
+    return Varies(tuple(others), corner, variation.num_draws, request.options.sigma)
 
 
 def _spec_result(
@@ -155,17 +187,19 @@ def _spec_result(
     slacks: np.ndarray,
     drawn: Curves,
     on_demand: OnDemand,
+    blame: Blame,
 ) -> SpecResult:
     """It is worst in the case at that ``place``."""
     evaluator, survey, slack = judge.evaluator, best.surveys[place], slacks[place]
     response, has_corners = evaluator.responses[place], evaluator.box.count > 1
     worst, deviates = survey.peaks[0], evaluator.box.deviates(survey.peaks.corner[:1])
-    signs = evaluator.request.variation.by_part(deviates[0])
+    signs = evaluator.request.variation.by_part(deviates[0])[: evaluator.request.num_parts]
     terms = response.at(best.z, survey.peaks[:1].places(deviates))
     limit = float((terms.upper if worst.side > 0 else terms.lower)[0])
     interior = _interior_margin(evaluator, best, cases) if has_corners and best.complete else None
-    element = tuple(map(int, np.unravel_index(worst.element, response.shape)))
-    has_elements, hard = response.size > 1 and not drawn.is_range, place in judge.aim.hard
+    plain = response.plain
+    element = tuple(map(int, np.unravel_index(worst.element % plain.size, plain.shape)))
+    has_elements, hard = plain.size > 1 and not drawn.is_range, place in judge.aim.hard
     peaks = joined(*(best.surveys[case].peaks for case in cases))
     active = peaks[peaks.error >= (0 if hard else judge.value(best)) - _TIED * slack]
     is_missed = not (survey.value <= slack and (interior is None or interior >= -slack))
@@ -188,11 +222,12 @@ def _spec_result(
         _is_undecided=not (best.complete or is_missed),
         _where=", ".join(where),
         _limits=(float(terms.lower[0]), float(terms.upper[0])),
-        _signs=signs,
+        _signs=deviates[0],
         _curves=drawn._replace(
             active_w=_on_axes(response, drawn, active.w), active_response=active.response
         ),
         _on_demand=on_demand,
+        _blame=blame,
         _number=response.case.number,
         _x=nominal(best.z),
     )
@@ -255,16 +290,23 @@ def _curves(evaluator: Evaluator, best: Candidate) -> list[Curves]:
     def spread(place: int, grid: np.ndarray | None) -> Spread:
         response, survey = evaluator.responses[place], best.surveys[place]
 
-        def scan(z: PyTree, deviates: np.ndarray) -> np.ndarray:
+        def scan(own: Response, z: PyTree, deviates: np.ndarray) -> np.ndarray:
             try:
-                return response.scan(z, deviates, grid)
+                return own.scan(z, deviates, grid)
             except Spent:
-                return np.full((1, response.size, len(response.domain.grid)), np.nan)
+                return np.full((1, own.size, len(own.domain.grid)), np.nan)
 
-        ends = survey.least, survey.greatest
+        plain, values = response.plain, np.array([survey.least, survey.greatest])
         if grid is not None:
-            values = scan(best.z, box.deviates(corners[:: -(-len(corners) // _DRAWN_CORNERS)]))
-            ends = np.fmin.reduce(values), np.fmax.reduce(values)
-        return Spread(scan(best.z, centre)[0], *ends, scan(z0, centre)[0] if has_moved else None)
+            chosen = corners[:: -(-len(corners) // _DRAWN_CORNERS)]
+            values = scan(response, best.z, box.deviates(chosen))
+        values, middle = (
+            values.reshape(-1, plain.size, values.shape[-1]),
+            scan(plain, best.z, centre),
+        )
+        if plain is not response:  # whose extremes may all be on one side
+            values = np.concatenate([values, middle])
+        start = scan(plain, z0, centre)[0] if has_moved else None
+        return Spread(middle[0], np.fmin.reduce(values), np.fmax.reduce(values), start)
 
     return curves.of(evaluator, spread)

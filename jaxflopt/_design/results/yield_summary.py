@@ -6,62 +6,62 @@ import numpy as np
 
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.results import curves, summary
+from jaxflopt._design.results.blame import Blame
 from jaxflopt._design.results.curves import Spread
 from jaxflopt._design.results.result import SpecYield, YieldResult
+from jaxflopt._design.statement.tolerance import distribution_name
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.yields import sampling
+from jaxflopt._design.yields.estimate import estimate, is_worth_a_study
 from jaxflopt._design.yields.sampling import Builds
-from jaxflopt._external.session import Spent
 
-_DRAWN_BUILDS = 30
+_DRAWN_BUILDS, _IN_HISTOGRAM = 30, 2000
 _FEWER = " The budget of calls allowed only {} builds."
+_RARE = (
+    " Failures are rare, so {} of the builds were drawn near the worst-case points, and weighted. "
+    "About 1 build in {:.3g} fails."
+)
 
 
 def result(
     evaluator: Evaluator, x: PyTree, builds: Builds, success: bool | None, message: str
 ) -> YieldResult:
-    request = evaluator.request
-    if (number := _affordable(evaluator, x, builds.number)) < builds.number:
-        builds, message = builds._replace(number=number), message + _FEWER.format(number)
-    tally = sampling.tally(evaluator, x, builds)
-    shares = [(n / builds.number, sampling.wilson(n, builds.number)) for n in tally.passed]
-    drawn = _curves(evaluator, x, builds.pilot())
+    request, (shares, tally, plain) = evaluator.request, estimate(evaluator, x, builds)
+    message += _FEWER.format(tally.count) * (tally.count < builds.number)
+    if plain < tally.count and shares[-1][0] < 1:
+        message += _RARE.format(tally.count - plain, 1 / (1 - shares[-1][0]))
+    message += "".join(f" {own}" for own in evaluator.remarks if own not in message)
+    builds = builds._replace(number=plain)
+    drawn = _curves(evaluator, x, builds.first())
+    blame = Blame(evaluator, x, builds=builds.first(_IN_HISTOGRAM))
+    if builds.are_drawn and is_worth_a_study(evaluator, tally.count):
+        blame.work_out()
     specs = tuple(
-        SpecYield(str(spec.name), *share, margins, own)
-        for spec, share, margins, own in zip(
-            request.specs, shares, tally.margins, drawn, strict=False
-        )
+        SpecYield(str(spec.name), *shares[k], tally.margins[k], drawn[k], blame, k)
+        for k, spec in enumerate(request.specs)
     )
     return YieldResult(
         x=jax.tree.map(jnp.asarray, x),
         value=shares[-1][0],
         interval=shares[-1][1],
         specs=specs,
-        samples=builds.number,
-        distribution=builds.distribution,
+        samples=tally.count,
+        distribution=distribution_name(request.options.distribution),
         failures=tally.failures,
         success=success,
         message=message,
         _parts=summary.parts(request, x),
+        _varies=summary.what_varies(request),
     )
 
 
-def _affordable(evaluator: Evaluator, x: PyTree, number: int) -> int:
-    """Of that many builds, once the nominal one has been simulated for the plots."""
-    evaluator.touch(x)
-    left = evaluator.session.calls_left
-    if left < np.inf and evaluator.calls_per_build:
-        number = min(number, int(left) // evaluator.calls_per_build)
-    if not number:
-        raise Spent
-    return number
-
-
 def _curves(evaluator: Evaluator, x: PyTree, deviates: np.ndarray) -> list[curves.Curves]:
+    nominal = evaluator.request.variation.nominal()
+
     def spread(place: int, grid: np.ndarray | None) -> Spread:
         response = evaluator.responses[place]
         values = sampling.scan_pilot(response, x, deviates, grid)
-        centre, drawn = response.scan(x, 0 * deviates[:1], grid)[0], values[:_DRAWN_BUILDS]
+        centre, drawn = response.scan(x, nominal, grid)[0], values[:_DRAWN_BUILDS]
         return Spread(centre, np.fmin.reduce(values), np.fmax.reduce(values), builds=drawn)
 
     return curves.of(evaluator, spread)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxflopt._api.multistart import read_starts
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._core.types import PyTree
-from jaxflopt._design.search.exchange import Outcome
-from jaxflopt._design.search.plan import Plan, Search
-from jaxflopt._design.statement import labels
-from jaxflopt._design.statement.allowed import Allowed, hull, read_allowed, with_steps
+from jaxflopt._design.search import sigma_rounds
+from jaxflopt._design.search.confirmation import Answer
+from jaxflopt._design.search.plan import Plan
+from jaxflopt._design.statement.allowed import Allowed, hull
 from jaxflopt._design.statement.request import Options, Request, read_request
 from jaxflopt._design.statement.steps import Multiples
 from jaxflopt._design.statement.variables import flat
@@ -24,7 +24,8 @@ from jaxflopt._runs.archive import Path
 from jaxflopt._runs.linear_starts import as_first_sampled
 
 _OWN = ("values", "starts", "max_nodes")
-_KEYWORDS = [name for name in (*Options._fields, *_OWN) if name not in ("cost", "fidelity")]
+_OF_OTHER_CALLS = ("cost", "choices", "distribution", "fidelity")
+_KEYWORDS = [name for name in (*Options._fields, *_OWN) if name not in _OF_OTHER_CALLS]
 
 
 class DesignCall(NamedTuple):
@@ -46,9 +47,12 @@ class DesignCall(NamedTuple):
         others = {"start/others": self.starts[1:], "method/explore": explores}
         return {"values": values, "values/steps": steps, **others}
 
-    def solve(self, plan: Plan, start: PyTree) -> tuple[Outcome, Search | None]:
-        """Again, from an earlier answer."""
-        return plan.run_again(start, self.allowed, self.max_nodes)
+    def solve(self, plan: Plan, starts: list[PyTree]) -> Answer:
+        return sigma_rounds.designed(plan, starts, self.allowed, self.max_nodes)
+
+    def solve_again(self, plan: Plan, start: PyTree) -> Answer:
+        """From an earlier answer."""
+        return sigma_rounds.designed(plan, [start], self.allowed, self.max_nodes, is_again=True)
 
     def for_checkpoint(self, path: Path | None) -> "DesignCall":
         """With the starts that the file has, if an earlier version sampled them."""
@@ -76,11 +80,7 @@ def read_design_call(
     start = centre(keywords.get("bounds")) if x0 is None else x0
     request = read_request(specs, start, args, Options(**keywords))
     request = request._replace(has_start=x0 is not None)
-    names = labels.part_names(request.x0)
-    allowed = read_allowed(values, request.x0, request.variables.bounds, "values", names)
-    allowed = with_steps(
-        allowed, values, request.options.steps, request.x0, request.bounds_of_parts
-    )
+    allowed = request.allowed(values)
     if request.options.explore:
         finite_ranges(hull(allowed, request.variables.bounds), request.x0)
     return DesignCall(request, _starts(request, starts), allowed, max_nodes)

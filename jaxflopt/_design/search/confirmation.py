@@ -16,8 +16,6 @@ from jaxflopt._external.managed import Fidelity
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 
-Solve = Callable[[Plan, PyTree], tuple[Outcome, Search | None]]  # from a start
-
 
 class Answer(NamedTuple):
     plan: Plan
@@ -25,11 +23,14 @@ class Answer(NamedTuple):
     search: Search | None
 
 
+Solve = Callable[[Plan, PyTree], Answer]  # from a start
+
+
 def confirmed(answer: Answer, solve: Solve, record: Record, as_written: bool = True) -> Answer:
     """What the ``record`` holds of an answer is not worked out again."""
     plan, first, _ = answer
     if not verification.can_verify(plan.evaluator) or record.has_only_recalled:
-        return _with(answer, "".join(f" {own}" for own in plan.request.remarks))
+        return _with(answer, "".join(f" {own}" for own in plan.evaluator.remarks))
     key = [*flat(first.best.z).tolist(), int(first.status)]
     if stored := next((own for own in record.confirmed if own.of == key), None):
         return _recalled(answer, stored)
@@ -45,7 +46,7 @@ def confirmed(answer: Answer, solve: Solve, record: Record, as_written: bool = T
             if answer.plan.budget.is_spent:  # tracing would make a call all the same
                 raise Spent
             closer = _at(answer.plan, doubt.fidelity, answer.outcome.best.z)
-            answer = Answer(closer, *solve(closer, answer.outcome.best.z))
+            answer = solve(closer, answer.outcome.best.z)
         except Spent:
             answer = _out_of_budget(answer, doubt)
             break

@@ -11,6 +11,7 @@ from jaxflopt._design.search.exchange import MET, SPENT, Exchange, Outcome, wher
 from jaxflopt._design.search.record import Finished, Record
 from jaxflopt._design.statement.adaptive import Adaptive
 from jaxflopt._design.statement.allowed import Allowed, hull, nearest_allowed
+from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.variables import Bounds, flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
@@ -67,6 +68,27 @@ class Plan:
     ) -> tuple[Outcome, Search | None]:
         """From the ``answer`` of a coarser search, which is then the one to beat."""
         return self._run([answer], _if_any(allowed), max_nodes, flat(answer))
+
+    def run_within(
+        self, start: PyTree, bounds: Bounds, allowed: Allowed, max_nodes: int | None
+    ) -> tuple[Outcome, Search | None]:
+        """From a start that is near the answer. Allowed values are sought among them all."""
+        self.record.latest = None
+        if _if_any(allowed):
+            return self.run_again(start, allowed, max_nodes)
+        given = bounds if np.isfinite(bounds).any() else None
+        return self._best_of([start], given, self.request.options.until_met), None
+
+    def for_request(
+        self, request: Request, record: Record | None = None, outer: Record | None = None
+    ) -> "Plan":
+        """One that differs only in its numbers. It takes over this one's ``record``, if that is
+        given. Otherwise it goes on from this one's answer, and keeps the ``outer`` up to date."""
+        evaluator = self.evaluator.like(request)
+        budget = self.budget.shared_with(evaluator)
+        if record:
+            return Plan(evaluator, budget, record, self if self._is_near else None)
+        return Plan(evaluator, budget, Record(budget, evaluator, outer), self)
 
     def _run(
         self,

@@ -17,6 +17,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.search.branch import Node, Tree
 from jaxflopt._design.search.budget import Budget, Round
 from jaxflopt._design.search.exchange import Outcome
+from jaxflopt._design.statement.tolerance import distribution_name
 from jaxflopt._design.statement.variables import Bounds, flat, nominal
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
@@ -337,6 +338,8 @@ def _fingerprint(evaluator: Evaluator, settings: dict[str, Any]) -> fingerprint.
         "minimax", request.specs[0].response, request.x0, request.args, method=options.method
     )
     is_limited = any(spec.conditions for spec in request.specs)  # or no entry, as in older files
+    variation = request.variation
+    distributions = [distribution_name(own.distribution) for own in variation.quantities]
     parts = {
         "precision": [z.dtype.name],
         "start": request.x0,
@@ -348,6 +351,9 @@ def _fingerprint(evaluator: Evaluator, settings: dict[str, Any]) -> fingerprint.
         "sources": evaluator.session.ledger.identities(),
         "specs": [[r.domain.grid, *r.profiles, bool(r.spec.hard)] for r in evaluator.responses],
         "specs/conditions": [np.array([own[1:] for own in request.cases])] * is_limited,
-        "tolerances": [request.variation.relative, request.variation.absolute],
+        "tolerances": [variation.relative, variation.absolute],
+        "tolerances/more": [variation.widths, np.array(variation.lots), distributions]
+        * any(request.entries),
+        "tolerances/sigma": [options.sigma, len(variation.quantities)] * bool(options.sigma),
     }
     return fingerprint.summarise(parts | settings, measured)

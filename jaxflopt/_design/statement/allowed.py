@@ -11,6 +11,7 @@ import numpy as np
 from jaxflopt._core.types import PyTree, TreeDef
 from jaxflopt._design.statement import labels
 from jaxflopt._design.statement.steps import Multiples, read_steps
+from jaxflopt._design.statement.tolerance import Tolerance, widths
 from jaxflopt._design.statement.variables import Bounds
 from jaxflopt._problem.by_name import by_part, names_parts
 
@@ -35,7 +36,7 @@ def read_allowed(given: Any, x: PyTree, bounds: Bounds, name: str, names: list[s
     starts = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
     allowed: Allowed = []
     for choice, start, low, high, part in zip(
-        _choices(given, x, name), starts, *bounds, names, strict=True
+        choices_by_part(given, x, name), starts, *bounds, names, strict=True
     ):
         if choice is None:
             allowed.append(None)
@@ -97,17 +98,19 @@ def outermost(values: Values, low: float, high: float) -> tuple[float, float]:
     return low if is_endless[0] else values[0], high if is_endless[1] else values[-1]
 
 
-def _choices(given: Any, part: PyTree, name: str) -> list[Any]:
+def choices_by_part(given: Any, part: PyTree, name: str) -> list[Any]:
     if names_parts(given, part):
         named = by_part(given, part, name)
-        return [choice for _, own, value in named for choice in _choices(own, value, name)]
+        return [choice for _, own, value in named for choice in choices_by_part(own, value, name)]
     if given is None or isinstance(given, str) or _is_numbers(given):
         return [given] * sum(np.size(leaf) for leaf in jax.tree.leaves(part))
     if isinstance(part, np.ndarray | np.generic):
         part = np.asarray(part)
         if part.ndim and isinstance(given, list | tuple | np.ndarray) and len(given) == len(part):
             return [
-                choice for pair in zip(given, part, strict=True) for choice in _choices(*pair, name)
+                choice
+                for pair in zip(given, part, strict=True)
+                for choice in choices_by_part(*pair, name)
             ]
     else:
         structure: TreeDef
@@ -123,7 +126,7 @@ def _choices(given: Any, part: PyTree, name: str) -> list[Any]:
         except (ValueError, TypeError):
             pairs = None
         if pairs is not None:
-            return [choice for pair in pairs for choice in _choices(*pair, name)]
+            return [choice for pair in pairs for choice in choices_by_part(*pair, name)]
     raise ValueError(
         f"{name} must be a series such as 'E24', an array of numbers, or a pytree shaped like x0 "
         f"of those and None, not {given!r:.200}"
@@ -134,11 +137,17 @@ def _is_numbers(given: Any, axes: int = 1) -> bool:
     if isinstance(given, list | tuple | set | range):
         return all(_is_numbers(item, axes - 1) for item in given) and axes > 0
     array = np.asarray(given)
-    return array.ndim <= axes and array.dtype.kind in "iuf"
+    return isinstance(given, Tolerance) or (array.ndim <= axes and array.dtype.kind in "iuf")
 
 
 def _listed(choice: Any, name: str) -> np.ndarray:
-    values = np.array(sorted(choice) if isinstance(choice, set) else choice, float).ravel()
+    """A ``Tolerance`` that is on sale counts as half its width."""
+    items = np.array([*choice] if isinstance(choice, set) else choice, object).ravel()
+    if name != "choices" and any(isinstance(own, Tolerance) for own in items):
+        raise TypeError(f"{name} must be numbers; a Tolerance goes in tolerances or choices")
+    values = np.array(
+        [widths(own)[0] if isinstance(own, Tolerance) else own for own in items], float
+    )
     if not values.size or not np.isfinite(values).all():
         raise ValueError(f"a list of {name} must be finite and not empty, not {choice!r:.200}")
     return values

@@ -1,20 +1,24 @@
 """A design call, read and checked. None of the user's functions is called here."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
+from jaxflopt._design.statement import labels
 from jaxflopt._design.statement.adaptive import Adaptive, Job
-from jaxflopt._design.statement.allowed import outermost
+from jaxflopt._design.statement.allowed import Allowed, outermost, read_allowed, with_steps
 from jaxflopt._design.statement.cases import Case, Condition, cases_of, check_names, read_conditions
+from jaxflopt._design.statement.extremes import Extremes
+from jaxflopt._design.statement.reading_variation import Asked, Entry, read_variation
 from jaxflopt._design.statement.spec import Spec, named, read_specs, refuse_traced
 from jaxflopt._design.statement.steps import read_steps
 from jaxflopt._design.statement.variables import Bounds, Toleranced, Variables, flat, nominal
-from jaxflopt._design.statement.variation import Variation, read_variation
-from jaxflopt._external.managed import Fidelity
+from jaxflopt._design.statement.variation import Variation
+from jaxflopt._external.managed import Fidelity, Varying
 from jaxflopt._problem.inputs import check_count
 from jaxflopt._problem.nearby import nearby
 from jaxflopt._simulated.scaling import rounded
@@ -22,6 +26,7 @@ from jaxflopt._solve.call import is_array, read_call
 from jaxflopt._solve.layout import unravel
 
 _TOLERANCES = (1e-9, 0.01, 0.99)  # that are sought: the least, the first, and the greatest
+_MOST_SIGMA = 8  # beyond which one build in 1e15 would fail
 
 
 class Options(NamedTuple):
@@ -30,9 +35,13 @@ class Options(NamedTuple):
     conditions: Any = None
     tolerances: PyTree = None
     abs_tolerances: PyTree = None
+    draws: Any = None
+    sigma: float | None = None
+    distribution: Any = None  # of a yield call
     steps: PyTree = None
     objective: UserFunction | None = None
     cost: UserFunction | None = None  # of tolerances; with one, those are variables too
+    choices: Any = None  # of those
     bounds: Any = None
     ineq: UserFunction | None = None
     eq: UserFunction | None = None
@@ -55,6 +64,8 @@ class Request(NamedTuple):
     options: Options
     variables: Variables
     variation: Variation
+    entries: Sequence[Entry | None] = ()  # for each part that has a ``Tolerance``
+    extremes: Mapping[Any, Extremes] = MappingProxyType({})  # by the numbers of spec and condition
     has_start: bool = True  # whether the user gave x0; if not, that is the middle of the bounds
     remarks: tuple[str, ...] = ()  # on what was asked, for the message of the result
 
@@ -72,9 +83,21 @@ class Request(NamedTuple):
         return self.variation.num_parts
 
     @property
+    def has_draws(self) -> bool:
+        """Or a ``Tolerance`` with a distribution, which ``sigma`` counts among them."""
+        tolerances = (own for entry in self.entries if entry for own in entry.tolerances)
+        return bool(self.variation.num_draws or any(own.distribution for own in tolerances))
+
+    @property
     def bounds_of_parts(self) -> Bounds:
         lower, upper = self.variables.bounds
         return lower[: self.num_parts], upper[: self.num_parts]
+
+    def allowed(self, values: Any) -> Allowed:
+        """For each part, by those and by its step."""
+        x0, bounds = self.x0, self.bounds_of_parts
+        listed = read_allowed(values, x0, bounds, "values", labels.part_names(x0))
+        return with_steps(listed, values, self.options.steps, x0, bounds)
 
     def adapted(self, x: PyTree, fidelity: Fidelity) -> "Request":
         """With any responses that can do so adapted to the specifications, by a look at ``x``."""
@@ -93,6 +116,20 @@ class Request(NamedTuple):
         job = adaptive[0].adapt(job)
         options = options._replace(objective=job.objective)
         return self._replace(specs=job.specs, options=options, remarks=job.remarks)
+
+    def with_variation(self, netlists: Sequence[Varying] | None) -> "Request":
+        """The ``netlists`` are those that the responses run, once that is known."""
+        options, is_sought = self.options, self.options.cost is not None
+        asked = Asked(
+            tolerances=_TOLERANCES[1] if is_sought else options.tolerances,
+            abs_tolerances=options.abs_tolerances,
+            draws=options.draws,
+            distribution=options.distribution,
+            has_sigma=options.sigma is not None,
+            choices=options.choices,
+        )
+        variation, entries = read_variation(self.x0, asked, netlists)
+        return self._replace(variation=variation, entries=entries)
 
     def near_x0(self) -> Iterator[PyTree]:
         steps = self.variables.whole_steps[: self.num_parts]
@@ -123,12 +160,23 @@ def read_request(specs: Any, x0: PyTree, args: PyTree, options: Options) -> Requ
         specs=specs,
         conditions=conditions,
         args=_copied(args if isinstance(args, tuple) else (args,)),
-        options=options._replace(max_evals=inputs.max_evals),
+        options=options._replace(max_evals=inputs.max_evals, sigma=_read_sigma(options.sigma)),
         variables=variables,
-        variation=read_variation(x0, options.tolerances, options.abs_tolerances),
-    ).adapted(variables.start, options.fidelity)
+        variation=None,  # type: ignore[arg-type]
+    )
+    request = request.with_variation(None).adapted(variables.start, options.fidelity)
     request = request._replace(specs=named(request.specs))
     return request if options.cost is None else _with_tolerances_sought(request)
+
+
+def _read_sigma(given: Any) -> float | None:
+    if given is None:
+        return None
+    if np.ndim(given) or np.asarray(given).dtype.kind not in "iuf":
+        raise TypeError(f"sigma must be a number of standard deviations, such as 3, not {given!r}")
+    if not 0 < given <= _MOST_SIGMA:
+        raise ValueError(f"sigma must be above 0 and at most {_MOST_SIGMA}, not {given}")
+    return float(given)
 
 
 def _variables(x0: PyTree, bounds: Bounds | None, steps: PyTree) -> Variables:
@@ -155,10 +203,7 @@ def _with_tolerances_sought(request: Request) -> Request:
     start = Toleranced(x0, unravel(x0, first, True))
     bounds = np.append(lower, least), np.append(upper, greatest)
     whole_steps = np.append(request.variables.whole_steps, np.zeros(request.num_parts))
-    return request._replace(
-        variables=Variables(start, bounds, True, whole_steps),
-        variation=read_variation(x0, _TOLERANCES[1], request.options.abs_tolerances),
-    )
+    return request._replace(variables=Variables(start, bounds, True, whole_steps))
 
 
 def _within(bounds: Bounds | None, x0: PyTree) -> PyTree:

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxflopt._core.types import ArrayModule, Numeric, PyTree
 from jaxflopt._design.statement.domain import Coordinates
+from jaxflopt._design.statement.extremes import Extremes
 from jaxflopt._design.statement.variation import Variation
 from jaxflopt._problem.inputs import as_arrays
 
@@ -46,12 +47,18 @@ class Violation:
     variation: Variation
     condition: tuple[PyTree, ...]  # its value, if there is one
     # Whether the response gives its values at all the points of ``at``, whichever it is asked for.
-    is_sweep: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_sweep: bool = dataclasses.field(metadata={"static": True})
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # of it at one point
+    extremes: Extremes | None = None  # which stand in for the response, if there is a sigma
 
     def respond(self, z: PyTree, w: Array, deviates: Array, args: tuple[PyTree, ...]) -> Array:
-        point = self.coordinates.arguments(w)
-        found = self.response(self.variation.parts(z, deviates), *point, *args, *self.condition)
-        return real("response", found)[w[0].astype(int) if self.is_sweep else ...]
+        def of_build(z: PyTree, random: Array | None) -> Array:
+            own = deviates if random is None else jnp.concatenate([deviates, random])
+            given = (*self.coordinates.arguments(w), *args, *self.condition)
+            found = self.variation.call(self.response, z, own, *given)
+            return real("response", found)[w[0].astype(int) if self.is_sweep else ...]
+
+        return self.extremes(of_build, z, w, self.shape) if self.extremes else of_build(z, None)
 
     def profiles(self, w: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
         """The upper limit, the lower limit and the weight, for each element of a response."""

@@ -41,8 +41,9 @@ class Box:
         the edges that meet at the ``worst`` corner.
         """
         # A number is drawn for every part, so that these are the builds that checkpoints hold.
-        drawn = np.random.default_rng(seed).uniform(-1, 1, (count, self._variation.num_parts))
-        builds, half = self._variation.of_parts(drawn), count // 2
+        draw = np.random.default_rng(seed).uniform
+        drawn, rest = (draw(-1, 1, (count, n)) for n in (self._variation.num_parts, self.size))
+        builds, half = self._variation.of_parts(drawn, rest), count // 2
         is_free = np.arange(half)[:, None] % self.size == np.arange(self.size)
         builds[half:] = np.where(is_free, builds[half:], self.deviates(np.array([worst])))
         builds[0] = 0

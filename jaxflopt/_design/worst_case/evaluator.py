@@ -3,9 +3,10 @@
 import contextlib
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from jaxflopt._design.worst_case.allowance import FOR_JAX, FOR_SIMULATORS
 from jaxflopt._design.worst_case.box import Box
 from jaxflopt._design.worst_case.goals import Goals
 from jaxflopt._design.worst_case.response import Response
-from jaxflopt._external.managed import Fidelity
+from jaxflopt._external.managed import Fidelity, Managed, Varying
 from jaxflopt._external.oracle import Calls, FromLedger, Oracle, distinct
 from jaxflopt._external.session import Session, Spent
 from jaxflopt._simulated.restarts import NO_MODELS
@@ -26,7 +27,11 @@ from jaxflopt._solve.progress import Report
 
 _RECENT = 8  # points whose calls are remembered
 _NUDGE = 0.01  # of each variable, so that no two are equal by chance
-
+_HELD = "{} were held at their means; for a design that yields, give sigma."
+_NOTHING_DRAWN = (
+    "sigma has no effect, since nothing is drawn: a tolerance is taken at its corners, unless it "
+    "is a Tolerance with a distribution."
+)
 
 Item = TypeVar("Item")
 
@@ -50,7 +55,17 @@ class Evaluator:
         self.oracle: Oracle = self.session
         self._ledger, self._recent = FromLedger(self.session), dict[Any, Calls]()
         self._repeating: set[int] = set()
-        self.responses: list[Response] = list(self._responses(earlier.responses if earlier else []))
+        # Only their traces show which netlists the responses run, and so all that varies.
+        traced = [own.plain for own in earlier.responses] if earlier else self._responses([])
+        self.netlists: list[Varying] = earlier.netlists if earlier else _netlists(self.session)
+        self.request = request = request.with_variation(self.netlists)
+        _check_variation(request)
+        self.responses: list[Response] = (
+            self._responses(traced) if earlier or self.netlists else traced
+        )
+        if request.options.sigma and request.variation.num_random:
+            self.responses = self._responses(earlier.responses if earlier else [], self.responses)
+        self.study: Any = earlier and earlier.study  # of its worst-case points, once there is one
         self.goals: Goals = earlier.goals if earlier else Goals(request, self.session)
         self.version = [*(response.version for response in self.responses), *self.goals.version]
         swept = any(response.simulated for response in self.responses)
@@ -65,18 +80,49 @@ class Evaluator:
         # An optimum rests on up to one more peak than there are variables; others need room too.
         self.num_peaks = (2 * request.num_parts + 12) * (2 if self.box.count > 1 else 1)
 
-    def _responses(self, earlier: list[Response]) -> Iterator[Response]:
-        twins = {(own.case.number, own.condition.form): own for own in earlier}
-        for case in self.request.cases:
+    def _responses(self, earlier: list[Response], plain: Sequence[Response] = ()) -> list[Response]:
+        twins, found = {(own.case.number, own.condition.form): own for own in earlier}, []
+        for case, own in itertools.zip_longest(self.request.cases, plain):
             key = case.number, self.request.conditions[case.condition].form
-            twins[key] = Response(case, self.request, self.session, twins.get(key))
-            yield twins[key]
+            twins[key] = Response(case, self.request, self.session, twins.get(key), own)
+            found.append(twins[key])
+        return found
+
+    @property
+    def remarks(self) -> list[str]:
+        """Sentences on what was asked, for the message of a result."""
+        request, variation, options = self.request, self.request.variation, self.request.options
+        are_drawn = bool(options.sigma or options.distribution)
+        varies = variation.relative > 0
+        toleranced = [
+            *itertools.compress([*labels.part_names(request.x0), *variation.others], varies)
+        ]
+        found = [own for netlist in self.netlists for own in netlist.remarks(toleranced, are_drawn)]
+        whose = "The netlist's own random draws" if variation.netlist_draws else "The draws"
+        found += [_HELD.format(whose)] * (variation.num_draws > 0 and not are_drawn)
+        found += [_NOTHING_DRAWN] * bool(options.sigma and not variation.num_random)
+        return list(dict.fromkeys([*request.remarks, *found]))
+
+    def note_moving(self, models: Any, z: PyTree) -> None:
+        """Tell the models of the inputs that a tolerance moves, though no variable does."""
+        variation = self.request.variation
+        if variation.others:
+            count = variation.size or len(variation.quantities)
+            builds = np.zeros((1, count)), irregular(count, float)[None]
+            models.note_moving(*(self._calls_of(lambda own, b=b: own.touch(z, b)) for b in builds))
 
     def on(self, oracle: Oracle) -> "Evaluator":
         """The same, with any simulators answered by that oracle. By default they are run."""
         other = copy.copy(self)
         other.oracle, other.goals = oracle, self.goals.on(oracle)
         other.responses = [response.on(oracle) for response in self.responses]
+        return other
+
+    def like(self, request: Request) -> "Evaluator":
+        """One within this, for a request that differs only in its numbers."""
+        other = Evaluator(request, self.session, self.report, self)
+        other.box = self.box
+        other._begin()
         return other
 
     def at(self, fidelity: Fidelity, z: PyTree) -> "Evaluator":
@@ -182,6 +228,10 @@ class Evaluator:
                 response.scan(z, deviates)
         self.goals.rows(z, condition)
 
+    def touch_mean(self, z: PyTree) -> None:
+        """The first call with a netlist's draws must not fail, since it shows what they give."""
+        self.touch(z, np.zeros((1, len(self.request.variation.quantities))))
+
     def calls(
         self, z: PyTree, deviates: np.ndarray | None = None, condition: int | None = None
     ) -> Calls:
@@ -211,10 +261,29 @@ class Evaluator:
         return not any(signature.simulator.jacobian for signature, _ in self._calls)
 
 
+def _netlists(session: Session) -> list[Varying]:
+    return [
+        function.varying(*own.arguments(np.zeros(sum(own.inputs.sizes)))[0])
+        for own in session.ledger.outputs
+        for function in [cast(object, own.simulator.fn)]
+        if isinstance(function, Managed)
+    ]
+
+
+def _check_variation(request: Request) -> None:
+    options, advice = request.options, "give tolerances, abs_tolerances or draws"
+    if not request.variation.quantities and (options.sigma or options.distribution):
+        raise ValueError(
+            f"{'sigma' if options.sigma else 'a yield'} needs parts that vary: {advice}. A netlist's "
+            "own draws count, if its library section has them switched on, as tt_mm does"
+        )
+
+
 def _refuse_fractions(request: Request) -> None:
     """A tolerance would give a simulator a fraction of a whole step."""
-    for part in request.variation.varied:
-        if step := request.variables.whole_steps[part]:
+    variation = request.variation
+    for part, step in enumerate(request.variables.whole_steps[: request.num_parts]):
+        if step and max(variation.own[part], variation.lots[part]) >= 0:
             raise ValueError(
                 f"{labels.part_names(request.x0)[part]} has a step of {step:g}, so the simulator "
                 "gets only whole numbers for it, and it cannot have a tolerance; name the other "

@@ -16,13 +16,13 @@ from jaxflopt._design.worst_case.programs import over
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._solve.call import is_array
 
-_NUMBERS = (*PROFILES, "condition")
+_NUMBERS = (*PROFILES, "condition", "extremes")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """Violations that differ only in numbers: their limits, weights and conditions."""
+    """Violations that differ only in numbers: their limits, weights, conditions and extremes."""
 
     first: Violation  # with None in place of those
     numbers: dict[str, PyTree]  # by member
@@ -74,5 +74,6 @@ def _likeness(response: Response) -> Hashable:
         id(coordinates.table),
         coordinates.names,
         response.condition.form,
+        violation.extremes and violation.extremes.sides,
         *forms,
     )

@@ -13,6 +13,7 @@ from jax import Array
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.variables import Toleranced, nominal
+from jaxflopt._design.statement.variation import Variation
 from jaxflopt._design.statement.violation import real
 from jaxflopt._design.worst_case.programs import Differentiate, Programs, admit, called_as
 from jaxflopt._external.oracle import Oracle
@@ -61,11 +62,16 @@ class Goals:
         words = ["x", *["*args"] * bool(request.args), *["condition"] * len(condition)]
         if name == "cost":
             inputs, args, words = tuple(request.variables.start), (), ["x", "tolerances"]
+        if name == "objective":
+            draws = request.variation.draws_for(function)
+            args, words = args + draws, words + ["draws"] * len(draws)
         with called_as(function, name, words, len(inputs + args)):
             found = admit(name, function, read, inputs, args, self._session, request.near_x0)
         self.simulated |= found.simulated
         self.version.append(found.version)
-        return Cost(found.function) if name == "cost" else Nominal(found.function, condition)
+        if name == "cost":
+            return Cost(found.function)
+        return Nominal(found.function, condition, request.variation, name == "objective")
 
     def on(self, oracle: Oracle) -> "Goals":
         """The same, with any simulators answered by that oracle."""
@@ -103,9 +109,12 @@ class Nominal:
 
     function: UserFunction
     condition: tuple[PyTree, ...]  # its value, if it gets one
+    variation: Variation
+    gets_draws: bool = dataclasses.field(metadata={"static": True})  # at their means
 
     def __call__(self, z: PyTree, *args: PyTree) -> PyTree:
-        return self.function(nominal(z), *args, *self.condition)
+        given, own = (*args, *self.condition), self.variation
+        return own.call(self.function, nominal(z), np.zeros(0), *given, with_draws=self.gets_draws)
 
 
 @_pytree

@@ -21,8 +21,9 @@ from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement import spec as _spec
 from jaxflopt._design.statement.cases import Case
 from jaxflopt._design.statement.domain import Domain
+from jaxflopt._design.statement.extremes import Ascent, BackOff, Extremes
 from jaxflopt._design.statement.request import Request
-from jaxflopt._design.statement.variables import nominal, nudged
+from jaxflopt._design.statement.variables import nudged
 from jaxflopt._design.statement.violation import PROFILES, Place, Terms, Violation, real, traceable
 from jaxflopt._design.worst_case import sweeps
 from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
@@ -47,50 +48,77 @@ _COSTLY_HALVINGS = 6  # where each is two calls; a parabola then gives most of t
 
 
 class Response:
-    """Of one case. The compiled code of a ``twin``, which differs only in numbers, is shared."""
+    """Of one case. The compiled code of a ``twin``, which differs only in numbers, is shared.
+
+    With a sigma its elements are the response's extremes, and ``plain`` is the response itself.
+    """
 
     def __init__(
-        self, case: Case, request: Request, session: Session, twin: "Response | None"
+        self,
+        case: Case,
+        request: Request,
+        session: Session,
+        twin: "Response | None",
+        plain: "Response | None" = None,
     ) -> None:
         z, variation, spec = request.variables.start, request.variation, case.spec
         self.case, self.spec, self.domain, self._jit = case, spec, Domain(spec), request.options.jit
         self.condition = request.conditions[case.condition]
         self.origin: Response = twin.origin if twin else self
-        self._admitted: list[Admitted] = twin._admitted if twin else self._admit(request, session)
+        self._admitted: list[Admitted] = (
+            known._admitted if (known := plain or twin) else self._admit(request, session)
+        )
         function, like, self.simulated, _, (reads_w, self._interpolates) = self._admitted[0]
         self.version = [admitted.version for admitted in self._admitted]
         is_sweep = self._has_row_for_each_point(like.shape) and not reads_w
         profiles, coordinates = _spec.limits_and_weight(spec), self.domain.coordinates
+        self.plain, self.shape = plain or self, like.shape[is_sweep:]
+        extremes = self._extremes(request) if plain else None
         self.violation = Violation(
-            function, *profiles, coordinates, variation, self.condition.args, is_sweep
+            function,
+            *profiles,
+            coordinates,
+            variation,
+            self.condition.args,
+            is_sweep,
+            self.shape,
+            extremes,
         )
         self.programs: Programs = Programs(
             self.violation,
             request.args,
             session if self.simulated else None,
             self.version,
-            twin.programs if twin else None,
+            twin.programs if twin and _form(twin.violation) == _form(self.violation) else None,
         )
-        self.shape, self.size = like.shape[is_sweep:], math.prod(like.shape[is_sweep:])
+        self.shape = (extremes.count, *self.shape) if extremes else self.shape
+        self.size = math.prod(self.shape)
         self.eps = max(float(np.finfo(a.dtype).eps) for a in jax.tree.leaves((z, like)))
         self.sides = np.repeat([1.0, -1.0], self.size)
         pairs = _CHUNK_PAIRS // (len(self.domain.grid) * self.size)
-        self.chunk = int(np.clip(pairs, 1, _CHUNK_CORNERS if variation.size else 1))
+        self.chunk = int(np.clip(pairs, 1, _CHUNK_CORNERS))
         self._climbs = self.programs.kept("climbs", count())
         self.is_costly = False  # whether each w takes a call of its own
         self._profiles: Any = None
 
+    def _extremes(self, request: Request) -> Extremes:
+        assert request.options.sigma
+        if known := request.extremes.get(self.case[1:]):
+            return known
+        limits = (1, self.spec.upper), (-1, self.spec.lower)
+        sides = tuple(side for side, limit in limits if limit is not None)
+        if self.simulated:
+            return BackOff.none(sides, self.plain.size, self.domain.axes, request.num_parts)
+        return Ascent.of(request.variation, request.options.sigma, sides)
+
     def _admit(self, request: Request, session: Session) -> list[Admitted]:
         """The response, and the profiles that are functions."""
-        spec, x, args = (
-            self.spec,
-            nominal(request.variables.start),
-            request.args + self.condition.args,
-        )
+        spec, x, draws = self.spec, request.x0, request.variation.draws_for(self.spec.response)
+        args = request.args + self.condition.args + draws
         w = self.domain.coordinates.arguments(self.domain.grid[0])
         read, examine = partial(real, "response"), lambda trace: sweeps.examined(trace, x, w)
         words = ["x", *["w"] * len(w), *["*args"] * bool(request.args)]
-        words += ["condition"] * len(self.condition.args)
+        words += ["condition"] * len(self.condition.args) + ["draws"] * len(draws)
         hint = "" if w else "; if it takes a w, give the Spec either a band or at"
         with called_as(
             spec.response, f"the response of {spec.name!r}", words, 1 + len(w + args), hint
@@ -120,16 +148,23 @@ class Response:
         """The same, with any simulators answered by that oracle."""
         other = copy.copy(self)
         other.programs = self.programs.on(oracle)
+        other.plain = other if self.plain is self else self.plain.on(oracle)
         return other
 
     def begin(self, z: PyTree, ledger: FromLedger) -> None:
         """The first scan, which also gives the limits."""
-        grid, centre = self.domain.grid, self.violation.variation.nominal(self.chunk)
+        if self.plain is not self:
+            self.plain.begin(z, ledger)
+        grid, variation = self.domain.grid, self.violation.variation
+        centre = variation.nominal(self.chunk if variation.size else 1)
         values, self._profiles = self.programs(_scan, z, grid, centre)
 
         def count_calls(points: np.ndarray) -> int:
             return len(distinct(ledger.calls_of(lambda own: self.on(own).scan(z, centre, points))))
 
+        if self.plain is not self:
+            self.is_costly = self.plain.is_costly
+            return
         if self.origin is not self:
             self.is_costly = self.origin.is_costly
         elif self.simulated and len(grid) > 2:
@@ -185,7 +220,7 @@ class Response:
     def scan(self, z: PyTree, deviates: np.ndarray, grid: np.ndarray | None = None) -> np.ndarray:
         """By point of the box, element and sample."""
         grid = self.domain.grid if grid is None else grid
-        parts = [self.programs(_scan, z, grid, chunk)[0] for chunk in chunks(deviates, self.chunk)]
+        parts = [self.programs(_scan, z, grid, chunk)[0] for chunk in self._chunks(deviates)]
         return np.concatenate(parts)[: len(deviates)]
 
     def violations(self, responses: np.ndarray) -> np.ndarray:
@@ -211,7 +246,7 @@ class Response:
             builds, which = np.unique(where.deviates, axis=0, return_inverse=True)
             scans = [
                 differentiate(self.programs, _scan, z, self.domain.grid, chunk)[0]
-                for chunk in chunks(builds, self.chunk)
+                for chunk in self._chunks(builds)
             ]
             return np.concatenate(scans)[which.ravel(), where.element, 0]
         found = [
@@ -260,6 +295,9 @@ class Response:
     @property
     def _num_parts(self) -> int:
         return self.violation.variation.num_parts
+
+    def _chunks(self, deviates: np.ndarray) -> Iterator[np.ndarray]:
+        return chunks(deviates, self.chunk if deviates.shape[1] else 1)
 
     def _no_nudges(self, where: Place) -> np.ndarray:
         return np.zeros((len(where.side), self._num_parts))
@@ -311,6 +349,11 @@ class Response:
                 f"{name!r} asks nothing: throughout its band, upper and lower are infinite "
                 "or weight is 0"
             )
+
+
+def _form(violation: Violation) -> Any:
+    """What a compiled program rests on, beside the user's function."""
+    return jax.tree.structure((violation.variation, violation.extremes))
 
 
 def chunks(rows: PyTree, size: int) -> Iterator[PyTree]:

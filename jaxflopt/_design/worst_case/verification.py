@@ -81,6 +81,7 @@ def settled(
     remarks: list[str] = []
     while True:
         judge, found = judged(evaluator)
+        evaluator = judge.evaluator
         doubt = second_look(judge, found, as_written=False, is_nominal=is_nominal)
         remarks += doubt.remarks
         if doubt.fidelity is None:
@@ -90,7 +91,7 @@ def settled(
 
 def sentences(evaluator: Evaluator, found: Candidate, remarks: list[str]) -> str:
     """All that the user should know of the runs, to follow a message."""
-    remarks = [*evaluator.request.remarks, *remarks]
+    remarks = [*evaluator.remarks, *remarks]
     if can_verify(evaluator):
         for signature, inputs in _managed_calls(evaluator.calls(found.z)):
             remarks += _managed(signature).remarks(*signature.arguments(inputs)[0])

@@ -10,7 +10,6 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.search import warm
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.exchange import SPENT, Exchange
-from jaxflopt._design.statement.request import read_request
 from jaxflopt._design.statement.variables import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Judge
@@ -37,7 +36,7 @@ class Centring:
     def run(self) -> str:
         """Returns why it fell short, if it did."""
         evaluator = self.evaluator
-        deviates = _quasi_random(self._builds._replace(number=_BUILDS))
+        deviates = self._builds.quasi_random(_BUILDS)
         few = deviates[: evaluator.allowance.search_builds]
         self.x = _start(evaluator, few)
         if evaluator.suits_models and (problem := YieldProblem.of(evaluator, self.x, deviates)):
@@ -68,7 +67,7 @@ class Centring:
         return _STUCK if search.ending else ""
 
 
-def centre(evaluator: Evaluator, builds: sampling.Builds) -> tuple[PyTree, str]:
+def centre(evaluator: Evaluator, builds: sampling.Builds, allowed) -> tuple[PyTree, str]:
     """The best centre, and why the search fell short if it did. Calls are kept for the builds."""
     centring, session = Centring(evaluator, builds), evaluator.session
     per_build = evaluator.calls_per_build
@@ -84,17 +83,6 @@ def _standing(stage: int, stages: int, loss: float) -> str:
     return f"stage {stage} of {stages}: smoothed yield {100 * np.exp(1 - loss):.2f} %"
 
 
-def _quasi_random(builds: sampling.Builds) -> np.ndarray:
-    """Sobol's points, and so none of the pseudo-random ones of the final estimate."""
-    from scipy.special import ndtri  # slow to import
-    from scipy.stats import qmc
-
-    unit = qmc.Sobol(builds.size, rng=builds.seed + 1).random(builds.number)
-    if builds.distribution == "uniform":
-        return 2 * unit - 1
-    return ndtri(np.clip(unit, 1e-9, 1 - 1e-9)) / 3
-
-
 def _start(evaluator: Evaluator, deviates: np.ndarray) -> PyTree:
     """If few builds pass, the nominal design with the most margin, which far fewer evaluations find
     than the smoothed count would take. If that misses the limits, other sizes of part are tried."""
@@ -104,16 +92,13 @@ def _start(evaluator: Evaluator, deviates: np.ndarray) -> PyTree:
     worst = np.max([own.max(axis=1) for own in heights], axis=0)
     if np.mean(worst <= 0) > _FEW_PASS:
         return x0
-    options = request.options._replace(tolerances=None, abs_tolerances=None, tol=_TOL)
-    exact = read_request(request.specs, x0, request.args, options)
-    nominal = Evaluator(exact, evaluator.session, evaluator.report)
+    nominal = evaluator.like(request._replace(options=request.options._replace(tol=_TOL)))
     judge = Judge(nominal, Aim.most_margin(request))
-    with nominal.running():
-        exchange, found = Exchange(judge, Budget(nominal)), []
-        for factor in evaluator.allowance.start_factors:
-            start = request.variables.tree(np.clip(factor * flat(x0), *request.variables.bounds))
-            found.append(exchange.run(start).best)
-            if found[-1].feasible and judge.value(found[-1]) < 0:
-                break
+    exchange, found = Exchange(judge, Budget(nominal)), []
+    for factor in evaluator.allowance.start_factors:
+        start = request.variables.tree(np.clip(factor * flat(x0), *request.variables.bounds))
+        found.append(exchange.run(start).best)
+        if found[-1].feasible and judge.value(found[-1]) < 0:
+            break
     best = min(found, key=judge.order)
     return best.z if best.finite else x0

@@ -53,6 +53,7 @@ class YieldProblem(ModelProblem):
         x = flat(centre)
         problem = cls(evaluator, x, builds)
         scaling, bounds = problem.scaling, problem.bounds
+        evaluator.note_moving(problem.models, centre)
         if not problem.set_up(scaling, x):
             return None
         moves = np.diag(scaling.inwards(x, np.full(len(x), INITIAL_RADIUS), bounds))
@@ -93,7 +94,10 @@ class YieldProblem(ModelProblem):
     def stride(self, x: np.ndarray) -> float:
         """A few times the usual scaled distance of a build from its centre."""
         variation = self.evaluator.request.variation
-        moves = variation.by_part(self._builds) * variation.spans(x) / self.scaling.slopes(x)
+        spans = np.abs(x) * variation.relative[: len(x)] + (
+            0 if variation.absolute is None else variation.absolute[: len(x)]
+        )
+        moves = variation.by_part(self._builds)[:, : len(x)] * spans / self.scaling.slopes(x)
         return _STRIDE * float(np.sqrt(np.mean(np.sum(moves**2, axis=1))))
 
     def least_radius(self, x: np.ndarray) -> float:

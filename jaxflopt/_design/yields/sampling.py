@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxflopt._core.types import Numeric, PyTree
+from jaxflopt._design.statement.variation import Variation
 from jaxflopt._design.statement.violation import Terms, Violation
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.programs import over
@@ -19,10 +20,9 @@ from jaxflopt._design.worst_case.response import Response, chunks
 from jaxflopt._design.worst_case.survey import rank
 from jaxflopt._problem.inputs import check_count
 
-DISTRIBUTIONS = ("uniform", "normal")
 PILOT = 256  # builds
 
-_Z = 1.959963984540054  # standard deviations, for 95 %
+Z = 1.959963984540054  # standard deviations, for 95 %
 _MOST_NUMBERS = 2**22  # in the builds that are drawn together
 _MOST_IN_PROGRAM = 2**16  # builds
 _CHUNK_PAIRS = 2**18  # of a build and a sample, in one program
@@ -35,46 +35,55 @@ class Builds(NamedTuple):
     """Which are drawn."""
 
     number: int
-    distribution: str  # with ``"normal"``, a tolerance is three standard deviations
+    variation: Variation  # in which everything is random
     seed: int
-    size: int  # deviates in each
     chunk: int
+    are_drawn: bool  # see ``Request.has_draws``
 
-    def deviates(self, most: int | None = None) -> Iterator[np.ndarray]:
-        """A chunk at a time."""
-        random, number = np.random.default_rng(self.seed), min(self.number, most or self.number)
-        for first in range(0, number, self.chunk):
-            shape = (min(self.chunk, number - first), self.size)
-            uniform = self.distribution == "uniform"
-            yield random.uniform(-1, 1, shape) if uniform else random.normal(0, 1 / 3, shape)
+    def normals(self, most: int) -> Iterator[np.ndarray]:
+        """Of the first so many, a chunk at a time."""
+        random = np.random.default_rng(self.seed)
+        return (random.standard_normal(shape) for shape in self._shapes(most))
 
-    def pilot(self) -> np.ndarray:
-        return np.vstack(list(self.deviates(PILOT)))
+    def deviates(self, most: int) -> Iterator[np.ndarray]:
+        """Uniform ones are drawn as they are, which is several times as quick."""
+        if self.are_drawn or any(
+            own.distribution != "uniform" for own in self.variation.quantities
+        ):
+            return map(self.variation.from_normals, self.normals(most))
+        random = np.random.default_rng(self.seed)
+        return (random.uniform(-1, 1, shape) for shape in self._shapes(most))
+
+    def _shapes(self, most: int) -> Iterator[tuple[int, int]]:
+        for first in range(0, number := min(self.number, most), self.chunk):
+            yield min(self.chunk, number - first), self.variation.num_random
+
+    def first(self, most: int = PILOT) -> np.ndarray:
+        return np.vstack(list(self.deviates(most)))
+
+    def quasi_random(self, number: int) -> np.ndarray:
+        """Sobol's points, and so none of the pseudo-random ones of an estimate."""
+        from scipy.special import ndtri  # slow to import
+        from scipy.stats import qmc
+
+        unit = qmc.Sobol(self.variation.num_random, rng=self.seed + 1).random(number)
+        return self.variation.from_normals(ndtri(np.clip(unit, 1e-9, 1 - 1e-9)))
 
 
-class Tally(NamedTuple):
-    passed: list[int]  # builds: for each specification, and then for all of them
-    failures: int  # builds at which a response was NaN
-    margins: np.ndarray  # by specification, of the first builds
-
-
-def read_builds(evaluator: Evaluator, samples: Any, distribution: str) -> Builds:
+def read_builds(evaluator: Evaluator, samples: Any) -> Builds:
     request, allowance = evaluator.request, evaluator.allowance
-    if distribution not in DISTRIBUTIONS:
-        raise ValueError(f"distribution must be 'uniform' or 'normal', not {distribution!r}")
-    if not request.variation.size:
-        raise ValueError("a yield needs parts that vary: give tolerances or abs_tolerances")
     if samples is None:
         samples = allowance.builds
     samples = int(samples) if isinstance(samples, float) and samples.is_integer() else samples
     check_count("samples", samples, 1)
-    chunk = min(allowance.builds_at_once, max(PILOT, _MOST_NUMBERS // request.num_parts))
-    return Builds(samples, distribution, request.options.seed, request.variation.size, chunk)
+    size = max(request.num_parts, request.variation.num_random)
+    chunk = min(allowance.builds_at_once, max(PILOT, _MOST_NUMBERS // size))
+    return Builds(samples, request.variation, request.options.seed, chunk, request.has_draws)
 
 
 def wilson(passed: int, count: int) -> tuple[float, float]:
-    middle = (passed + _Z**2 / 2) / (count + _Z**2)
-    half = _Z * (passed * (count - passed) / count + _Z**2 / 4) ** 0.5 / (count + _Z**2)
+    middle = (passed + Z**2 / 2) / (count + Z**2)
+    half = Z * (passed * (count - passed) / count + Z**2 / 4) ** 0.5 / (count + Z**2)
     return (0.0 if passed == 0 else middle - half), (1.0 if passed == count else middle + half)
 
 
@@ -151,29 +160,45 @@ def _worst(violation: Violation, args: PyTree, x: PyTree, grid: Array, deviates:
     return jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=2).max(axis=0)
 
 
-def tally(evaluator: Evaluator, x: PyTree, builds: Builds) -> Tally:
-    """A build meets a specification if it does so under every condition."""
-    pilot, responses, count = builds.pilot(), evaluator.responses, len(evaluator.request.specs)
-    screens = [None if r.simulated else Screen.of(r, scan_pilot(r, x, pilot)) for r in responses]
-    passed, margins = np.zeros(count + 1, int), np.zeros((count, 0))
-    done = failures = 0
-    for deviates in builds.deviates():
-        worst = np.array(
-            [
-                screen.violations(x, deviates)
-                if screen
-                else worst_by_sample(r, r.scan(x, deviates)).max(axis=1)
-                for screen, r in zip(screens, responses, strict=True)
-            ]
-        )
-        worst = np.array([np.max(own, axis=0) for own in evaluator.by_spec([*worst])])
-        passed += np.sum([*(worst <= 0), np.all(worst <= 0, axis=0)], axis=1)
-        failures += int(np.any(worst == np.inf, axis=0).sum())
-        margins = np.hstack([margins, -worst[:, : _KEPT_MARGINS - margins.shape[1]]])
-        done += len(deviates)
-        share = 100 * passed[-1] / done
-        evaluator.report.state(f"{done} of {builds.number} builds, yield {share:.2f} %")
-    return Tally(passed.tolist(), failures, margins)
+class Tally:
+    """Of the builds so far. One meets a specification if it does so under every condition."""
+
+    def __init__(self, evaluator: Evaluator, x: PyTree, total: int) -> None:
+        self._evaluator, self._x, self._total = evaluator, x, total
+        count = len(evaluator.request.specs)
+        self.count = self.failures = 0  # the latter, of builds at which a response was NaN
+        self.passed = np.zeros(count + 1, int)  # for each specification, and then for all of them
+        self.margins = np.zeros((count, 0))  # by specification, of the first plain builds
+        self._screens: list[Screen | None] = []
+
+    def prepare(self, pilot: np.ndarray) -> None:
+        """For builds that are like those."""
+        self._screens = [
+            None if own.simulated else Screen.of(own, scan_pilot(own, self._x, pilot))
+            for own in self._evaluator.responses
+        ]
+
+    def add(self, deviates: np.ndarray, is_plain: bool = True) -> np.ndarray:
+        """Returns which builds fail: each specification, and then any."""
+        evaluator, x = self._evaluator, self._x
+        evaluator.side_by_side(lambda own: own.touch(x, deviates))
+        by_case = [
+            screen.violations(x, deviates)
+            if screen
+            else worst_by_sample(own, own.scan(x, deviates)).max(axis=1)
+            for screen, own in zip(self._screens, evaluator.responses, strict=True)
+        ]
+        worst = np.array([np.max(own, axis=0) for own in evaluator.by_spec(by_case)])
+        fails = np.vstack([worst > 0, np.any(worst > 0, axis=0)])
+        self.count, self.passed = self.count + len(deviates), self.passed + (~fails).sum(axis=1)
+        self.failures += int(np.any(worst == np.inf, axis=0).sum())
+        standing = "near the worst-case points"
+        if is_plain:
+            kept = -worst[:, : _KEPT_MARGINS - self.margins.shape[1]]
+            self.margins = np.hstack([self.margins, kept])
+            standing = f"yield {100 * self.passed[-1] / self.count:.2f} %"
+        evaluator.report.state(f"{self.count} of {self._total} builds, {standing}")
+        return fails
 
 
 def scan_pilot(

@@ -60,6 +60,11 @@ class Models(FromLedger):
         self._in_use = list(self._models.values())
         return any(moving.any() for moving in self._moving.values())
 
+    def note_moving(self, here: Calls, there: Calls) -> None:
+        """Inputs that differ between these are modelled, even if no variable moves them."""
+        for (signature, one), (_, other) in zip(here, there, strict=True):
+            self._moving[signature] = self._moving.get(signature, False) | (one != other)
+
     def _setting(self, signature: Signature, inputs: np.ndarray) -> _Setting:
         fixed = inputs[~self._moving[signature]] if signature in self._moving else inputs
         return signature, (fixed + 0.0).tobytes()

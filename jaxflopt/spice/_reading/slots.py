@@ -47,6 +47,12 @@ class Slot(NamedTuple):
         """A value that is as it was keeps its spelling."""
         return [(self.start, self.end, numbers.spelt(value))] * (value != self.value)
 
+    def scaled(self, factor: float) -> list[Edit]:
+        """Of an expression, whose braces or quotes are replaced."""
+        marks = int(self.text[:1] + self.text[-1:] in ("{}", "''"))
+        first, last = (self.start, self.start + marks), (self.end - marks, self.end)
+        return [(*first, "{("), (*last, f")*{factor!r}}}")]
+
 
 class _Table:
     """Some slots by their names."""

@@ -58,6 +58,10 @@ class Usage:
         """Of the top level."""
         return {name for scope, name in self._read_near if scope is self._top}
 
+    def readers(self, scope: Scope, name: str) -> list[Card]:
+        """The devices of a scope that read one of its parameters."""
+        return [card for card in scope.instances if (scope, name) in self.read_by([(scope, card)])]
+
     def read_by(self, cards: Iterable[tuple[Scope, Card]]) -> set[Param]:
         """Directly, or through other parameters and functions."""
         found: set[Param] = set()

@@ -50,19 +50,33 @@ class Deck:
         return Cutter(self._variant, self._held)
 
     @functools.cached_property
-    def has_draws(self) -> bool:
-        """Whether the circuit uses any. A library may switch them off by a factor of 0."""
-        usage = self._variant.usage
-        cards = [card for scope in usage.scopes for card in scope.instances]
-        texts = [card.text for card in [*cards, *{v: k for k, v in usage.models.items()}.values()]]
-        read = usage.read_by((scope, card) for scope in usage.scopes for card in scope.instances)
-        texts += [own.value for scope, name in read for own in scope.params.get(name, [])]
-        texts += [scope.functions[name].body for scope, name in read if name in scope.functions]
-        return any(self._held(text) != text for text in texts)
+    def draws(self) -> draws.Draws:
+        return draws.Draws(self._variant)
+
+    def edits(
+        self,
+        values: Sequence[tuple[Slot, float]],
+        factors: Mapping[str, float],
+        normals: Mapping[str, float],
+    ) -> dict[Card, list[Edit]]:
+        """For new ``values``, ``factors`` on some parts, and the numbers of some draws."""
+        found = self.draws.edits(normals) if normals else {}
+        given = {slot.place: (slot, value) for slot, value in values}
+        changes = []
+        for name, factor in factors.items():
+            slot = self._variant.slots.named(name)
+            assert slot
+            if (value := given.get(slot.place, (slot, slot.value))[1]) is None:
+                changes.append((slot.card, slot.scaled(factor)))
+            else:
+                given[slot.place] = slot, value * factor
+        for card, more in [*changes, *((own.card, own.edit(v)) for own, v in given.values())]:
+            found[card] = [*found.get(card, []), *more]
+        return found
 
     def contents(
         self,
-        values: Sequence[tuple[Slot, float]],
+        edits: Mapping[Card, list[Edit]],
         temperature: float | None,
         expressions: Sequence[str],
         parts: Mapping[str, Slot],
@@ -71,9 +85,7 @@ class Deck:
         lists_vectors: bool,
     ) -> Contents:
         """Among the ``expressions``, some stand for the values of ``parts``."""
-        variant, edits = self._variant, dict[Card, list[Edit]]()
-        for slot, value in values:
-            edits.setdefault(slot.card, []).extend(slot.edit(value))
+        variant, edits = self._variant, dict(edits)
         added = [] if temperature is None else [f".temp {numbers.spelt(temperature)}"]
         if temperature is not None:
             edits |= _without_temperature(variant)

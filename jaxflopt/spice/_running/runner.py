@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxflopt._external.managed import Fidelity, Managed, Verdict
+from jaxflopt._external.managed import Fidelity, Managed, Varying, Verdict
 from jaxflopt.spice import _ngspice
 from jaxflopt.spice._ngspice import RunFailed
 from jaxflopt.spice._reading.files import Files, check_unchanged
@@ -20,7 +20,9 @@ from jaxflopt.spice._results.output import Output, Rejected
 from jaxflopt.spice._results.queries import Query
 from jaxflopt.spice._running import deck, former_identity, saving, sweeps
 from jaxflopt.spice._running.deck import Deck
+from jaxflopt.spice._running.draws import Draws
 from jaxflopt.spice._running.settings import Setting
+from jaxflopt.spice._running.varying import VaryingNetlist
 
 _KEPT = 16  # outputs of runs made outside a solve, which has a ledger of its own
 _READING = 900.0  # seconds that are added to the time limit of a run with a whole library
@@ -40,6 +42,9 @@ class Order:
     setting: Setting
     fidelity: Fidelity
     queries: tuple[Query, ...] = ()
+    # Parts that get a factor, and draws. Their numbers follow those of the setting.
+    scaled: tuple[str, ...] = ()
+    drawn: tuple[str, ...] = ()
 
     @property
     def expressions(self) -> list[str]:
@@ -151,12 +156,18 @@ class Runner(Managed):
         named = [name for name in expressions if name.endswith((".param", ".value"))]
         parts = {name: slot for name in named if (slot := variant.slots.named(name))}
         with self._writing:
-            values, temperature = (
-                list(setting.values(variant, numbers)),
-                setting.temperature(numbers),
-            )
+            count = len(setting.parts) + len(setting.keys)
+            numbers, rest = numbers[:count], iter(numbers[count:])
+            varied = ({name: next(rest) for name in names} for names in (order.scaled, order.drawn))
+            edits = own.edits(list(setting.values(variant, numbers)), *varied)
             contents = own.contents(
-                values, temperature, expressions, parts, level, is_whole, lists_vectors
+                edits,
+                setting.temperature(numbers),
+                expressions,
+                parts,
+                level,
+                is_whole,
+                lists_vectors,
             )
         reading = _READING * (is_whole and own.can_be_cut)
         limit = self.timeout and self.timeout * sweeps.FINER**level + reading
@@ -185,22 +196,25 @@ class Runner(Managed):
         netlist.files.check_unchanged()
         check_unchanged(netlist.path, netlist.main.digest)
         asked = [(own.formula.quantity.expression, own.plot, own.size) for own in order.queries]
-        facts = tuple(order.setting), tuple(order.fidelity), asked
+        facts = tuple(order.setting), tuple(order.fidelity), asked, *order.scaled, *order.drawn
         own = hashlib.sha256(repr(facts).encode()).hexdigest()
-        if stored and own not in stored:
+        if stored and own not in stored and not (order.scaled or order.drawn):
             former = former_identity.of(netlist, order.setting, asked)
             return former if former in stored else own
         return own
+
+    def varying(self, *args: Any) -> Varying:
+        setting = args[-1].setting
+        return VaryingNetlist(self.netlist.variant(setting.sections), self.draws(setting), setting)
+
+    def draws(self, setting: Setting) -> Draws:
+        return self._deck(setting).draws
 
     def is_swept(self, *args: Any) -> bool:
         return any(query.is_swept for query in args[-1].queries)
 
     def remarks(self, *args: Any) -> list[str]:
-        has_draws = self._deck(args[-1].setting).has_draws
-        return [
-            *["The netlist's own random draws were held at their means."] * has_draws,
-            *[_FALLEN_BACK.format(path=self.netlist.path.name)] * self.needs_whole,
-        ]
+        return [_FALLEN_BACK.format(path=self.netlist.path.name)] * self.needs_whole
 
     def verify(self, *args: Any, result: np.ndarray, always: bool) -> Verdict:
         """Runs the files that would be written for those parts, with nothing cut out of them."""
@@ -212,7 +226,8 @@ class Runner(Managed):
         netlist = self.netlist.with_contents(saving.contents([self.netlist], named))
         digest = netlist.variant(order.setting.sections).digest
         setting = order.setting._replace(parts=(), digest=digest)
-        plain = Order(setting, order.fidelity._replace(is_whole=True), order.queries)
+        whole = order.fidelity._replace(is_whole=True)
+        plain = dataclasses.replace(order, setting=setting, fidelity=whole)
         self._is_verified = True
         if self._gives(result, Runner(netlist, self.timeout), plain, np.asarray(others, float)):
             return Verdict.SAME

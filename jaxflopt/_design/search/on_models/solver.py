@@ -139,12 +139,16 @@ class ModelSolver(LocalSolver):
         first = flat(variables.start) if self.evaluator.session.has_inherited else x
         self._scaling = Scaling(x, bounds, first)
         all_calls = lambda own: self.evaluator.calls(variables.tree(own))  # noqa: E731
+        self.evaluator.note_moving(self._models, variables.tree(x))
         return set_up(self._models, all_calls, self._scaling, x, bounds)
 
     def _calls_for_fixed_parts(self, z: PyTree, bounds: Bounds) -> Calls:
-        """A part that the bounds fix has no initial point, but is still moved by its tolerance."""
+        """A part that the bounds fix, or that is not in x, has no initial point. It is still moved
+        by its tolerance."""
         variation = self.request.variation
-        are_fixed = variation.of_parts(np.equal(*bounds)[: variation.num_parts])
+        are_fixed = variation.of_parts(
+            np.equal(*bounds)[: variation.num_parts], bool(variation.others)
+        )
         return self.evaluator.calls(z, np.eye(variation.size)[are_fixed]) if are_fixed.any() else []
 
     def _new_search(self, x: np.ndarray, bounds: Bounds, is_nominal: bool, tol: float) -> State:

@@ -1,0 +1,202 @@
+"""How far the draws move a simulated response, and how that changes with the design."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxflopt._design.sigmas.scatter import Scatter, Top
+from jaxflopt._design.statement.extremes import BackOff, Scales
+from jaxflopt._design.statement.variables import Variables, flat
+from jaxflopt._simulated.scaling import Scaling
+
+# The cosines between a row's slopes and another's worst-case point. Above the first, that point is
+# as good as its own. Above the second, it still shows how the row's back-off changes.
+_SAME, _ALIKE = 0.999, 0.7
+_STEP = 0.1  # of a scaled part, for a slope: the trust region's first, so its models gain too
+# The curvature of a back-off's logarithm along a part, over the size of its slope. A variance that
+# is a sum of powers of the parts has about the first. It is then fitted, up to the second.
+_FIRST_BEND, _MOST_BEND = 1.0, 4.0
+_FLAT = 0.01  # a change of a logarithm by bending that is too small to fit it by
+_LEAST = 1e-30  # back-off, so that it has a logarithm
+
+
+class Group(NamedTuple):
+    """The rows that one worst-case point speaks for."""
+
+    row: int  # whose point it is
+    tops: list[Top]
+    members: np.ndarray  # a mask
+
+
+class BackOffs:
+    """Of one case's rows. What is modelled, the *level*, is as ``BackOff`` describes."""
+
+    def __init__(self, scatter: Scatter, blank: BackOff, variables: Variables) -> None:
+        self.scatter, self._blank, self._variables = scatter, blank, variables
+        self.follows_nominal, self.scales = True, blank.scales
+        count = len(scatter.rows.side)
+        self.worst, self.rises = np.zeros((2, count))  # at the latest design, and over its nominal
+        self._nominal, self._levels = np.zeros((2, count))
+        self._slopes = np.zeros((count, len(blank.scales.origin)))
+        self._bends = np.full(count, _FIRST_BEND)
+        self._groups: list[Group] = []
+        self.measured_at: np.ndarray | None = None
+        self.checked_at: np.ndarray | None = None  # where the slopes in the draws were last taken
+        self.sloped_at: np.ndarray | None = None  # and those in the parts
+
+    @property
+    def _x(self) -> np.ndarray:
+        return flat(self.scatter.rows.z)[: self._slopes.shape[1]].astype(float)
+
+    @property
+    def top(self) -> int:
+        """The row with the worst violation."""
+        return int(np.argmax(self.scatter.rows.violations(self.worst)))
+
+    @property
+    def violation(self) -> float:
+        return float(self.scatter.rows.violations(self.worst)[self.top])
+
+    @property
+    def size(self) -> float:
+        """Of the back-off in that, weighted."""
+        return float((self.scatter.rows.weight * self.rises)[self.top])
+
+    def predict(self) -> None:
+        """For a case that is so far from its limits that it need not be run."""
+        rows = self.scatter.rows
+        self._nominal, levels = rows.each_at_its_corner(rows.nominal), self._modelled()
+        self.rises = np.exp(levels) if self.follows_nominal else self.rises
+        self.worst = self._nominal + self.rises if self.follows_nominal else levels
+
+    def measure(self, radius: float, is_thorough: bool, most: int) -> None:
+        """At the worst-case points of the ``most`` highest peaks."""
+        scatter, rows = self.scatter, self.scatter.rows
+        assert scatter.slopes is not None
+        self._nominal, mean = (rows.each_at_its_corner(own) for own in (rows.nominal, rows.at_mean))
+        self.worst, self._groups = mean + radius * scatter.spreads, []
+        likeness, seen = np.zeros(len(mean)), np.full(len(mean), -np.inf)
+        for _ in range(most + 2):
+            violations = rows.violations(self.worst)
+            peaks = rows.peaks(violations, most)
+            with np.errstate(invalid="ignore"):
+                is_far = violations + rows.weight * (self.worst - mean) < violations[peaks[0]]
+            wanted = [k for k in peaks if likeness[k] < _SAME and not is_far[k]]
+            if not wanted:
+                break
+            tops = scatter.tops(row := wanted[0], radius, is_thorough)
+            heights = self._heights(Group(row, tops, likeness))
+            heights += np.where(rows.corner == rows.corner[row], 0, mean - rows.at_mean(row))
+            cosines = scatter.slopes[:, row] @ scatter.slopes
+            cosines /= np.maximum(scatter.spreads[row] * scatter.spreads, _LEAST)
+            cosines *= rows.side == rows.side[row]
+            cosines[row] = 1
+            members = cosines > np.maximum(likeness, _ALIKE)
+            stretched = mean + (heights - mean) / np.maximum(cosines, _ALIKE)
+            seen = np.maximum(seen, heights)
+            self.worst = np.where(members, heights if scatter.is_curved else stretched, self.worst)
+            self.worst, likeness = np.fmax(self.worst, seen), np.where(members, cosines, likeness)
+            self._groups.append(Group(row, tops, members))
+        self.rises = np.maximum(self.worst - self._nominal, _LEAST)
+        self._choose_form(is_thorough)
+        self.measured_at = self._x
+        self.checked_at = self._x if is_thorough else self.checked_at
+        if np.isfinite(self.worst).all():
+            self._fit()
+
+    def _heights(self, group: Group, z: object = None) -> np.ndarray:
+        normals = np.array([top.normals for top in group.tops])
+        return self.scatter.rows.heights(normals, group.row, z).max(axis=0)
+
+    def _choose_form(self, is_thorough: bool) -> None:
+        """If the response has done nearly all of its rising half way to the worst-case point, a
+        change of the nominal one would hardly show there."""
+        rows, group = self.scatter.rows, self._groups[0]
+        may_choose = is_thorough and self.scatter.is_curved and not rows.variation.size
+        if not (may_choose or not self.follows_nominal):
+            return
+        half = rows.heights(group.tops[0].normals[None] / 2, group.row)[0]
+        outer = self.worst - half
+        if self.follows_nominal and outer[group.row] < (half - self._nominal)[group.row] / 2:
+            self.follows_nominal, self.sloped_at, self._slopes = False, None, 0 * self._slopes
+        if not self.follows_nominal:
+            self.rises = np.maximum(2 * outer, _LEAST)
+
+    def _level(self, worst: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(worst - nominal, _LEAST)) if self.follows_nominal else worst
+
+    def _modelled(self) -> np.ndarray:
+        u = self.scales(self._x)
+        return self._levels + self._slopes @ u + self._bends * (np.abs(self._slopes) @ u**2) / 2
+
+    def _fit(self) -> None:
+        """Through the new levels, by bending as far as that can explain them."""
+        levels, flat = self._level(self.worst, self._nominal), _FLAT
+        flat *= 1 if self.follows_nominal else self.rises
+        bent = np.abs(self._slopes) @ self.scales(self._x) ** 2 / 2
+        change = (levels - self._modelled()) * bent / (bent**2 + flat**2)
+        self._bends = np.clip(self._bends + change, 0, _MOST_BEND)
+        self._levels += levels - self._modelled()
+
+    def take_slopes(self, wanted: np.ndarray) -> None:
+        """Of the ``wanted`` rows' levels, by each part that is free. The worst-case points stay as
+        they are, since their own movement counts only to second order."""
+        rows, variables, x = self.scatter.rows, self._variables, flat(self.scatter.rows.z)
+        scaling = scaling_at(x, variables)
+        lengths = np.maximum(_STEP, variables.whole_steps / scaling.slopes(x))
+        moves = np.diag(scaling.inwards(x, lengths, variables.bounds))[np.less(*variables.bounds)]
+        points = [variables.rounded(scaling.moved(x, move, variables.bounds)) for move in moves]
+        self.scales = Scales(x.astype(float), np.where(scaling.is_log, 0, scaling.sizes))
+        for group in (own for own in self._groups if wanted[own.row]):
+            before = self._level(self._heights(group), rows.nominal(group.row))
+            for point in points:
+                z, u = variables.tree(point), self.scales(point.astype(float))
+                nominal = rows.nominal(group.row, z) if self.follows_nominal else before
+                level = self._level(self._heights(group, z), nominal)
+                if u.any():
+                    step, part = u.sum(), np.argmax(np.abs(u))
+                    slopes = np.nan_to_num((level - before) / step, posinf=0, neginf=0)
+                    slopes *= (level > np.log(_LEAST)) | (not self.follows_nominal)
+                    slopes -= self._bends * np.abs(slopes) * step / 2
+                    self._slopes[group.members, part] = slopes[group.members]
+        self._levels, self.sloped_at = self._level(self.worst, self._nominal), self._x
+
+    def borrow_slopes(self, other: "BackOffs") -> None:
+        """From the same specification under another condition."""
+        if other.follows_nominal == self.follows_nominal and np.isfinite(self.worst).all():
+            self.scales, self._slopes, self._bends = (
+                other.scales,
+                other._slopes.copy(),
+                other._bends,
+            )
+            self._levels += self._level(self.worst, self._nominal) - self._modelled()
+
+    def extremes(self, guard: float) -> BackOff:
+        """With each back-off made greater by that share."""
+        rows, blank = self.scatter.rows, self._blank
+        at = np.searchsorted(-np.array(blank.sides), -rows.side), rows.element, rows.sample
+
+        def table(values: np.ndarray, like: np.ndarray, elsewhere: float) -> np.ndarray:
+            found = np.full(like.shape, elsewhere, like.dtype)
+            found[at] = values
+            return found
+
+        levels = self._levels + (np.log1p(guard) if self.follows_nominal else guard * self.rises)
+        levels = np.where(self.worst < np.inf, levels, np.nan)
+        return dataclasses.replace(
+            blank,
+            scales=self.scales,
+            constant=table(levels, blank.constant, levels.min()),
+            slopes=table(self._slopes, blank.slopes, 0),
+            curvatures=table(self._bends[:, None] * np.abs(self._slopes), blank.slopes, 0),
+            follows_nominal=self.follows_nominal,
+        )
+
+
+def scaling_at(x: np.ndarray, variables: Variables) -> Scaling:
+    """A spread usually goes as a power of a part, so any that must stay positive is a logarithm."""
+    scaling = Scaling(x, variables.bounds, flat(variables.start))
+    scaling.is_log = variables.bounds[0] > 0
+    scaling.sizes = np.where(scaling.is_log, 1, scaling.sizes)
+    return scaling
