@@ -48,6 +48,7 @@ and with specs
     objective(x, *args)   to minimise that, with every spec hard
     conditions            {"name": value}: each value is passed after args
     tolerances            relative, a number, by name, or shaped like x0; abs_tolerances likewise
+    draws, sigma          {"vth": 4}: normal numbers, passed last; the specs hold to sigma of them
     values                a series such as "E24", or a pytree like x0 of those; max_nodes
     steps                 {"m": 1}: parts that are multiples of a step; read with --values file
     until_met             True to stop at the first design that meets every spec
@@ -56,10 +57,12 @@ and with specs
 Or it is TOML, for a netlist that ngspice runs:
 
     netlist = "amp.cir"
+    sigma = 3
     [parts]
     "W*" = ["1u", "200u"]
     fingers = { bounds = [1, 50], step = 1 }
     Cc = { bounds = ["0.3p", "10p"], values = "E12", tolerance = "5%" }
+    "R*" = { tolerance = "0.1%", lot = "1%", distribution = "normal" }
     [specs]
     gain = { lower = 75 }
     flat = { of = "vdb(out)", band = ["1k", "10k"], lower = -1, upper = 1 }
@@ -96,7 +99,7 @@ def parser() -> _Parser:
         command.set_defaults(**dict.fromkeys(("deck", "checkpoint", "starts", "values", "samples")))
         command.set_defaults(distribution=None, require_met=False, with_yield=False, maximize=False)
         command.set_defaults(until_met=False, conditions=False, second=None, write=None)
-        command.set_defaults(explore=False, max_time=None)
+        command.set_defaults(explore=False, max_time=None, sigma=None)
         _add_flags(command.add_argument, name)
     return whole
 
@@ -129,7 +132,9 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
     if command == "trade-off":
         add("--spec", metavar="NAME", required=True, help="whose limit is changed")
         add("--limits", metavar="A,B,...", required=True, type=_limits, help="or LOW:HIGH,...")
-    if command in ("solve", "tolerances", "trade-off"):
+    if command in ("solve", "check", "trade-off"):
+        add("--sigma", metavar="N", type=float, help="hold the specs to N deviations of the draws")
+    if command in ("solve", "tolerances", "trade-off", "yield"):
         add("--values", metavar="SERIES", help="E6 to E192, or 'file' for the file's own values")
     if command in ("solve", "check", "tolerances"):
         add("--require-met", action="store_true", help="exit with 1 if a spec is missed")

@@ -46,7 +46,8 @@ _FOR_DESIGN = {
     ),
 }
 _FOR_DESIGN["trade_off"] = _FOR_DESIGN["design"]
-_WITH_VALUES = ("design", "assign_tolerances", "trade_off")
+_WITH_VALUES = ("design", "assign_tolerances", "trade_off", "maximize_yield")
+_WITH_SIGMA = ("design", "check_design", "trade_off")
 _EXPLORING = ("design", "trade_off")
 NETLIST_EXAMPLES = {"op-amp": Path(__file__).parents[1] / "spice" / "examples" / "op-amp.toml"}
 _SYNONYMS = {
@@ -90,7 +91,7 @@ def from_netlist(paths: list[str], call: str, values: str | None, workers: int |
     circuit, names = sizing_file.read(path, others[0] if others else None, workers)
     # A Python file may have a max_time of its own, so only a TOML file is read for these.
     exploring = ("explore", "max_time") if call in _EXPLORING else ()
-    wanted = (*_FOR_DESIGN[call], "conditions", *exploring)
+    wanted = (*_FOR_DESIGN[call], "conditions", *exploring, *["sigma"] * (call in _WITH_SIGMA))
     keywords = {name: names[name] for name in wanted if name in names}
     if call in _WITH_VALUES:
         keywords["values"] = names.get("values") if values in (None, "file") else values
@@ -136,6 +137,7 @@ def from_file(
     if kind == "specs":
         keywords = {name: names[name] for name in _FOR_DESIGN[call] if name in names}
         keywords["conditions"] = _conditions(path, names, conditions)
+        keywords |= _variation(names, call)
         if call in _WITH_VALUES:
             keywords["values"] = _values(path, names, values)
             keywords["steps"] = _steps(path, names, values)
@@ -145,6 +147,19 @@ def from_file(
         title = f"{path}: least_pth, since the file sets p = {names['p']}"
         return Job("least_pth", names[kind], names["x0"], keywords | {"p": names["p"]}, title)
     return Job(_SOLVERS[kind], names[kind], names["x0"], keywords, f"{path}: {_SOLVERS[kind]}")
+
+
+def _variation(names: dict[str, Any], call: str) -> dict[str, Any]:
+    """A file may well have a ``sigma`` or ``draws`` of its own, such as a conductivity. So draws
+    are read only if a response asks for them, and a sigma only beside those. There is a flag too."""
+    draws, args = names.get("draws"), names.get("args", ())
+    if not isinstance(draws, dict):
+        return {}
+    count = 1 + (len(args) if isinstance(args, tuple) else 1)
+    specs = names["specs"] = read_specs(names["specs"])
+    if all(accepts(spec.response, count + (not is_measurement(spec))) for spec in specs):
+        return {}
+    return {"draws": draws} | ({"sigma": names.get("sigma")} if call in _WITH_SIGMA else {})
 
 
 def _values(path: str, names: dict[str, Any], flag: str | None) -> Any:

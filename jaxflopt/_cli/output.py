@@ -21,7 +21,8 @@ from jaxflopt._api.report import cycle_table
 from jaxflopt._api.tables import table
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job
-from jaxflopt._design.results.result import DesignResult, SpecResult, TradeOff
+from jaxflopt._design.results.result import DesignResult, SpecResult, SpecYield, TradeOff
+from jaxflopt._design.statement.tolerance import Tolerance, distribution_name
 from jaxflopt._problem.status import Status
 from jaxflopt._review import page
 from jaxflopt._solve.solution import History, Solution, format_tree
@@ -67,6 +68,11 @@ def _plain(value: Any) -> Any:
         if isinstance(value, SpecResult):  # as far as they take no further runs
             fields["price"] = _plain(value._on_demand.price(value._number, False))
             fields["sensitivities"] = _plain(value._sensitivities(False))
+        if isinstance(value, SpecResult | SpecYield) and value._blame.is_shown:
+            fields["sigma"] = _plain(value._blame.sigma(value._number, False))
+            fields["contributions"] = _plain(value._blame.contributions(value._number, False))
+        if isinstance(value, Tolerance):
+            fields["distribution"] = distribution_name(value.distribution) or None
         if isinstance(value, TradeOff):
             fields["success"] = all(own.success for own in value.results)
         if fields.get("accuracy", 0) is None:  # which only a simulator has

@@ -13,6 +13,8 @@ from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
 from jaxflopt._design import api, production, trading
 from jaxflopt._design.results.result import ToleranceResult, YieldResult
+from jaxflopt._design.statement.adaptive import Adaptive
+from jaxflopt._design.statement.spec import read_specs
 from jaxflopt._explore.clock import Clock
 from jaxflopt._explore.stopping import Ending
 from jaxflopt._runs.journal import session_for
@@ -49,6 +51,8 @@ def run(job: Job, flags: Namespace, printout: Printout | None) -> Outcome:
         return _design(job, flags)
     if flags.require_met or flags.with_yield:
         raise Mistake("--require-met and --yield work with specs, and not with errors or objective")
+    if flags.sigma is not None:
+        raise Mistake("--sigma works with specs, and not with errors or objective")
     if explores(job, flags):
         return _explore(job, flags)
     return _single(job, flags, printout) if flags.starts is None else _many(job, flags)
@@ -104,6 +108,18 @@ def _many(job: Job, flags: Namespace) -> Outcome:
         return Outcome(summarise(solutions, starts), interrupted=True)
 
 
+def _varies(job: Job) -> bool:
+    """A condition's library section may switch on a netlist's draws, which the yield call sees."""
+    if job.solver == "assign_tolerances" or job.keywords.keys() & {
+        "tolerances",
+        "abs_tolerances",
+        "draws",
+    }:
+        return True
+    probes = (spec.response for spec in read_specs(job.function))
+    return any(isinstance(own, Adaptive) and own.may_have_draws for own in probes)
+
+
 def _design(job: Job, flags: Namespace) -> Outcome:
     keywords = job.keywords | {"seed": flags.seed or 0}
     sampling = {"samples": flags.samples, "distribution": flags.distribution or "uniform"}
@@ -118,17 +134,19 @@ def _design(job: Job, flags: Namespace) -> Outcome:
         keywords["max_time"] = flags.max_time or keywords.get("max_time")
     if job.solver.endswith("yield"):
         keywords |= sampling
-    varies = job.solver == "assign_tolerances" or keywords.keys() & {"tolerances", "abs_tolerances"}
-    if flags.with_yield and not varies:
-        raise Mistake("--yield needs parts that vary; define tolerances or abs_tolerances")
-    names = ("args", "conditions", "tolerances", "abs_tolerances", "seed")
+    if flags.sigma is not None:
+        keywords["sigma"] = flags.sigma
+    if flags.with_yield and not _varies(job):
+        raise Mistake("--yield needs parts that vary; define tolerances, abs_tolerances or draws")
+    names = ("args", "conditions", "tolerances", "abs_tolerances", "draws", "seed")
     shared: Any = {name: keywords[name] for name in names if name in keywords}
     try:
         result = _DESIGN_CALLS[job.solver](job.function, job.x0, **keywords)
     except KeyboardInterrupt as error:
         if not hasattr(error, "x"):  # which exploring has found
             raise
-        return Outcome(api.check_design(job.function, error.x, **shared), interrupted=True)
+        checked = api.check_design(job.function, error.x, sigma=keywords.get("sigma"), **shared)
+        return Outcome(checked, interrupted=True)
     if not flags.with_yield:
         return Outcome(result)
     shared |= sampling | {"progress": keywords.get("progress", False)}

@@ -12,18 +12,22 @@ from jaxflopt._cli import quantities
 from jaxflopt._cli.files import NETLIST_SUFFIXES, Mistake, read_bytes
 from jaxflopt._core.encodings import decoded, tidied
 from jaxflopt._design.statement.spec import Spec
+from jaxflopt._design.statement.tolerance import DISTRIBUTIONS, Tolerance
 from jaxflopt._problem.by_name import closest, nearest
 from jaxflopt.spice import Circuit
 
-_SETTINGS = ("tol", "max_evals", "max_nodes", "until_met", "explore", "max_time")
+_SETTINGS = ("tol", "max_evals", "max_nodes", "until_met", "explore", "max_time", "sigma")
 _TOP = ("netlist", "parts", "specs", "conditions", "objective", "workers", "timeout", *_SETTINGS)
-_OF_PART = ("bounds", "start", "values", "step", "tolerance", "abs_tolerance", "choices")
+_OF_TOLERANCE = ("tolerance", "lot", "distribution")
+_OF_PART = ("bounds", "start", "values", "step", "abs_tolerance", "choices", *_OF_TOLERANCE)
 _OF_SPEC = ("of", "lower", "upper", "band", "at", "weight", "hard", "unit", "bench", "conditions")
 _SYNONYMS = {"min": "lower", "max": "upper", "tol": "tolerance", "tolerances": "tolerance"}
+_SYNONYMS |= {"gauss": "normal", "gaussian": "normal", "flat": "uniform"}
 _READERS = {
     "timeout": quantities.seconds,
     "max_time": quantities.seconds,
     "tol": quantities.number,
+    "sigma": quantities.number,
     "max_evals": quantities.count,
     "max_nodes": quantities.count,
     "workers": quantities.count,
@@ -137,25 +141,38 @@ def _flattened(parts: dict[str, Any]) -> dict[str, Any]:
 
 def _is_setting(key: str) -> bool:
     """Of a part, even if it is misspelt."""
-    return bool(difflib.get_close_matches(key.lower(), [*_OF_PART, *_SYNONYMS], 1, 0.8))
+    return bool(difflib.get_close_matches(key.lower(), [*_OF_PART, "min", "max", "tol"], 1, 0.8))
 
 
 def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
     """Each setting of a part comes from its own name, or else from the closest pattern."""
     if not (given := _flattened(given)):
         raise ValueError('it has no [parts]; add one with its bounds, such as R1 = ["1k", "100k"]')
+    tables = {key: _part(key, own) for key, own in given.items()}
+    # A part whose value is an expression is not sized, but it may have a tolerance.
+    following = {
+        key: circuit._expressions(key) if own and own.keys() <= set(_OF_TOLERANCE) else []
+        for key, own in tables.items()
+    }
+    given = {key: own for key, own in given.items() if not following[key]}
+    if not given:  # a design has at least one part, so here it is one that stays as it is
+        name, value = next(iter(circuit.values().items()))
+        given[name] = tables[name] = {"bounds": [value, value]}
     x0 = circuit.values(*given)
     by_slot = {circuit._slot_of(name).name.lower(): name for name in x0}
-    tables = {key: _part(key, own) for key, own in given.items()}
     members = {
         key: [by_slot[circuit._slot_of(name).name.lower()] for name in circuit.values(key)]
         for key in given
-    }
+    } | {key: own for key, own in following.items() if own}
+    for key, table in tables.items():
+        if "lot" in table:  # whose parts vary together
+            table["lot"] = table["lot"], key
 
     def setting(name: str) -> dict[str, Any]:
-        keys = [key for key in given if name in tables[key]]
-        offers = {part: {k: tables[k][name] for k in keys if part in members[k]} for part in x0}
-        return {part: closest(own, part, name) for part, own in offers.items() if own}
+        keys = [key for key in members if name in tables[key]]
+        parts = dict.fromkeys(part for key in keys for part in members[key])
+        offers = {part: {k: tables[k][name] for k in keys if part in members[k]} for part in parts}
+        return {part: closest(own, part, name) for part, own in offers.items()}
 
     keywords = {
         "bounds": "bounds",
@@ -166,7 +183,42 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
         "choices": "choices",
     }
     found = {keyword: own for keyword, name in keywords.items() if (own := setting(name))}
-    return found | {"x0": x0 | setting("start")}
+    return (
+        found
+        | _tolerances(found, setting("lot"), setting("distribution"))
+        | {"x0": x0 | setting("start")}
+    )
+
+
+def _tolerances(
+    found: dict[str, Any], lots: dict[str, Any], distributions: dict[str, Any]
+) -> dict[str, Any]:
+    """The ``tolerances`` and ``choices``, each a ``Tolerance`` if a plain number will not do."""
+
+    def made(part: str, own: Any) -> Any:
+        (lot, entry), distribution = lots.get(part, (0, None)), distributions.get(part)
+        if not (lot or distribution or isinstance(own, list)):
+            return own
+        try:
+            return Tolerance(own, lot=lot, distribution=distribution, _entry=entry)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"the part {part!r}: {error}") from None
+
+    given, choices = (
+        dict.fromkeys(lots, 0.0) | found.get("tolerances", {}),
+        found.get("choices", {}),
+    )
+    for part in distributions.keys() - {*given, *choices}:
+        raise ValueError(f"the part {part!r} has a distribution, but no tolerance")
+    on_sale = {
+        part: [made(part, own) for own in (listed if isinstance(listed, list) else [listed])]
+        for part, listed in choices.items()
+    }
+    both = {
+        "tolerances": {part: made(part, own) for part, own in given.items()},
+        "choices": on_sale,
+    }
+    return {name: own for name, own in both.items() if own}
 
 
 def _part(name: str, given: Any) -> dict[str, Any]:
@@ -176,13 +228,21 @@ def _part(name: str, given: Any) -> dict[str, Any]:
             f'{where} needs its bounds, as in ["1k", "100k"], or a table; not {given!r}'
         )
     own = _table({"bounds": given} if isinstance(given, list) else given, where, _OF_PART)
-    is_series = isinstance(own.get("values"), str)
+    words = {"values": own["values"]} if isinstance(own.get("values"), str) else {}
+    if "distribution" in own:
+        words["distribution"] = _distribution(own["distribution"], where)
     return {
-        key: value
-        if key == "values" and is_series
-        else quantities.number(value, f"{key} of {where}")
-        for key, value in own.items()
-    }
+        key: quantities.number(own[key], f"{key} of {where}") for key in own if key not in words
+    } | words
+
+
+def _distribution(given: Any, where: str) -> str:
+    name = str(given).strip().lower()
+    if (name := _SYNONYMS.get(name, name)) not in DISTRIBUTIONS:
+        raise ValueError(
+            f'distribution of {where} must be "uniform" or "normal", not {given!r:.80}'
+        )
+    return name
 
 
 def _conditions(given: Any) -> dict[str, dict[str, dict[str, Any]]]:

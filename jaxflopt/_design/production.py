@@ -130,15 +130,17 @@ def maximize_yield(
         jit=jit,
     )
     request = read_request(specs, x0, args, options)
-    allowed, evaluator = request.allowed(values), Evaluator(request)
+    allowed = request.allowed(values)
+    evaluator = Evaluator(request.within(allowed))
     builds = sampling.read_builds(evaluator, samples)
+    centred = _CHOSEN if any(own is not None for own in allowed) else _CENTRED
     with evaluator.running():
         searched, remarks = None, ""
         while searched is not evaluator:  # a second look may find that it needs a closer one
             x, shortfall = centring.centre(searched := evaluator, builds, allowed)
             evaluator, more = _verified(evaluator, x)
             remarks += more * (more not in remarks)
-        message = (f"The search fell short. {shortfall}" if shortfall else _CENTRED) + remarks
+        message = (f"The search fell short. {shortfall}" if shortfall else centred) + remarks
         result = yield_summary.result(evaluator, x, builds, not shortfall, message)
     return result if result.value else dataclasses.replace(result, success=False, message=_NO_YIELD)
 
@@ -245,6 +247,7 @@ def _reciprocal_cost(x: PyTree, tolerances: PyTree) -> jax.Array:
 
 
 _CENTRED = "x is the centre at which the smoothed yield is highest."
+_CHOSEN = "x has the allowed values at which the smoothed yield is highest."
 _NO_YIELD = (
     "No build meets every specification, and x is the nearest design; relax the limits, or try "
     "another start."

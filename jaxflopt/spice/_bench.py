@@ -24,6 +24,7 @@ from jaxflopt.spice._reading.slots import Slot
 from jaxflopt.spice._results.output import Output, Rejected, names_in
 from jaxflopt.spice._results.quantities import ANY_PLOT, Formula, Quantity, Term
 from jaxflopt.spice._results.queries import Query
+from jaxflopt.spice._running.draws import Draws
 from jaxflopt.spice._running.runner import Order, Runner
 from jaxflopt.spice._running.settings import Condition, inputs_of
 
@@ -45,6 +46,11 @@ class Bench:
         self.named_parts: set[tuple[Any, int]] = set()  # the places of those that a sum has
         self._has_warned = False  # that the whole library is needed
         self._asked = weakref.WeakKeyDictionary[Session, dict[Fidelity, tuple[Query, ...]]]()
+
+    @property
+    def draws(self) -> Draws:
+        """With the library sections that the netlist itself names."""
+        return self.runner.draws(inputs_of(self.netlist, {}, {}).setting)
 
     # What a name means here.
 

@@ -88,8 +88,7 @@ class Circuit:
         There is one for each instance, such as ``"X3.vth0"``. Those that a library has switched off
         are left out. The responses bring them along, so a call needs no ``draws`` for them.
         """
-        settings = ((own.runner, inputs_of(own.netlist, {}, {}).setting) for own in self._benches)
-        return tuple({name: 0 for runner, own in settings for name in runner.draws(own).in_use()})
+        return tuple(dict.fromkeys(name for own in self._benches for name in own.draws.in_use()))
 
     def __getitem__(self, name: str) -> UserFunction:
         if not isinstance(name, str):
@@ -173,6 +172,12 @@ class Circuit:
         circuit = self._netlists[0].nominal.circuit
         includes = any(card.source is not circuit.main for card in circuit.cards)
         return circuit.files.startup.home if includes else None
+
+    def _expressions(self, key: str) -> list[str]:
+        """The devices that it names, if the values of them all are expressions."""
+        every = [netlist.nominal.slots for netlist in self._netlists]
+        named = [own for slots in every for own in slots.devices(key)]
+        return [own.name for own in named] * all(own.value is None for own in named)
 
     def _check_is_no_source(self, path: FileName) -> None:
         saving.check_is_no_source(self._netlists, Path(path))

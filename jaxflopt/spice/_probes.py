@@ -43,6 +43,10 @@ class Probe(Adaptive):
         for bench in benches:
             bench.formula(quantity)  # so that the first survey has it
 
+    @property
+    def may_have_draws(self) -> bool:  # type: ignore[override]
+        return any(bench.draws.shapes for bench in self.benches)
+
     def __repr__(self) -> str:
         names = ", ".join(bench.netlist.path.name for bench in self.benches)
         return f"{names}[{self.quantity.name!r}]"

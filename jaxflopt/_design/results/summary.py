@@ -164,7 +164,8 @@ def _chosen(entry: Entry | None, half_width: float) -> Tolerance | None:
     if entry is None:
         return None
     nearest = min(entry.tolerances, key=lambda own: abs(widths(own)[0] - half_width))
-    return dataclasses.replace(nearest, _entry=entry.lot)
+    is_plain = isinstance(nearest.own, float) and not (nearest.lot or nearest.distribution)
+    return None if is_plain else dataclasses.replace(nearest, _entry=entry.lot)
 
 
 def what_varies(request: Request) -> Varies:

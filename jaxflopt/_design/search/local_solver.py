@@ -70,6 +70,7 @@ class LocalSolver:
         self.working, self.judge, self.budget = working, working.judge, working.budget
         self.evaluator, self.request = self.judge.evaluator, self.judge.evaluator.request
         self.fallback = self  # which takes over if this one cannot go on
+        self.is_cut_short = False  # whether ``approach`` has stopped while it was still gaining
         # Differences would give a simulator fractions, so only the branching moves these.
         self._is_held = (self.request.variables.whole_steps > 0) & self.evaluator.simulated
 
@@ -142,6 +143,10 @@ class LocalSolver:
         columns += [*np.asarray(solution.ineq_multipliers[0]).T] if hard else []
         self.working.note_active(dict(zip(order, columns, strict=True)))
         return solution
+
+    def approach(self, z: PyTree, bounds: Bounds, until_met: bool) -> Candidate | None:
+        """Go near the optimum, with no test of it. None if that is no cheaper than a solve."""
+        return None
 
     def blur(self, best: Candidate) -> float:
         """How uncertain noise makes the value of ``best``; 0 if that is too little to mention."""

@@ -18,6 +18,9 @@ _STEP = 0.1  # of a scaled part, for a slope: the trust region's first, so its m
 # is a sum of powers of the parts has about the first. It is then fitted, up to the second.
 _FIRST_BEND, _MOST_BEND = 1.0, 4.0
 _FLAT = 0.01  # a change of a logarithm by bending that is too small to fit it by
+_IDLE = 0.05  # of the steepest slope
+_STRAYED = 0.1  # of a back-off: a worse prediction may be due to a part that was taken for idle
+_LEAST_SHARE = 0.1  # of the back-off by the slopes; a point that gives less is out of date
 _LEAST = 1e-30  # back-off, so that it has a logarithm
 
 
@@ -41,6 +44,7 @@ class BackOffs:
         self._slopes = np.zeros((count, len(blank.scales.origin)))
         self._bends = np.full(count, _FIRST_BEND)
         self._groups: list[Group] = []
+        self.has_slopes = self.has_strayed = False  # the former, even if they are borrowed
         self.measured_at: np.ndarray | None = None
         self.checked_at: np.ndarray | None = None  # where the slopes in the draws were last taken
         self.sloped_at: np.ndarray | None = None  # and those in the parts
@@ -98,12 +102,12 @@ class BackOffs:
             self.worst = np.where(members, heights if scatter.is_curved else stretched, self.worst)
             self.worst, likeness = np.fmax(self.worst, seen), np.where(members, cosines, likeness)
             self._groups.append(Group(row, tops, members))
+        self.worst = np.fmax(self.worst, mean + _LEAST_SHARE * radius * scatter.spreads)
         self.rises = np.maximum(self.worst - self._nominal, _LEAST)
         self._choose_form(is_thorough)
-        self.measured_at = self._x
-        self.checked_at = self._x if is_thorough else self.checked_at
+        before, self.measured_at = self.measured_at, self._x
         if np.isfinite(self.worst).all():
-            self._fit()
+            self._fit(before)
 
     def _heights(self, group: Group, z: object = None) -> np.ndarray:
         normals = np.array([top.normals for top in group.tops])
@@ -120,6 +124,7 @@ class BackOffs:
         outer = self.worst - half
         if self.follows_nominal and outer[group.row] < (half - self._nominal)[group.row] / 2:
             self.follows_nominal, self.sloped_at, self._slopes = False, None, 0 * self._slopes
+            self.has_slopes = False
         if not self.follows_nominal:
             self.rises = np.maximum(2 * outer, _LEAST)
 
@@ -130,37 +135,69 @@ class BackOffs:
         u = self.scales(self._x)
         return self._levels + self._slopes @ u + self._bends * (np.abs(self._slopes) @ u**2) / 2
 
-    def _fit(self) -> None:
-        """Through the new levels, by bending as far as that can explain them."""
-        levels, flat = self._level(self.worst, self._nominal), _FLAT
-        flat *= 1 if self.follows_nominal else self.rises
-        bent = np.abs(self._slopes) @ self.scales(self._x) ** 2 / 2
-        change = (levels - self._modelled()) * bent / (bent**2 + flat**2)
-        self._bends = np.clip(self._bends + change, 0, _MOST_BEND)
+    def _fit(self, before: np.ndarray | None) -> None:
+        """Through the new levels. On the first move from where the slopes were taken, bending
+        explains what it can. The rest goes into the slopes along the move, as in Broyden's method.
+        """
+        levels, u = self._level(self.worst, self._nominal), self.scales(self._x)
+        unit = 1 if self.follows_nominal else self.rises
+        self.has_strayed |= abs(((levels - self._modelled()) / unit)[self.top]) > _STRAYED
+        if self.has_slopes and before is not None:
+            bent = np.abs(self._slopes) @ u**2 / 2 * (not self.scales(before).any())
+            change = (levels - self._modelled()) * bent / (bent**2 + (_FLAT * unit) ** 2)
+            self._bends = np.clip(self._bends + change, 0, _MOST_BEND)
+            move = u - self.scales(before)
+            self._slopes += np.outer(levels - self._modelled(), move / (move @ move + _STEP**2))
         self._levels += levels - self._modelled()
 
     def take_slopes(self, wanted: np.ndarray) -> None:
-        """Of the ``wanted`` rows' levels, by each part that is free. The worst-case points stay as
-        they are, since their own movement counts only to second order."""
-        rows, variables, x = self.scatter.rows, self._variables, flat(self.scatter.rows.z)
+        """Of the ``wanted`` rows' levels, by the parts. The worst-case points stay as they are,
+        since their own movement counts only to second order."""
+        variables, x = self._variables, flat(self.scatter.rows.z)
         scaling = scaling_at(x, variables)
         lengths = np.maximum(_STEP, variables.whole_steps / scaling.slopes(x))
-        moves = np.diag(scaling.inwards(x, lengths, variables.bounds))[np.less(*variables.bounds)]
+        moves = np.diag(scaling.inwards(x, lengths, variables.bounds))
         points = [variables.rounded(scaling.moved(x, move, variables.bounds)) for move in moves]
         self.scales = Scales(x.astype(float), np.where(scaling.is_log, 0, scaling.sizes))
-        for group in (own for own in self._groups if wanted[own.row]):
-            before = self._level(self._heights(group), rows.nominal(group.row))
-            for point in points:
-                z, u = variables.tree(point), self.scales(point.astype(float))
-                nominal = rows.nominal(group.row, z) if self.follows_nominal else before
-                level = self._level(self._heights(group, z), nominal)
-                if u.any():
-                    step, part = u.sum(), np.argmax(np.abs(u))
-                    slopes = np.nan_to_num((level - before) / step, posinf=0, neginf=0)
-                    slopes *= (level > np.log(_LEAST)) | (not self.follows_nominal)
-                    slopes -= self._bends * np.abs(slopes) * step / 2
-                    self._slopes[group.members, part] = slopes[group.members]
+        is_done = np.zeros(len(wanted), bool)
+        for group in (own for own in self._groups if wanted[own.row] and not is_done[own.row]):
+            for part in self._parts_that_matter(group.row):
+                slopes = self._slopes_along(group, points[part], part)
+                self._slopes[group.members, part] = slopes[group.members]
+            is_done |= group.members
+            for row, opposite in self._opposites(np.flatnonzero(group.members)):
+                self._slopes[opposite], is_done[opposite] = self._slopes[row], True
         self._levels, self.sloped_at = self._level(self.worst, self._nominal), self._x
+        self.has_slopes, self.has_strayed = True, False
+
+    def _parts_that_matter(self, row: int) -> np.ndarray:
+        """The free ones; and once its slopes are known, but for those that do little or have come
+        to a bound."""
+        (lower, upper), sizes = self._variables.bounds, np.abs(self._slopes[row])
+        if not sizes.any() or self.has_strayed:
+            return np.flatnonzero(lower < upper)
+        return np.flatnonzero((lower < self._x) & (self._x < upper) & (sizes > _IDLE * sizes.max()))
+
+    def _slopes_along(self, group: Group, point: np.ndarray, part: int) -> np.ndarray:
+        """From the difference to a point that has that part moved, less what bending explains."""
+        rows, z = self.scatter.rows, self._variables.tree(point)
+        before = self._level(self._heights(group), rows.nominal(group.row))
+        nominal = rows.nominal(group.row, z) if self.follows_nominal else before
+        level, step = self._level(self._heights(group, z), nominal), self.scales(point)[part]
+        slopes = np.nan_to_num((level - before) / step, posinf=0, neginf=0)
+        slopes *= (np.minimum(level, before) > np.log(_LEAST)) | (not self.follows_nominal)
+        return slopes - self._bends * np.abs(slopes) * step / 2
+
+    def _opposites(self, members: np.ndarray) -> list[tuple[int, int]]:
+        """Each of those with the other limit on the same response, if the draws move it as far."""
+        rows = self.scatter.rows
+        if self.scatter.is_curved or rows.variation.size:
+            return []
+        places = {
+            key: k for k, key in enumerate(zip(rows.side, rows.element, rows.sample, strict=True))
+        }
+        pairs = ((k, places.get((-rows.side[k], rows.element[k], rows.sample[k]))) for k in members)
+        return [(row, opposite) for row, opposite in pairs if opposite is not None]
 
     def borrow_slopes(self, other: "BackOffs") -> None:
         """From the same specification under another condition."""
@@ -171,9 +208,11 @@ class BackOffs:
                 other._bends,
             )
             self._levels += self._level(self.worst, self._nominal) - self._modelled()
+            self.has_slopes = True
 
     def extremes(self, guard: float) -> BackOff:
-        """With each back-off made greater by that share."""
+        """With each back-off made greater by a share, which at the top row is that much violation."""
+        guard /= self.size
         rows, blank = self.scatter.rows, self._blank
         at = np.searchsorted(-np.array(blank.sides), -rows.side), rows.element, rows.sample
 

@@ -12,6 +12,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.worst_case.box import Box
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._design.worst_case.survey import Survey, rank
+from jaxflopt._external.oracle import FromLedger
 
 
 class Rows:
@@ -52,8 +53,17 @@ class Rows:
 
     def heights(self, normals: np.ndarray, row: int | None, z: PyTree = None) -> np.ndarray:
         """Of every row, by build, at the corner of that one. A build that fails is at infinity."""
+        return self.of_builds(self._builds(normals, row), z)
+
+    def are_known(self, normals: np.ndarray, row: int | None) -> np.ndarray:
+        """Which of those builds a simulator has run already, as for another specification."""
+        assert self.response.programs.session
+        known = self.response.on(FromLedger(self.response.programs.session))
+        return ~np.isnan(known.scan(self.z, self._builds(normals, row))).all(axis=(1, 2))
+
+    def _builds(self, normals: np.ndarray, row: int | None) -> np.ndarray:
         corner = np.tile(self.deviates(row), (len(normals), 1))
-        return self.of_builds(np.hstack([corner, self.variation.from_normals(normals)]), z)
+        return np.hstack([corner, self.variation.from_normals(normals)])
 
     def nominal(self, row: int | None, z: PyTree = None) -> np.ndarray:
         return self.of_builds(self.deviates(row)[None], z)[0]

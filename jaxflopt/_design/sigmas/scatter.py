@@ -66,6 +66,10 @@ class Scatter:
         self.bent_slopes: dict[int, np.ndarray] = dict(like.bent_slopes) if like else {}
         self.builds = np.zeros((0, len(rows.side)))  # the heights of the latest random ones
         self._random = np.zeros((0, len(rows.origin)))
+        self._tested = 0  # of those, at this design
+        self.has_own_slopes = False
+        # By which its worst case may err more than usual, since it is far from holding the design.
+        self.laxity = 1.0
         self.is_fresh = False  # whether the slopes were taken at this design
 
     def copy(self) -> "Scatter":
@@ -74,8 +78,13 @@ class Scatter:
         return other
 
     def move_to(self, rows: Rows) -> None:
-        self.is_fresh &= np.array_equal(flat(rows.z), flat(self.rows.z))
+        if not np.array_equal(flat(rows.z), flat(self.rows.z)):
+            self.is_fresh, self._tested = False, 0
         self.rows = rows
+
+    @property
+    def is_tested(self) -> bool:
+        return bool(len(self._random))
 
     def has_tops(self, row: int, sign: int) -> bool:
         """Whether a simulator can be spared the search for them."""
@@ -97,26 +106,48 @@ class Scatter:
         assert self.slopes is not None
         return np.linalg.norm(self.slopes, axis=0)
 
-    def take_slopes(self, radius: float, most: int, count: int = 0) -> None:
-        """At the mean, and test them on random builds. Only the ``most`` highest peaks count."""
+    def take_slopes(self, radius: float, most: int) -> None:
+        """At the mean. Only the ``most`` highest peaks count."""
         rows, base = self.rows, self.rows.at_mean(None)
         wanted = slice(None)
         if self.slopes is not None:
             wanted = rows.peaks(rows.violations(base + radius * self.spreads), most)
         self.slopes = self._slopes_at(rows.origin, base, None, self.slopes, wanted)
-        self.test(radius, most, count or self.effort.builds)
-        self.is_fresh = True
+        self.is_fresh = self.has_own_slopes = True
 
-    def test(self, radius: float, most: int, count: int) -> None:
-        """The slopes, on that many random builds. They are not those of a yield with that seed."""
+    def test(self, radius: float, most: int, count: int = 0) -> None:
+        """The slopes, on at least that many random builds. They are not those of a yield with that seed."""
         rows, base = self.rows, self.rows.at_mean(None)
+        count = self._tested = max(count, self._tested, self.effort.builds)
         self._random = np.random.default_rng([self._seed, 1]).normal(size=(count, len(rows.origin)))
         self.builds = rows.heights(self._random, None)
         wanted = rows.peaks(rows.violations(base + radius * self.spreads), most)
+        allowed = self._relaxed(_MISFIT) * self.spreads[wanted]
         with np.errstate(invalid="ignore"):
             misfits = (self.builds - base - self._random @ self.slopes)[:, wanted]
-            is_flat = np.sqrt(np.mean(misfits**2, axis=0)) <= _MISFIT * self.spreads[wanted]
-        self.is_curved |= not is_flat.all()
+            is_flat = np.sqrt(np.mean(misfits**2, axis=0)) <= allowed
+        self.is_curved = not (is_flat.all() and rows.response.simulated)
+
+    def is_doubted(self, radius: float, most: int, count: int) -> bool:
+        """Whether that many random builds show what the search may have missed. For a curved
+        response, that is one which is worse than its distance allows."""
+        if not self.is_curved:
+            self.test(radius, most, count)
+            has_failed, self.is_curved = self.is_curved, False
+            return has_failed
+        self.test(radius, most, count)
+        self.is_curved, rows = True, self.rows
+        base = rows.at_mean(None)
+        for row in rows.peaks(rows.violations(base + radius * self.spreads), 1):
+            top = rows.heights(self.tops(row, radius, False)[0].normals[None], None)[0, row]
+            shares = np.minimum(radius / np.linalg.norm(self._random, axis=1), 1)
+            if np.any(self.builds[:, row] * shares + base[row] * (1 - shares) > top):
+                return True
+        return False
+
+    def _relaxed(self, share: float) -> float:
+        """An error of the worst case goes as the square of a small one in the slopes."""
+        return max(min(share * self.laxity**0.5, _BENT), self.effort.tol * self.laxity)
 
     def random_heights(self) -> np.ndarray:
         """Of the builds of the last test, at this design."""
@@ -132,9 +163,10 @@ class Scatter:
     ) -> np.ndarray:
         """Those that are ``known`` stay, if their draws are idle for the ``wanted`` rows."""
         step = self.effort.elsewhere if normals.any() else self.effort.at_mean
-        is_idle = np.zeros(len(normals), bool)
+        is_idle, share = np.zeros(len(normals), bool), min(self._relaxed(_IDLE), 1)
         if known is not None and self.rows.response.simulated:
-            is_idle = _idle(known[:, wanted])
+            is_idle = _idle(known[:, wanted], share)
+            is_idle &= ~self.rows.are_known(normals + step * np.eye(len(normals)), row)
         found = np.zeros((len(normals), len(base))) if known is None else known.copy()
 
         def rises(moves: np.ndarray) -> np.ndarray:
@@ -149,7 +181,7 @@ class Scatter:
         found[~is_idle] = changes[: len(moves)]
         surprise = np.abs(changes[-1] - together @ found)[wanted]
         if is_idle.any() and np.any(
-            surprise > 2 * _IDLE * np.linalg.norm(found[:, wanted], axis=0)
+            surprise > 2 * share * np.linalg.norm(found[:, wanted], axis=0)
         ):
             found[is_idle] = rises(np.eye(len(normals))[is_idle])
         return found
@@ -160,11 +192,11 @@ class Scatter:
         assert self.slopes is not None
         rows, channel = self.rows, int(self.rows.channel[row])
         base, expected = sign * rows.at_mean(row)[row], radius * self.spreads[row]
-        starts = [sign * self.slopes[:, row]]
+        miss, starts = self._relaxed(_MISS), [sign * self.slopes[:, row]]
         if self.is_curved and sign > 0:
             starts = self._tops.get(channel, starts)
         found = self._tried(starts, row, radius, sign)
-        if is_thorough and not abs(found[0].height - base - expected) <= _MISS * expected:
+        if is_thorough and not abs(found[0].height - base - expected) <= miss * expected:
             self.is_curved = True
         if not (self.is_curved and is_thorough):
             return found
@@ -195,6 +227,7 @@ class Scatter:
     def climbed(self, top: Top, row: int, radius: float, sign: int) -> Top:
         """By Frank and Wolfe's steps. A top is usually on the sphere, so each is tried there first."""
         rows, channel = self.rows, int(self.rows.channel[row])
+        tol = self.effort.tol * self.laxity / 2
 
         def at(normals: np.ndarray) -> Top:
             return Top(normals, sign * rows.heights(normals[None], row)[0, row])
@@ -207,7 +240,7 @@ class Scatter:
             self.bent_slopes[channel] = self._slopes_at(top.normals, base, row, known, [row])
             slopes = sign * self.bent_slopes[channel][:, row]
             move, least = radius * _unit(slopes) - top.normals, radius * np.linalg.norm(slopes)
-            if slopes @ move <= self.effort.tol * least / 2:
+            if slopes @ move <= tol * least:
                 break
             inside = [top.normals + length * move for length in _LENGTHS]
             points = (own for point in inside for own in (radius * _unit(point), point))
@@ -216,11 +249,11 @@ class Scatter:
                 break
             # A step costs one build and slopes cost many, so it is doubled for as long as it gains.
             while (further := at(radius * _unit(2 * better.normals - top.normals))).height > (
-                better.height + self.effort.tol * least / 2
+                better.height + tol * least
             ):
                 better = further
             top, gain = better, better.height - top.height
-            if gain <= self.effort.tol * least / 2:
+            if gain <= tol * least:
                 break
         return top
 
@@ -230,11 +263,11 @@ def _unit(direction: np.ndarray) -> np.ndarray:
     return direction / length if length else _unit(irregular(len(direction), float))
 
 
-def _idle(slopes: np.ndarray) -> np.ndarray:
+def _idle(slopes: np.ndarray, share: float) -> np.ndarray:
     """The normals that are among the least for every one of those rows."""
     order = np.argsort(squares := slopes**2, axis=0)
     sums = np.cumsum(np.take_along_axis(squares, order, axis=0), axis=0)
-    are_least = np.take_along_axis(sums <= _IDLE**2 * sums[-1], np.argsort(order, axis=0), axis=0)
+    are_least = np.take_along_axis(sums <= share**2 * sums[-1], np.argsort(order, axis=0), axis=0)
     return np.all(are_least, axis=1)
 
 

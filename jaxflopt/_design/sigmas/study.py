@@ -52,12 +52,20 @@ class Study:
                     continue
                 scatter = Scatter(rows, request.options.seed, self.scatters.get(cases[0]))
                 if request.variation.num_random and scatter.slopes is None:
-                    self.refresh(scatter)
+                    scatter.take_slopes(self.radius, self.most_peaks)
                 self.scatters[place] = scatter
 
-    def refresh(self, scatter: Scatter) -> None:
+    def refresh(self, scatter: Scatter, builds: int = 0) -> None:
+        """Its slopes at this design, tested on at least that many builds. Before a response counts
+        as curved, the draws that were taken for idle are ruled out as the cause."""
+        was_curved = scatter.is_curved
         if not scatter.is_fresh:
             scatter.take_slopes(self.radius, self.most_peaks)
+        scatter.test(self.radius, self.most_peaks, builds)
+        if scatter.is_curved and not was_curved:
+            scatter.slopes = None
+            scatter.take_slopes(self.radius, self.most_peaks)
+            scatter.test(self.radius, self.most_peaks, builds)
 
     def failures(self, number: int, reach: float = 0.0) -> list[tuple[Failure, int]]:
         """Of that specification, each with its case, from the nearest on. See ``nearest_failures``."""
@@ -67,7 +75,7 @@ class Study:
         for place in cases:
             if estimates[place] <= max(_NEARLY * least, least + reach, least):
                 scatter = self.scatters[place]
-                if reach or not scatter.rows.response.simulated:
+                if reach or not (scatter.rows.response.simulated and scatter.is_tested):
                     self.refresh(scatter)
                 own = distance.nearest_failures(scatter, self.radius, reach)
                 found += [(failure, place) for failure in own]
@@ -100,7 +108,8 @@ class Study:
     def shares(self, place: int, row: int) -> dict[str, float]:
         """Of a row's variance, by part, lot, device or draw, from the greatest down."""
         scatter = self.scatters[place]
-        if scatter.rows.variation.num_random:
+        is_known = scatter.has_own_slopes and scatter.rows.response.simulated
+        if scatter.rows.variation.num_random and not is_known:
             self.refresh(scatter)
         variances, found = (
             distance.variances(scatter, row, scatter.is_bent(row)),

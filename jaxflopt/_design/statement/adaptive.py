@@ -28,6 +28,7 @@ class Adaptive:
     grid: np.ndarray | None = None  # the points of its band at which it can be worst
     is_range = False  # whether its two elements are the greatest and least of one trace near w
     precision = 1e-5  # the share of its size by which two right answers may differ
+    may_have_draws = False  # of its own, which it then brings along
     cure_for_noise = ""  # a sentence that names the setting, if there is one
 
     def adapt(self, job: Job) -> Job:

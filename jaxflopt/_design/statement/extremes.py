@@ -192,7 +192,9 @@ class BackOff:
             rows = model.reshape(-1, *map(len, self.axes))
             model = jax.vmap(lambda row: map_coordinates(row, places, 1, "nearest"))(rows)
         moved = (np.array(self.sides)[:, None] * model.reshape(self.count, -1)).reshape(-1, *shape)
-        return respond(z, None) + moved if self.follows_nominal else moved
+        if self.follows_nominal:
+            return respond(z, None) + moved
+        return jnp.where(jnp.isnan(respond(z, None)), jnp.nan, moved)
 
 
 Extremes = Ascent | BackOff

@@ -10,7 +10,7 @@ import numpy as np
 from jaxflopt._core.types import Numeric, PyTree, UserFunction
 from jaxflopt._design.statement import labels
 from jaxflopt._design.statement.adaptive import Adaptive, Job
-from jaxflopt._design.statement.allowed import Allowed, outermost, read_allowed, with_steps
+from jaxflopt._design.statement.allowed import Allowed, hull, outermost, read_allowed, with_steps
 from jaxflopt._design.statement.cases import Case, Condition, cases_of, check_names, read_conditions
 from jaxflopt._design.statement.extremes import Extremes
 from jaxflopt._design.statement.reading_variation import Asked, Entry, read_variation
@@ -98,6 +98,15 @@ class Request(NamedTuple):
         x0, bounds = self.x0, self.bounds_of_parts
         listed = read_allowed(values, x0, bounds, "values", labels.part_names(x0))
         return with_steps(listed, values, self.options.steps, x0, bounds)
+
+    def within(self, allowed: Allowed) -> "Request":
+        """With its bounds drawn in to the outermost of those values."""
+        if all(own is None for own in allowed):
+            return self
+        bounds = hull(allowed, self.variables.bounds)
+        start = _within(bounds, self.variables.start)
+        variables = self.variables._replace(start=start, bounds=bounds, are_bounded=True)
+        return self._replace(variables=variables)
 
     def adapted(self, x: PyTree, fidelity: Fidelity) -> "Request":
         """With any responses that can do so adapted to the specifications, by a look at ``x``."""

@@ -9,13 +9,15 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.search import warm
 from jaxflopt._design.search.budget import Budget
-from jaxflopt._design.search.exchange import SPENT, Exchange
+from jaxflopt._design.search.exchange import SPENT, Exchange, Outcome
+from jaxflopt._design.statement.allowed import Allowed, nearest_allowed
 from jaxflopt._design.statement.variables import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.judge import Aim, Judge
-from jaxflopt._design.yields import on_models, sampling, smoothed
+from jaxflopt._design.yields import among_values, by_distance, on_models, sampling, smoothed
 from jaxflopt._design.yields.on_models import YieldProblem
 from jaxflopt._external.session import Spent
+from jaxflopt._problem.status import Status
 
 _BUILDS = 8192  # that a search counts; a power of 2, as Sobol's sequence wants
 _SAMPLED = 2048  # of those in a stage. More outgrow the cache, and each then costs twice as much.
@@ -29,9 +31,10 @@ _STUCK = "The models do not predict new builds; look for noise or failed runs in
 class Centring:
     """Its ``x`` is the best centre so far."""
 
-    def __init__(self, evaluator: Evaluator, builds: sampling.Builds) -> None:
+    def __init__(self, evaluator: Evaluator, builds: sampling.Builds, allowed: Allowed) -> None:
         self.evaluator, self.budget, self._builds = evaluator, Budget(evaluator), builds
-        self.x = evaluator.request.x0
+        self.x, self._allowed = evaluator.request.x0, allowed
+        self._is_discrete = any(own is not None for own in allowed)
 
     def run(self) -> str:
         """Returns why it fell short, if it did."""
@@ -39,9 +42,33 @@ class Centring:
         deviates = self._builds.quasi_random(_BUILDS)
         few = deviates[: evaluator.allowance.search_builds]
         self.x = _start(evaluator, few)
-        if evaluator.suits_models and (problem := YieldProblem.of(evaluator, self.x, deviates)):
-            return self._on_models(problem)
-        return self._by_solves(few)
+        request, session = evaluator.request, evaluator.session
+        is_whole = request.variables.whole_steps.any()
+        if evaluator.simulated and (request.variation.num_draws or is_whole):
+            return self._by_distance()
+        spared = session.calls_left // 2 if self._is_discrete and session.calls_left < np.inf else 0
+        problem = evaluator.suits_models and YieldProblem.of(evaluator, self.x, deviates)
+        try:
+            with session.sparing(spared):
+                shortfall = self._on_models(problem) if problem else self._by_solves(few)
+        except Spent:
+            if not self._is_discrete:
+                raise
+        if not self._is_discrete:
+            return shortfall
+        responses = evaluator.on(problem.models).responses if problem else evaluator.responses
+        count = _SAMPLED // 2 if problem or not evaluator.simulated else len(few)
+        loss = smoothed.loss(
+            responses, self.x, deviates[:count], _WIDTHS[1], count, False, evaluator.simulated
+        )
+        return self._take(among_values.best(evaluator, self.x, loss, self._allowed))
+
+    def _take(self, outcome: Outcome) -> str:
+        self.x = outcome.best.z
+        return "" if outcome.status == Status.CONVERGED else outcome.message
+
+    def _by_distance(self) -> str:
+        return [*map(self._take, by_distance.centres(self.evaluator, self.x, self._allowed))][-1]
 
     def _by_solves(self, deviates: np.ndarray) -> str:
         evaluator, budget, memory = self.evaluator, self.budget, None
@@ -56,9 +83,11 @@ class Centring:
         return "" if solution.success else solution.message
 
     def _on_models(self, problem: YieldProblem) -> str:
-        for stage, share in enumerate(_WIDTHS, 1):
+        """Among allowed values, it need only come near."""
+        for stage, share in enumerate(_WIDTHS[: 1 if self._is_discrete else None], 1):
             problem.pose(self.budget, self.x, share, is_near=stage > 1)
-            searching = on_models.search_with_tilts if stage == 1 else on_models.search
+            is_tilted = stage == 1 and not self._is_discrete
+            searching = on_models.search_with_tilts if is_tilted else on_models.search
             for search in searching(problem, flat(self.x)):
                 self.x = self.evaluator.request.variables.tree(search.centre.x)
                 self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
@@ -67,16 +96,17 @@ class Centring:
         return _STUCK if search.ending else ""
 
 
-def centre(evaluator: Evaluator, builds: sampling.Builds, allowed) -> tuple[PyTree, str]:
+def centre(evaluator: Evaluator, builds: sampling.Builds, allowed: Allowed) -> tuple[PyTree, str]:
     """The best centre, and why the search fell short if it did. Calls are kept for the builds."""
-    centring, session = Centring(evaluator, builds), evaluator.session
+    centring, session = Centring(evaluator, builds, allowed), evaluator.session
     per_build = evaluator.calls_per_build
     try:
         with session.sparing(min(builds.number * per_build, session.calls_left / 2) + per_build):
             shortfall = centring.run()
     except Spent:
         shortfall = SPENT
-    return centring.x, shortfall
+    variables = evaluator.request.variables
+    return variables.tree(nearest_allowed(allowed, flat(centring.x))[0]), shortfall
 
 
 def _standing(stage: int, stages: int, loss: float) -> str:

@@ -147,6 +147,16 @@ class Slots:
         fewest = min(map(_depth, names), default=0)
         return [slots[name] for name in names if _depth(name) == fewest]
 
+    def devices(self, key: str) -> list[Slot]:
+        """The one of that name; or the values of devices that match it, expressions included."""
+        if slot := self.named(key):
+            return [slot] * slot.is_certain
+        table = self.table(Origin.INCLUDED).by_name.values()
+        slots = {own.name: own for own in table if own.is_certain and not own.param}
+        return [
+            slots[name] for name in matching(key, slots, str.lower) if "." in key or "." not in name
+        ]
+
     def _serves_a_library(self, slot: Slot) -> bool:
         is_included = self._circuit.origins[slot.card] != Origin.NETLIST
         is_outer = bool(slot.param) and slot.scope is self._top

@@ -266,15 +266,17 @@ def _lower(assignment: Assignment) -> str:
 
 
 def _is_switched_off(site: _Site, instance: Instance) -> bool:
-    """Whether the call is multiplied by 0, within the braces or quotes that hold it."""
+    """Whether the call is multiplied by a switch of 0, within the braces or quotes that hold it."""
     text, call = site.card.text.lower(), site.call
     before = re.search(r"[{']([^{}']*)$", text[: call.start][-1000:])
     after = re.match(r"([^{}']*)[}']", text[call.end :])
     tree = expressions.parsed(f"{before[1]} {_STANDS_IN} {after[1]}") if before and after else None
 
     def is_zero(factor: expressions.Tree) -> bool:
+        if isinstance(factor, tuple):
+            return factor[0] == "*" and any(map(is_zero, factor[1:]))
         try:
-            return instance.value_of(factor) == 0
+            return (instance.value(factor) if isinstance(factor, str) else factor) == 0
         except Unknown:
             return False
 

@@ -28,11 +28,7 @@ class Instance:
     def evaluated(self, text: str, value_of: Callable[[str], float] | None = None) -> float:
         if (tree := expressions.parsed(text)) is None:
             raise Unknown
-        return self.value_of(tree, value_of)
 
-    def value_of(
-        self, tree: expressions.Tree, value_of: Callable[[str], float] | None = None
-    ) -> float:
         def of_term(term: str) -> float:
             name, bracket, _ = term.partition("(")
             if bracket:

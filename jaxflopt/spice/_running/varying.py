@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 
 from jaxflopt._external.managed import Varying
-from jaxflopt._problem.by_name import matching
 from jaxflopt.spice._reading.netlist import Variant
-from jaxflopt.spice._reading.resolved import Origin
 from jaxflopt.spice._reading.slots import Slot
 from jaxflopt.spice._running.draws import Draws
 from jaxflopt.spice._running.settings import Setting
@@ -26,14 +24,7 @@ class VaryingNetlist(Varying):
     def parts_named(self, key: str, chosen: Sequence[str]) -> list[str]:
         slots = self._variant.slots
         taken = {slot.place for name in chosen if (slot := slots.named(str(name)))}
-        if slot := slots.named(key):
-            return [slot.name] * (slot.is_certain and slot.place not in taken)
-        table = slots.table(Origin.INCLUDED).by_name.values()
-        devices = {own.name: own for own in table if not own.param and own.is_certain}
-        names = [
-            name for name in matching(key, devices, str.lower) if "." in key or "." not in name
-        ]
-        return [name for name in names if devices[name].place not in taken]
+        return [slot.name for slot in slots.devices(key) if slot.place not in taken]
 
     def remarks(self, toleranced: Sequence[str], are_drawn: bool) -> list[str]:
         slots = filter(None, map(self._variant.slots.named, toleranced))

@@ -50,6 +50,7 @@ OnMove = Callable[[PyTree, float, float, bool], None]
 _MOST_ENDINGS = 6  # of the search from one start, each followed by a check that failed
 _NEAR_RADIUS = 0.03  # from a start that is near the answer
 _NODE_RADIUS, _NODE_ITERATIONS = 0.3, 8  # the radius is somewhat more than a step of E12
+_MOST_ROUGH = 4  # iterations of a rough search, for each variable and one more
 _NOTICEABLE = 1e-3  # of the value: more noise than printed digits bring
 _LATE = "The time ran out; raise max_time, or design again from this x."
 _MESSAGES = {
@@ -69,6 +70,7 @@ class ModelSolver(LocalSolver):
         self._scaling: Scaling | None = None  # once the models have been set up
         self._has_models = False  # and once they have their initial points
         self._runs_every_condition = False  # since one that was not being run has failed
+        self._rough_radius = INITIAL_RADIUS  # with which the last rough search ended
         # Of the exchange's rounds from the present start.
         self._search: State | None = None
         self._first_radius, self._endings = INITIAL_RADIUS, 0
@@ -87,6 +89,7 @@ class ModelSolver(LocalSolver):
         self._models, self._scaling = earlier._models, earlier._scaling
         self._has_models = earlier._has_models
         self._runs_every_condition = earlier._runs_every_condition
+        self._rough_radius = earlier._rough_radius
 
     @property
     def _reserve(self) -> int:
@@ -275,6 +278,24 @@ class ModelSolver(LocalSolver):
         if merit - search.centre.value > DECIDED * max(uncertainty, search.accuracy.tolerance):
             return Relaxed(search.centre.x, np.inf)
         return Relaxed(search.centre.x, merit - uncertainty if np.isfinite(merit) else -np.inf)
+
+    def approach(self, z: PyTree, bounds: Bounds, until_met: bool) -> Candidate | None:
+        if (start := self.begin(z, bounds, self._has_models)) is None:
+            return None
+        self.working.take(start)
+        search = self._new_search(flat(start.z), bounds, is_nominal=False, tol=0)
+        search.radius = self._rough_radius
+        stop = Stop(
+            True, iterations=_MOST_ROUGH * (len(search.centre.x) + 1), reserve=self._reserve
+        )
+        for _ in minimise(search, stop):
+            self._has_models = True
+            self._report(search, is_nominal=False)
+            if self.budget.is_late or (until_met and self._seems_to_do(search, search.centre)):
+                break
+        self._rough_radius = max(search.radius, _NEAR_RADIUS)
+        self.is_cut_short = search.iterations >= stop.iterations
+        return self.check(self.request.variables.tree(search.centre.x), lambda _: False)
 
     def blur(self, best: Candidate) -> float:
         accuracy, size = self._search and self._search.accuracy, abs(self.judge.goal(best))
