@@ -78,8 +78,10 @@ class Blame:
     def histogram(self, number: int, may_simulate: bool) -> Histogram | None:
         def histogram(study: Study) -> Histogram:
             scatter, builds = study.scatters[self._standing(study, number).place], self._subject[3]
+            if builds is None and scatter.tested < study.most_sampled(number).tested:
+                scatter = study.most_sampled(number)
             rows = scatter.rows
-            heights = scatter.random_heights() if builds is None else rows.of_builds(builds)
+            heights = scatter.builds if builds is None else rows.of_builds(builds)
             if rows.response.size * len(rows.response.domain.grid) > 1:
                 return Histogram(-rows.violations(heights).max(axis=1), 0.0, np.inf, True)
             upper, lower, _ = (float(own[0, 0]) for own in rows.response.profiles)

@@ -9,6 +9,7 @@ from jaxflopt._design.results.blame import Histogram
 from jaxflopt._design.results.curves import Curves
 from jaxflopt._design.results.result import DesignResult, Part, SpecResult, TradeOff, YieldResult
 from jaxflopt._design.results.sheet import Sheet, Table, sheet_of
+from jaxflopt._design.sigmas.distance import FARTHEST
 from jaxflopt._design.statement.labels import Label, percent
 
 _MOST_PARTS = 40  # in a printed table, beside those at a bound
@@ -89,7 +90,10 @@ def _spreads(result: DesignResult | YieldResult) -> dict[str, Table]:
 
 
 def sigmas_text(sigma: float | None) -> str:
-    return "" if sigma is None else f"{sigma:.3g}" if abs(sigma) < 100 else f"{sigma:.0f}"
+    """No build is made beyond the farthest, so a greater distance is only a guess."""
+    if sigma is None or abs(sigma) <= FARTHEST:
+        return "" if sigma is None else f"{sigma:.2f}"
+    return f"> {FARTHEST:g}" if sigma > 0 else f"< {-FARTHEST:g}"
 
 
 def most_to_blame(shares: dict[str, float] | None) -> list[str]:

@@ -88,6 +88,9 @@ class LocalSolver:
         """Take over from the solver of a design that differs only in its limits."""
         self.working.inherit_from(earlier.working)
 
+    def resume_test(self, earlier: "LocalSolver") -> None:
+        """The next solve starts at that one's answer, and its limits have hardly changed."""
+
     # Solving.
 
     def solve(self, task: Task) -> Solved:

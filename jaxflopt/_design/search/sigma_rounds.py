@@ -23,7 +23,7 @@ from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 
 _MOST_ROUNDS = 30  # about four times as many as are usual
-_FIRST_TOL, _TOL = 1e-2, 1e-3  # of the nominal design, which is only a start; and of the others
+_FIRST_TOL, _TOL = 1e-2, 2e-3  # of the nominal design, which is only a start; and of the others
 _FIRST_REACH = 1.5  # how far a scaled part may move in a round
 # Errors in a predicted back-off, beside its size. After one that is below the first, the next round
 # may well be the last. One above the second shows that the move was too long.
@@ -141,6 +141,7 @@ class _Rounds:
         elif cases.is_rough and self._is_nearly_settled(wanting):
             cases.is_rough = False
             cases.seek_turned()
+            wanting *= not self._is_met
         cases.take_slopes(wanting)
         if cases.lost:
             return self._go_back()
@@ -179,8 +180,13 @@ class _Rounds:
             return self._cases.worst_violation <= 0
         return self._cases.agree and not self._is_held
 
+    @property
+    def _is_met(self) -> bool:
+        """And that is all that was asked."""
+        return self._request.options.until_met and self._cases.worst_violation <= 0
+
     def _is_nearly_settled(self, wanting: list[int]) -> bool:
-        if self._request.options.until_met and self._cases.worst_violation <= 0:
+        if self._is_met:
             return True
         is_moving = wanting or (self._is_held and self._has_gained)
         return self._last_miss <= _NEARLY and not is_moving
@@ -191,11 +197,13 @@ class _Rounds:
             request = request._replace(
                 options=request.options._replace(tol=request.options.tol or _TOL)
             )
-        plan, limits = self._plan(request, is_guarded=True), self._move_limits()
+        plan, limits = self._plan(request, not self._is_met), self._move_limits()
         solver, until_met = plan.exchange.solver, request.options.until_met
         if cases.is_rough and (found := solver.approach(z, limits, until_met)):
             self._answer = Answer(plan, Outcome(found, Status.STALLED, ""), None)
         else:
+            if self._last_miss <= _NEARLY:
+                solver.resume_test(self._answer.plan.exchange.solver)
             allowed = [] if cases.is_rough else self._allowed
             self._answer = Answer(plan, *plan.run_within(z, limits, allowed, self._max_nodes))
         x, bounds = flat(self._z), hull(self._allowed, request.variables.bounds)

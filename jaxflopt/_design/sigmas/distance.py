@@ -12,6 +12,8 @@ FIRST_RADIUS = 3.0  # at which the worst-case points are sought first, if there 
 
 _MOST_PEAKS = 3  # of a band, from the nearest to failing
 _NEARLY = 1.25  # times the least distance by the slopes: another peak within it may be nearer
+_STRAIGHT = 0.15  # of a distance: if the slopes miss it by more, its direction is sought again
+_UNTURNED = 2.0  # a worst-case point turns little with the radius, and that counts to second order
 _MOST_TRIALS = 12  # along one ray
 
 
@@ -54,7 +56,8 @@ def _of_row(scatter: Scatter, row: int, radius: float) -> list[Failure]:
     for top in scatter.tops(row, radius, not scatter.has_tops(row, sign), sign):
         for _ in range(scatter.effort.steps):
             distance, top = _along_ray(scatter, row, sign, top)
-            if not scatter.is_curved or found or distance > FARTHEST:
+            is_straight = abs(abs(by_slopes(scatter)[row]) - distance) <= _STRAIGHT * distance
+            if found or distance > FARTHEST or (is_straight and not scatter.is_curved):
                 break
             if abs(distance - radius) < _UNTURNED * scatter.effort.tol**0.5 * radius:
                 break
@@ -64,9 +67,6 @@ def _of_row(scatter: Scatter, row: int, radius: float) -> list[Failure]:
         length = np.linalg.norm(top.normals) or 1
         found.append(Failure(sign * distance, top.normals * min(distance, FARTHEST) / length, row))
     return found
-
-
-_UNTURNED = 2.0  # a worst-case point turns little with the radius, and that counts to second order
 
 
 def _along_ray(scatter: Scatter, row: int, sign: int, top: Top) -> tuple[float, Top]:
@@ -85,8 +85,8 @@ def _along_ray(scatter: Scatter, row: int, sign: int, top: Top) -> tuple[float, 
             guess = (low + high) / 2 if high < np.inf else 2 * low if low < FARTHEST else np.inf
         if abs(guess - b) <= 10 * scatter.effort.tol * b or high - low <= 10 * scatter.effort.tol:
             break
-        if low >= FARTHEST or (guess > 2 * FARTHEST and not scatter.is_curved):
-            is_bounded = rows.variation.num_draws < rows.variation.num_random and scatter.is_curved
+        if low >= FARTHEST:
+            is_bounded = rows.variation.num_draws < rows.variation.num_random
             return (np.inf if is_bounded and _has_levelled(tried) else guess), top
         normals = min(guess, FARTHEST) * direction
         top = Top(normals, sign * rows.heights(normals[None], row)[0, row])

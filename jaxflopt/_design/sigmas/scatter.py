@@ -66,8 +66,7 @@ class Scatter:
         self.bent_slopes: dict[int, np.ndarray] = dict(like.bent_slopes) if like else {}
         self.builds = np.zeros((0, len(rows.side)))  # the heights of the latest random ones
         self._random = np.zeros((0, len(rows.origin)))
-        self._tested = 0  # of those, at this design
-        self.has_own_slopes = False
+        self.tested = 0  # of those, at this design
         # By which its worst case may err more than usual, since it is far from holding the design.
         self.laxity = 1.0
         self.is_fresh = False  # whether the slopes were taken at this design
@@ -79,12 +78,8 @@ class Scatter:
 
     def move_to(self, rows: Rows) -> None:
         if not np.array_equal(flat(rows.z), flat(self.rows.z)):
-            self.is_fresh, self._tested = False, 0
+            self.is_fresh, self.tested = False, 0
         self.rows = rows
-
-    @property
-    def is_tested(self) -> bool:
-        return bool(len(self._random))
 
     def has_tops(self, row: int, sign: int) -> bool:
         """Whether a simulator can be spared the search for them."""
@@ -113,12 +108,12 @@ class Scatter:
         if self.slopes is not None:
             wanted = rows.peaks(rows.violations(base + radius * self.spreads), most)
         self.slopes = self._slopes_at(rows.origin, base, None, self.slopes, wanted)
-        self.is_fresh = self.has_own_slopes = True
+        self.is_fresh = True
 
     def test(self, radius: float, most: int, count: int = 0) -> None:
         """The slopes, on at least that many random builds. They are not those of a yield with that seed."""
         rows, base = self.rows, self.rows.at_mean(None)
-        count = self._tested = max(count, self._tested, self.effort.builds)
+        count = self.tested = max(count, self.tested, self.effort.builds)
         self._random = np.random.default_rng([self._seed, 1]).normal(size=(count, len(rows.origin)))
         self.builds = rows.heights(self._random, None)
         wanted = rows.peaks(rows.violations(base + radius * self.spreads), most)
@@ -148,10 +143,6 @@ class Scatter:
     def _relaxed(self, share: float) -> float:
         """An error of the worst case goes as the square of a small one in the slopes."""
         return max(min(share * self.laxity**0.5, _BENT), self.effort.tol * self.laxity)
-
-    def random_heights(self) -> np.ndarray:
-        """Of the builds of the last test, at this design."""
-        return self.rows.heights(self._random, None)
 
     def _slopes_at(
         self,

@@ -75,11 +75,20 @@ class Study:
         for place in cases:
             if estimates[place] <= max(_NEARLY * least, least + reach, least):
                 scatter = self.scatters[place]
-                if reach or not (scatter.rows.response.simulated and scatter.is_tested):
+                if reach or not self._is_known(scatter):
                     self.refresh(scatter)
                 own = distance.nearest_failures(scatter, self.radius, reach)
                 found += [(failure, place) for failure in own]
         return sorted(found, key=lambda pair: pair[0].distance)
+
+    def _is_known(self, scatter: Scatter) -> bool:
+        """Well enough, since a design with a sigma has just been checked on it."""
+        return scatter.rows.response.simulated and bool(self.evaluator.request.options.sigma)
+
+    def most_sampled(self, number: int) -> Scatter:
+        """Of that specification's cases: the one with the most random builds, or else the first."""
+        cases = self.evaluator.by_spec(list(self.scatters.values()))[number]
+        return max(cases, key=lambda scatter: scatter.tested)
 
     def _estimate(self, scatter: Scatter) -> float:
         """Of its distance, from one worst-case point."""
@@ -108,8 +117,7 @@ class Study:
     def shares(self, place: int, row: int) -> dict[str, float]:
         """Of a row's variance, by part, lot, device or draw, from the greatest down."""
         scatter = self.scatters[place]
-        is_known = scatter.has_own_slopes and scatter.rows.response.simulated
-        if scatter.rows.variation.num_random and not is_known:
+        if scatter.rows.variation.num_random and not self._is_known(scatter):
             self.refresh(scatter)
         variances, found = (
             distance.variances(scatter, row, scatter.is_bent(row)),

@@ -19,6 +19,9 @@ from jaxflopt._design.statement.request import Request
 ACCURACY = 2e-3  # of a back-off; a hard case is solved for that much more, so that it holds
 AGREED = 2.5 * ACCURACY  # between a back-off and its prediction
 
+_SPARE = (
+    0.15  # of a back-off: a search that stops once the specs are met leaves room for this error
+)
 _ROUGH = 10.0  # times the usual error in a worst-case point, while the design is far from settled
 _OF_OTHERS = 0.1  # of the largest back-off, below which that of a hard case need not be resolved
 _NEAR, _FAR = 0.5, 1.5  # back-offs below the level: a case may soon hold the design; or cannot
@@ -33,6 +36,7 @@ class WorstCases:
         self._aim, self._variables = Aim.of(request), request.variables
         self._study = evaluator.study = evaluator.study or Study()
         self._cases = request.cases
+        self._spare = _SPARE * bool(request.options.until_met and self._aim.soft)
         self._extremes = [own.violation.extremes for own in evaluator.responses]
         self._back_offs: dict[int, BackOffs] = {}  # of the cases that call a simulator
         self._expected: dict[int, float] = {}  # their violations, before they were measured
@@ -44,7 +48,7 @@ class WorstCases:
         for place, (case, blank) in enumerate(zip(self._cases, self._extremes, strict=True)):
             assert blank
             own = self._back_offs.get(place)
-            guard = self._guard(place) if own and is_guarded else 0.0
+            guard = max(self._guard(place), self._spare * own.size) if own and is_guarded else 0.0
             found[case.number, case.condition] = own.extremes(guard) if own else blank
         return found
 

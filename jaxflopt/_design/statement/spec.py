@@ -166,6 +166,11 @@ def limits_and_weight(spec: Spec) -> tuple[Profile, Profile, Profile]:
     return upper, lower, weight if weight.ndim else float(weight)
 
 
+def sides_of(spec: Spec) -> tuple[int, ...]:
+    """1 if it has an upper limit, and -1 if it has a lower."""
+    return tuple(side for side, limit in ((1, spec.upper), (-1, spec.lower)) if limit is not None)
+
+
 def natural_unit(upper: Numeric, lower: Numeric) -> tuple[np.ndarray, np.ndarray]:
     """Of a measurement; and how fast that grows as its limits are eased."""
     with np.errstate(invalid="ignore"):

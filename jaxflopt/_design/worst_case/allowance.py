@@ -14,7 +14,6 @@ class Allowance(NamedTuple):
     search_builds: int  # on which a solver raises the yield; a power of 2, as Sobol's points want
     search_stages: int  # in which it does so
     search_tol: float  # of the yield's logarithm in each
-    choice_tol: float  # the same, in the search over allowed values
     start_factors: tuple[float, ...]  # on the parts, that are tried if no build passes
 
 
@@ -28,7 +27,6 @@ FOR_JAX = Allowance(
     search_builds=8192,
     search_stages=3,
     search_tol=1e-4,  # far below the error of the samples
-    choice_tol=1e-4,
     start_factors=(1, 2, 0.5, 4, 0.25),
 )
 FOR_SIMULATORS = Allowance(
@@ -42,6 +40,5 @@ FOR_SIMULATORS = Allowance(
     search_builds=32,
     search_stages=1,
     search_tol=1e-2,
-    choice_tol=1e-3,
     start_factors=(1,),
 )

@@ -105,8 +105,7 @@ class Response:
         assert request.options.sigma
         if known := request.extremes.get(self.case[1:]):
             return known
-        limits = (1, self.spec.upper), (-1, self.spec.lower)
-        sides = tuple(side for side, limit in limits if limit is not None)
+        sides = _spec.sides_of(self.spec)
         if self.simulated:
             return BackOff.none(sides, self.plain.size, self.domain.axes, request.num_parts)
         return Ascent.of(request.variation, request.options.sigma, sides)

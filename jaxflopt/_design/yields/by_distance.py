@@ -6,7 +6,7 @@ sigma is the distance itself. Both are known only at the answer, so it is design
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from jaxflopt._design.statement.spec import Spec, limits_and_weight
 from jaxflopt._design.worst_case.evaluator import Evaluator
 
 _MOST_DESIGNS = 4
-_SIGMAS = (0.5, 6.0)  # within which it is sought: beyond the greater, a billionth of builds fail
+SIGMAS = (0.5, 6.0)  # within which it is sought: beyond the greater, a billionth of builds fail
 _SETTLED = 0.5  # sigmas; the answer depends little on the one that it was designed for
 _MOST_UNEVEN = 1e3  # between the factors on two weights, for a spec that hardly varies
 
@@ -33,21 +33,26 @@ def centres(evaluator: Evaluator, x: PyTree, allowed: Allowed) -> Iterator[Outco
         with np.errstate(all="ignore"):
             study.move_to(evaluator, x)
             standings = [study.standing(number) for number in range(len(request.specs))]
-        before, sigma = sigma, float(np.clip(min(own.sigma for own in standings), *_SIGMAS))
+        before, sigma = sigma, float(np.clip(min(own.sigma for own in standings), *SIGMAS))
         if abs(sigma - before) < _SETTLED:
             return
         scatters = [(study.scatters[place], row) for _, place, row in standings]
-        spreads = np.array([own.rows.weight[row] * own.spreads[row] for own, row in scatters])
-        factors = 1 / np.maximum(spreads, spreads.max() / _MOST_UNEVEN or 1)
-        specs = tuple(map(_weighted, request.specs, factors.tolist()))
+        specs = weighted(
+            request.specs, [own.rows.weight[k] * own.spreads[k] for own, k in scatters]
+        )
         own = own.like(request._replace(specs=specs, options=request.options._replace(sigma=sigma)))
         outcome = sigma_rounds.designed(Plan(own, Budget(own)), [x], allowed, None).outcome
         x = outcome.best.z
         yield outcome
 
 
-def _weighted(spec: Spec, factor: float) -> Spec:
-    weight = limits_and_weight(spec)[2]
-    return dataclasses.replace(
-        spec, weight=weight if callable(weight) else factor * weight, hard=False
-    )
+def weighted(specs: Sequence[Spec], spreads: Sequence[float]) -> tuple[Spec, ...]:
+    """So that a margin counts in units of its spread, which has the old weight in it."""
+    least = max(spreads) / _MOST_UNEVEN or 1
+
+    def changed(spec: Spec, spread: float) -> Spec:
+        weight = limits_and_weight(spec)[2]
+        weight = weight if callable(weight) else weight / float(max(spread, least))
+        return dataclasses.replace(spec, weight=weight, hard=False)
+
+    return tuple(map(changed, specs, spreads))

@@ -22,6 +22,7 @@ from jaxflopt._problem.status import Status
 _BUILDS = 8192  # that a search counts; a power of 2, as Sobol's sequence wants
 _SAMPLED = 2048  # of those in a stage. More outgrow the cache, and each then costs twice as much.
 _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundred builds count
+_NEIGHBOURS = 6  # runs for each part, that are kept for three steps among allowed values
 _FEW_PASS = 0.1  # of the builds
 _TOL = 1e-4  # of the nominal design that serves as a start
 _INFEASIBLE = "No centre near x meets the constraints; relax them, or try another start."
@@ -56,12 +57,17 @@ class Centring:
                 raise
         if not self._is_discrete:
             return shortfall
+        count = _SAMPLED if problem or not evaluator.simulated else len(few)
+        if not evaluator.simulated:
+            loss = smoothed.loss(evaluator.responses, self.x, deviates, _WIDTHS[1], count, False)
+            return self._take(among_values.by_count(evaluator, self.x, loss, self._allowed))
         responses = evaluator.on(problem.models).responses if problem else evaluator.responses
-        count = _SAMPLED // 2 if problem or not evaluator.simulated else len(few)
-        loss = smoothed.loss(
-            responses, self.x, deviates[:count], _WIDTHS[1], count, False, evaluator.simulated
-        )
-        return self._take(among_values.best(evaluator, self.x, loss, self._allowed))
+        builds = among_values.RigidBuilds(evaluator, responses, self.x, deviates[:count])
+        with session.sparing(min(_NEIGHBOURS * len(self._allowed), session.calls_left / 4)):
+            shortfall = self._take(builds.with_most_margin(self._allowed))
+        for self.x in builds.better_neighbours(self.x, self._allowed):  # noqa: B020
+            pass
+        return shortfall
 
     def _take(self, outcome: Outcome) -> str:
         self.x = outcome.best.z

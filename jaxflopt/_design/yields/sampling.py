@@ -143,26 +143,16 @@ class Screen(NamedTuple):
 
 
 def by_point(
-    violation: Violation,
-    args: PyTree,
-    x: PyTree,
-    grid: Array,
-    deviates: Numeric,
-    shifts: Numeric = None,
+    violation: Violation, args: PyTree, x: PyTree, grid: Array, deviates: Numeric
 ) -> Array:
-    """The violations of the nearer limit, by point, build and element. If there are ``shifts`` of
-    that shape, the builds are those of the nominal response."""
+    """The violations of the nearer limit, by point, build and element."""
 
-    def at(point: tuple[Array, Numeric]) -> Array:
-        w, shifts = point
-        if shifts is None:
-            responses = over(lambda s: violation.respond(x, w, s, args).ravel(), deviates)
-        else:
-            responses = violation.respond(x, w, deviates[0, :0], args).ravel() + shifts
-        terms = (responses, *violation.profiles(w, violation.shape))
+    def at(w: Array) -> Array:
+        responses = over(lambda s: violation.respond(x, w, s, args), deviates)
+        terms = (responses.reshape(len(deviates), -1), *violation.profiles(w, responses.shape[1:]))
         return jnp.maximum(*(Terms(*terms, side).violation(jnp) for side in (1, -1)))  # type: ignore[call-arg]
 
-    return over(at, (grid, shifts))
+    return over(at, grid)
 
 
 def _worst(violation: Violation, args: PyTree, x: PyTree, grid: Array, deviates: Array) -> Array:

@@ -29,21 +29,18 @@ class Loss:
     families: tuple[Family, ...]
     grids: tuple[Numeric, ...]  # by family and member, as are the widths
     widths: tuple[Numeric, ...]
-    shifts: tuple[Numeric, ...]  # see ``sampling.by_point``; each is None if there are none
     sample: importance.Sample
 
     def __call__(self, x: PyTree, *args: PyTree) -> Array:
         """1 less the logarithm of the smoothed yield. The 1 lets ``tol`` hold near 100 %."""
 
-        def log_passes(violation: Violation, own: tuple[Array, Array, Numeric]) -> Array:
-            grid, width, shifts = own
-            errors = (
-                sampling.by_point(violation, args, x, grid, self.sample.deviates, shifts) / width
-            )
+        def log_passes(violation: Violation, own: tuple[Array, Array]) -> Array:
+            grid, width = own
+            errors = sampling.by_point(violation, args, x, grid, self.sample.deviates) / width
             errors = jnp.clip(jnp.nan_to_num(errors, nan=1e9), -1e9, 1e9)
             return jax.nn.log_sigmoid(-logsumexp(_SHARPNESS * errors, axis=(0, 2)) / _SHARPNESS)
 
-        members = zip(self.families, self.grids, self.widths, self.shifts, strict=True)
+        members = zip(self.families, self.grids, self.widths, strict=True)
         logs = sum(family.map(log_passes, tuple(own)).sum(axis=0) for family, *own in members)
         return 1 - logsumexp(logs + jnp.log(self.sample.shares))
 
@@ -55,13 +52,9 @@ def loss(
     share: float,
     sampled: int,
     is_near: bool,
-    is_rigid: bool = False,
 ) -> Loss:
     """On that many ``sampled`` builds, with widths that are a ``share`` of the margins' spread.
-    Where x ``is_near`` the answer, it is known which builds will matter.
-
-    If it ``is_rigid``, each build keeps the offset from the nominal response that it has at x. A
-    simulator then need run only the nominal design."""
+    Where x ``is_near`` the answer, it is known which builds will matter."""
     grids, spreads, margins = [], [], []
     for response in responses:
         pilot = response.scan(x, deviates[: sampling.PILOT])
@@ -76,16 +69,10 @@ def loss(
     if is_near:
         sample = importance.near_limits(deviates, np.min(margins, axis=0), sampled)
     groups = families(dict(enumerate(responses)), lambda place: grids[place].shape)
-
-    def shifts(place: int) -> np.ndarray:
-        own, builds = responses[place], (sample.deviates, sample.deviates[:1, :0])
-        return np.subtract(*(own.scan(x, each, grids[place]) for each in builds)).transpose(2, 0, 1)
-
     return Loss(
         tuple(Family.of([responses[place] for place in group]) for group in groups),
         tuple(np.array([grids[place] for place in group]) for group in groups),
         tuple(share * np.array(spreads)[group] for group in groups),
-        tuple(np.array([*map(shifts, group)]) if is_rigid else None for group in groups),
         sample,
     )
 

@@ -84,6 +84,12 @@ class Accuracy:
         self.has_only_jumps, self._value_when_measured = not self.has_noise, centre.value
         self.carry_noise_to_rows(x)
 
+    def take_noise_from(self, earlier: "Accuracy", centre: Point) -> None:
+        """Which shares its models."""
+        self.has_noise, self.has_only_jumps = earlier.has_noise, earlier.has_only_jumps
+        self._over_noise, self._value_when_measured = earlier._over_noise, centre.value
+        self.carry_noise_to_rows(centre.x)
+
     def add_jump(self, jump: Jump) -> None:
         problem = self._problem
         problem.models.add_noise(problem.calls(jump.before.x), problem.calls(jump.after.x))

@@ -144,6 +144,14 @@ class State:
         self.was_rejected = False
         self.accuracy.carry_noise_to_rows(self.centre.x)
 
+    def take_over(self, earlier: "State") -> None:
+        """From a search that has ended here, on a problem that differs only slightly. What its
+        test has learnt of the simulator need not be learnt again."""
+        self.radius = min(_RESUMING * earlier.radius, INITIAL_RADIUS)
+        self.quantisation, self.has_sought_jumps = earlier.quantisation, earlier.has_sought_jumps
+        self.sought_jumps_at = earlier.sought_jumps_at and self.centre
+        self.accuracy.take_noise_from(earlier.accuracy, self.centre)
+
     def curvature(self) -> np.ndarray | None:
         """As the warm start of a solve by differences, if the models have converged."""
         if self.ending != Ending.SMOOTH or not self.accuracy.variation:

@@ -71,6 +71,7 @@ class ModelSolver(LocalSolver):
         self._has_models = False  # and once they have their initial points
         self._runs_every_condition = False  # since one that was not being run has failed
         self._rough_radius = INITIAL_RADIUS  # with which the last rough search ended
+        self._tested: State | None = None  # see ``resume_test``
         # Of the exchange's rounds from the present start.
         self._search: State | None = None
         self._first_radius, self._endings = INITIAL_RADIUS, 0
@@ -90,6 +91,10 @@ class ModelSolver(LocalSolver):
         self._has_models = earlier._has_models
         self._runs_every_condition = earlier._runs_every_condition
         self._rough_radius = earlier._rough_radius
+
+    def resume_test(self, earlier: LocalSolver) -> None:
+        assert isinstance(earlier, ModelSolver)
+        self._tested = earlier._search if earlier._search and earlier._search.ending else None
 
     @property
     def _reserve(self) -> int:
@@ -207,6 +212,9 @@ class ModelSolver(LocalSolver):
             return search
         self._search = self._new_search(flat(task.start), bounds, is_nominal, task.inner.tol)
         self._search.radius = self._first_radius
+        if self._tested:
+            self._search.take_over(self._tested)
+            self._tested = None
         return self._search
 
     def _run_search(self, search: State, task: Task) -> bool:
