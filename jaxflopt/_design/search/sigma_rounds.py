@@ -166,7 +166,7 @@ class _Rounds:
         misled = cases.misled(self._step)
         if cases.miss > _POOR or (cases.miss > max(before, AGREED) and not misled):
             self._reach = max(self._step / 2, 10 * AGREED)
-        elif self._is_held and not misled:
+        elif self._is_held and cases.miss < _POOR / 3:
             self._reach *= 2
         return list(dict.fromkeys(misled + cases.stale * self._has_gained))
 

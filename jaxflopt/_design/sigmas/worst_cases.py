@@ -11,10 +11,10 @@ import numpy as np
 from jaxflopt._design.sigmas.back_offs import BackOffs, scaling_at
 from jaxflopt._design.sigmas.study import Study
 from jaxflopt._design.statement.extremes import Ascent, BackOff, Extremes
-from jaxflopt._design.statement.variables import flat
-from jaxflopt._design.worst_case.judge import Aim, Candidate
-from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.variables import flat
+from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.judge import Aim, Candidate
 
 ACCURACY = 2e-3  # of a back-off; a hard case is solved for that much more, so that it holds
 AGREED = 2.5 * ACCURACY  # between a back-off and its prediction
@@ -23,7 +23,9 @@ _SPARE = (
     0.15  # of a back-off: a search that stops once the specs are met leaves room for this error
 )
 _ROUGH = 10.0  # times the usual error in a worst-case point, while the design is far from settled
-_OF_OTHERS = 0.1  # of the largest back-off, below which that of a hard case need not be resolved
+# A hard case's back-off is resolved up to ten times less finely if another's is much larger, since
+# a margin of that size costs little.
+_SLIGHT = 0.1
 _NEAR, _FAR = 0.5, 1.5  # back-offs below the level: a case may soon hold the design; or cannot
 _NEGLIGIBLE, _MAJOR = 0.05, 0.25  # of the largest back-off: it counts as constant; or must be right
 _MISLED = 0.05  # of a back-off, for each unit by which the scaled parts have moved
@@ -96,7 +98,10 @@ class WorstCases:
         is_soft = place in self._aim.soft
         rivals = [k for k in self._holding if (k in self._aim.soft) == is_soft]
         largest = max((self._back_offs[k].size for k in rivals), default=0)
-        return max(self._back_offs[place].size, largest * (1 if is_soft else _OF_OTHERS))
+        size = self._back_offs[place].size
+        return max(
+            size, largest if is_soft else min(largest / 2, size / _SLIGHT), largest * _SLIGHT / 2
+        )
 
     def _guard(self, place: int) -> float:
         return ACCURACY * self._scale(place) * (place in self._aim.hard)
@@ -104,8 +109,8 @@ class WorstCases:
     def _laxity(self, place: int) -> float:
         """See ``Scatter``. The error must leave no doubt of whether the case is met."""
         own = self._back_offs[place]
-        allowed = max(ACCURACY * self._scale(place), (self._level(place) - own.violation) / 10)
-        allowed = min(allowed, max(abs(own.violation) / 10, self._guard(place)))
+        allowed = max(ACCURACY * self._scale(place), (self._level(place) - own.violation) / 3)
+        allowed = min(allowed, max(abs(own.violation) / 3, self._guard(place)))
         return max(allowed / (ACCURACY * own.size), _ROUGH if self.is_rough else 1.0)
 
     def distance(self, x: np.ndarray | None) -> float:

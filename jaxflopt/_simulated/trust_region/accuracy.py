@@ -50,6 +50,7 @@ class Accuracy:
         self._value_when_measured = np.inf
         self._noise = (np.zeros(functions.num_objectives), np.zeros(functions.num_constraints))
         self._units = np.ones(functions.num_constraints)
+        self._afforded = 0.0  # a margin on every constraint that costs no more than ``tol`` allows
         self._is_equality = np.arange(functions.num_constraints) >= functions.num_ineq
 
     # The noise.
@@ -134,6 +135,8 @@ class Accuracy:
             wanted = max(wanted, self._slow_progress(scale))
         self.tolerance, self.is_set_by_noise = max(noise, wanted), noise > wanted
         self._units = step.merit.units
+        if self._tol and (cost := float(of_constraints @ self._units)):
+            self._afforded = min(wanted / cost, self._tol)
         self.stated = max(self._over_noise * noise, _OVER_TOL * wanted)
         self.stated += float(of_constraints @ self.margins)
 
@@ -156,8 +159,10 @@ class Accuracy:
 
     @property
     def margins(self) -> np.ndarray:
-        """An inequality is solved for a margin, so that it holds in spite of the noise."""
-        return np.where(self._is_equality, 0, self._floor_of_constraints)
+        """An inequality is solved for a margin, so that it holds in spite of the noise. Steps near
+        it from outside, so a wider margin saves the many that would close the last of the gap."""
+        margins = np.maximum(self._floor_of_constraints, self._afforded * self._units)
+        return np.where(self._is_equality, 0, margins)
 
     def violation(self, point: Point) -> float:
         """The worst, as a scaled distance. An equality holds if it does so to within the noise."""
