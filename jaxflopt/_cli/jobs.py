@@ -151,7 +151,7 @@ def from_file(
 
 def _variation(names: dict[str, Any], call: str) -> dict[str, Any]:
     """A file may well have a ``sigma`` or ``draws`` of its own, such as a conductivity. So draws
-    are read only if a response asks for them, and a sigma only beside those. There is a flag too."""
+    are read only if a response asks for them, and a sigma only beside those."""
     draws, args = names.get("draws"), names.get("args", ())
     if not isinstance(draws, dict):
         return {}

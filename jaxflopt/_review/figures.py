@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from jaxflopt import plot
 from jaxflopt._design.results.result import DesignResult, TradeOff, YieldResult
-from jaxflopt.plot import _canvas, _designs, _responses
+from jaxflopt.plot import _canvas, _designs, _responses, _spreads
 
 _WIDTH = 3.2  # of a panel in inches, beside its margins: text is then legible on a phone
+_LOW = 2.2  # the height of a small one
 _TITLE = 0.15  # the height of a line of one
 _CELL = (0.75, 0.3, 0.24)  # of the sensitivities: its width with a number and without; its height
 _MOST_PARTS = 200  # in that chart
@@ -46,6 +47,19 @@ def histogram(result: YieldResult) -> Picture:
     _designs.draw_yield(panels[0], result)
     _canvas.shared_legend(figure, panels)
     return _picture(figure, "The least margin of each build")
+
+
+def spreads(result: DesignResult | YieldResult) -> list[Picture]:
+    found = []
+    for spec in _spreads.shown(result.specs):
+        for draw, text in (
+            (_spreads.draw_histogram, f"Builds against the limits of {spec.name}"),
+            (_spreads.draw_blame, f"What contributes most to the variance of {spec.name}"),
+        ):
+            figure, (axes,) = _canvas.panels(1, _LOW, _WIDTH)
+            draw(axes, spec)
+            found.append(_picture(figure, text))
+    return found
 
 
 def sensitivities(result: DesignResult) -> Picture | None:

@@ -15,6 +15,7 @@ from jaxflopt._design.results.result import DesignResult, SpecResult, TradeOff, 
 from jaxflopt._design.results.sheet import Table, sheet_of
 from jaxflopt._design.statement.variables import flat
 
+_SAME = 1e-6  # between two designs, relatively: more than single precision loses
 _NAMED = 3  # parts that matter most to each specification
 
 
@@ -33,13 +34,19 @@ def review(
     Args:
         result: Of any design call.
         path: The file, which is replaced if it is there.
-        sampled: The yield of that result, from ``estimate_yield``, to show beside it.
+        sampled: The yield of that result, from ``estimate_yield``, to show beside it. That of
+            another design is refused.
         title: Of the page.
     """
     if not isinstance(result, DesignResult | YieldResult | TradeOff):
         raise TypeError(f"review takes the result of a design call, not a {type(result).__name__}")
     if not isinstance(sampled, YieldResult | None):
         raise TypeError(f"sampled must be a YieldResult, not a {type(sampled).__name__}")
+    if sampled and not any(_is_same(sampled, own) for own in getattr(result, "results", [result])):
+        raise ValueError(
+            "sampled is the yield of another design, since its parts differ from those of the "
+            "result; pass estimate_yield(specs, result, ...)"
+        )
     check(path)
     import jinja2
 
@@ -55,9 +62,22 @@ def review(
         fields |= {"chart": figures.sensitivities(result), "matter": _parts_that_matter(result)}
     if sampled:
         fields |= {"sampled": sheet_of(sampled), "histogram": figures.histogram(sampled)}
+    # A yield has more builds to show than a design's own check.
+    blamed = next(
+        (own for own in (sampled, result) if own and "spreads" in sheet_of(own).tables), None
+    )
+    if blamed and not isinstance(blamed, TradeOff):
+        fields |= {"spread": sheet_of(blamed).tables["spreads"], "spreads": figures.spreads(blamed)}
     source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
     text = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source).render(fields)
     Path(path).write_bytes(text.encode("utf-8", "backslashreplace"))
+
+
+def _is_same(one: YieldResult, other: DesignResult | YieldResult) -> bool:
+    names, values = zip(
+        *([*zip(*own._parts, strict=True)][:2] for own in (one, other)), strict=True
+    )
+    return names[0] == names[1] and np.allclose(*values, rtol=_SAME, atol=0)
 
 
 def check(path: Any) -> None:
@@ -80,7 +100,7 @@ def check_path(path: Any) -> None:
 def _verdict(result: DesignResult | YieldResult | TradeOff) -> tuple[str, str]:
     """Its class, and its text."""
     if isinstance(result, YieldResult):
-        return "", f"Yield {data_sheet.percent(result.value)}"
+        return "", f"Yield {data_sheet.yield_text(result.value)}"
     if isinstance(result, TradeOff):
         met = sum(own.met for own in result.results)
         return "", f"{met} of {len(result.results)} designs meet every specification."

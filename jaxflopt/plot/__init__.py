@@ -21,7 +21,7 @@ except ImportError as error:
         'plots need matplotlib; in the jaxflopt directory, run pip install ".[plot]"'
     ) from error
 
-from jaxflopt.plot import _canvas, _designs, _explored, _responses, _solves
+from jaxflopt.plot import _canvas, _designs, _explored, _responses, _solves, _spreads
 
 __all__ = ["convergence", "errors", "optima", "responses", "result"]
 
@@ -29,13 +29,22 @@ __all__ = ["convergence", "errors", "optima", "responses", "result"]
 def responses(design: DesignResult | YieldResult) -> Figure:
     """Each response against its limits: a curve for each condition, its range over the corners, its
     start and the active peaks. Measurements get bars for their margins. For a yield the range is
-    over builds, and a histogram of their margins follows."""
+    over builds, and a histogram of their margins follows. With a ``sigma``, or a yield with
+    draws, each specification also gets its own histogram, and bars for the shares of its variance.
+    """
     _expect("design", design, DesignResult, YieldResult)
     groups, is_yield = _responses.by_panel(design.specs), isinstance(design, YieldResult)
     size = _designs.height(design.specs), _canvas.WIDTH + _designs.labels_width(design.specs)
-    figure, panels = _canvas.panels(len(groups) + is_yield, *size)
+    spread, count = _spreads.shown(design.specs), len(groups) + is_yield
+    first = count + count % 2 * bool(spread)  # so that each has a row to itself
+    figure, panels = _canvas.panels(first + 2 * len(spread), *size)
+    for spec, left, right in zip(spread, panels[first::2], panels[first + 1 :: 2], strict=True):
+        _spreads.draw_histogram(left, spec)
+        _spreads.draw_blame(right, spec)
+    for unused in panels[count:first]:
+        unused.set_visible(False)
     if isinstance(design, YieldResult):
-        _designs.draw_yield(panels[-1], design)
+        _designs.draw_yield(panels[count - 1], design)
     for axes, specs in zip(panels, groups, strict=False):
         _designs.draw_group(axes, design, specs)
     _canvas.shared_legend(figure, panels)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxflopt._design.results.data_sheet import limit_text, verdict
+from jaxflopt._design.results.data_sheet import limit_text, verdict, yield_text
 from jaxflopt._design.results.result import DesignResult, TradeOff, YieldResult
-from jaxflopt._design.statement.labels import Label, percent
+from jaxflopt._design.statement.labels import Label
 from jaxflopt._design.statement.variables import flat
 from jaxflopt.plot import _responses
 from jaxflopt.plot._canvas import (
@@ -46,8 +46,11 @@ def labels_width(specs: Sequence[Any]) -> float:
 
 def draw_group(axes: Axes, design: DesignResult | YieldResult, specs: Sequence[Any]) -> None:
     """Some that share a panel."""
-    is_yield = isinstance(design, YieldResult)
-    varied = "over some builds" if is_yield else design.corner_method and "over the corners"  # type: ignore[union-attr]
+    varied: str | None = "over some builds"
+    if isinstance(design, DesignResult):
+        ways = ["over the corners"] * bool(design.corner_method)
+        ways += [f"within {design._varies.sigma:g} sigma"] if design._varies.sigma else []
+        varied = " and ".join(ways) or None
     if specs[0]._curves.axes:
         _responses.draw_panel(axes, [s._curves for s in specs], [*map(_title, specs)], varied)
     else:
@@ -56,7 +59,7 @@ def draw_group(axes: Axes, design: DesignResult | YieldResult, specs: Sequence[A
 
 def _title(spec: Any) -> str:
     if not hasattr(spec, "met"):
-        return f"{spec.name}: yield {percent(spec.value)}"
+        return f"{spec.name}: yield {yield_text(spec.value)}"
     clearance = spec._curves.quantity(spec.clearance, 3)
     return f"{spec.name}: {'pass' if spec.met else verdict(spec)}, clearance {clearance}"
 
@@ -101,14 +104,14 @@ def _draw_bars(axes: Axes, specs: Sequence[Any], varied: str | None) -> None:
 
 def _standing(spec: Any) -> str:
     if not hasattr(spec, "met"):
-        return f"yield {percent(spec.value)}"
+        return f"yield {yield_text(spec.value)}"
     return f"{spec._curves.quantity(spec.response, 4)}  ({limit_text(spec._curves, *spec._limits)})"
 
 
 def draw_yield(axes: Axes, result: YieldResult) -> None:
     margins = np.min([spec._margins for spec in result.specs], axis=0)
-    low, high = map(percent, result.interval)
-    _responses.draw_margins(axes, margins, f"yield {percent(result.value)} ({low} to {high})")
+    value, low, high = map(yield_text, (result.value, *result.interval))
+    _responses.draw_margins(axes, margins, f"yield {value} ({low} to {high})")
 
 
 def draw_sensitivities(axes: Any, design: DesignResult) -> None:

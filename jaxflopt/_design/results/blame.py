@@ -17,7 +17,7 @@ from jaxflopt._external.session import Spent
 
 
 class Shares(dict[str, float]):
-    """By name. The name of an array of draws or of a subcircuit gives the sum over what is in it."""
+    """By name. The name of an array of draws or of a subcircuit gives the sum of its members."""
 
     def __missing__(self, name: str) -> float:
         within = [own for key, own in self.items() if key.startswith((f"{name}.", f"{name}["))]

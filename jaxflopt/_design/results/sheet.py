@@ -18,6 +18,10 @@ class Table(NamedTuple):
         kept = {name: column for name, column in columns.items() if any(column)}
         return cls(tuple(kept), list(zip(*kept.values(), strict=True)))
 
+    def without(self, name: str) -> "Table":
+        columns = zip(self.head, zip(*self.rows, strict=True), strict=True)
+        return Table.of({head: list(column) for head, column in columns if head != name})
+
     def text(self) -> str:
         rows = [[_on_one_line(cell) for cell in row] for row in (self.head, *self.rows) if row]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

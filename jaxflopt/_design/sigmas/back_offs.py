@@ -196,7 +196,10 @@ class BackOffs:
         places = {
             key: k for k, key in enumerate(zip(rows.side, rows.element, rows.sample, strict=True))
         }
-        pairs = ((k, places.get((-rows.side[k], rows.element[k], rows.sample[k]))) for k in members)
+        pairs = (
+            (k, places.get((-rows.side[k], rows.element[k], rows.sample[k])))
+            for k in members.tolist()
+        )
         return [(row, opposite) for row, opposite in pairs if opposite is not None]
 
     def borrow_slopes(self, other: "BackOffs") -> None:
@@ -211,7 +214,7 @@ class BackOffs:
             self.has_slopes = True
 
     def extremes(self, guard: float) -> BackOff:
-        """With each back-off made greater by a share, which at the top row is that much violation."""
+        """With all made greater by one share, which at the top row is that much violation."""
         guard /= self.size
         rows, blank = self.scatter.rows, self._blank
         at = np.searchsorted(-np.array(blank.sides), -rows.side), rows.element, rows.sample

@@ -36,7 +36,7 @@ def by_slopes(scatter: Scatter) -> np.ndarray:
 def nearest_failures(scatter: Scatter, radius: float, reach: float = 0.0) -> list[Failure]:
     """From the nearest on. The search starts at that ``radius``. It takes in the peaks that are
     up to ``reach`` sigmas further off, and always the nearest on each side of the limits."""
-    estimates, found = by_slopes(scatter), []
+    estimates, found = by_slopes(scatter), list[Failure]()
     most = _MOST_PEAKS if scatter.rows.response.simulated and not reach else 8 * _MOST_PEAKS
     peaks = scatter.rows.peaks(-estimates, most)
     least = estimates[peaks[0]]

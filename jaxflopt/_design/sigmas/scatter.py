@@ -1,7 +1,7 @@
 """The search for one case's worst-case points.
 
 The slopes in the normals point to the worst case of a response that is linear in them. A few random
-builds, and the point itself, test whether it is. If it is *curved*, the search climbs on from there.
+builds, and the point itself, test whether it is. If it is *curved*, the search climbs on.
 
 Most draws are idle for any one limit. So once their slopes are known, only those that matter get a
 build each. The rest share one build, which shows whether they are still idle.
@@ -18,8 +18,8 @@ from jaxflopt._design.sigmas.rows import Rows
 from jaxflopt._design.statement.variables import flat
 
 _IDLE = 0.1  # of a row's spread, that the idle draws make together; it then errs by 0.5 % at most
-# A response is curved if random builds miss its plane by this share of its spread, or its worst-case
-# point does by this share of its rise. Short of that, the plane's point is within about 0.4 %.
+# A response is curved if random builds miss its plane by this share of its spread, or its
+# worst-case point does by this share of its rise. Short of that, the point errs by about 0.4 %.
 _MISFIT, _MISS = 0.15, 0.04
 _BENT = 0.5  # the same misfit, of a response that is nothing like a plane
 _RIVAL = 0.5  # of the rise to the worst point: another top that is as high may overtake it
@@ -59,8 +59,8 @@ class Scatter:
     def __init__(self, rows: Rows, seed: int, like: "Scatter | None" = None) -> None:
         """It starts from what is known of one that is ``like`` it, under another condition."""
         self.rows, self.effort, self._seed = rows, effort_for(rows), seed
-        self.slopes: np.ndarray | None = like and like.slopes  # at the mean, by normal and row
-        self.is_curved = like.is_curved if like else not rows.response.simulated
+        self.slopes: np.ndarray | None = like.slopes if like else None  # by normal and row
+        self.is_curved: bool = like.is_curved if like else not rows.response.simulated
         # Of a curved response, for each channel: the normals of its tops, and the latest slopes.
         self._tops: dict[int, list[np.ndarray]] = dict(like._tops) if like else {}
         self.bent_slopes: dict[int, np.ndarray] = dict(like.bent_slopes) if like else {}
@@ -104,14 +104,15 @@ class Scatter:
     def take_slopes(self, radius: float, most: int) -> None:
         """At the mean. Only the ``most`` highest peaks count."""
         rows, base = self.rows, self.rows.at_mean(None)
-        wanted = slice(None)
+        wanted: list[int] | slice = slice(None)
         if self.slopes is not None:
             wanted = rows.peaks(rows.violations(base + radius * self.spreads), most)
         self.slopes = self._slopes_at(rows.origin, base, None, self.slopes, wanted)
         self.is_fresh = True
 
     def test(self, radius: float, most: int, count: int = 0) -> None:
-        """The slopes, on at least that many random builds. They are not those of a yield with that seed."""
+        """The slopes, on at least that many random builds, which are none of a yield's."""
+        assert self.slopes is not None
         rows, base = self.rows, self.rows.at_mean(None)
         count = self.tested = max(count, self.tested, self.effort.builds)
         self._random = np.random.default_rng([self._seed, 1]).normal(size=(count, len(rows.origin)))
@@ -216,7 +217,7 @@ class Scatter:
         return [Top(points[k], heights[k]) for k in np.argsort(-heights, kind="stable")]
 
     def climbed(self, top: Top, row: int, radius: float, sign: int) -> Top:
-        """By Frank and Wolfe's steps. A top is usually on the sphere, so each is tried there first."""
+        """By Frank and Wolfe's steps. A top is usually on the sphere, so that is tried first."""
         rows, channel = self.rows, int(self.rows.channel[row])
         tol = self.effort.tol * self.laxity / 2
 

@@ -68,7 +68,7 @@ class Study:
             scatter.test(self.radius, self.most_peaks, builds)
 
     def failures(self, number: int, reach: float = 0.0) -> list[tuple[Failure, int]]:
-        """Of that specification, each with its case, from the nearest on. See ``nearest_failures``."""
+        """Of that specification, each with its case, as ``nearest_failures`` gives them."""
         cases, found = self.evaluator.by_spec(range(len(self.scatters)))[number], []
         estimates = {place: self._estimate(self.scatters[place]) for place in cases}
         least = min(estimates.values())

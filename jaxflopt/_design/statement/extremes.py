@@ -37,8 +37,8 @@ class _Climb(NamedTuple):
     height: Array
     gradient: Array
     step: Array
-    has_moved: Array
-    count: Array
+    goes_on: Array
+    steps: Array
 
 
 @_pytree
@@ -74,7 +74,7 @@ class Ascent:
         # At a top, its own movement changes its height only to second order.
         frozen, size = jax.lax.stop_gradient(z), int(np.prod(shape))
 
-        def extreme(side: Array, start: Array, element: Array) -> Array:
+        def extreme(side: Numeric, start: Array, element: Numeric) -> Array:
             def value(z: PyTree, normals: Array) -> Array:
                 return respond(z, self._deviates(normals)).ravel()[element]
 
@@ -104,16 +104,13 @@ class Ascent:
             step = jnp.where(bend > 0, jnp.minimum(move @ move / bend, longest), longest)
             shorter = jnp.minimum(at.step, 4 * self.radius / jnp.linalg.norm(at.gradient)) / 4
             taken, kept = (point, value, gradient, step), (*at[:3], shorter)
-            goes_on = ((jnp.linalg.norm(move) > least) | (at.count == 0)) & ~jnp.isnan(value)
-            return _Climb(
-                *jax.tree.map(partial(jnp.where, rises), taken, kept), goes_on, at.count + 1
-            )
+            goes_on = ((jnp.linalg.norm(move) > least) | (at.steps == 0)) & ~jnp.isnan(value)
+            point, value, gradient, step = jax.tree.map(partial(jnp.where, rises), taken, kept)
+            return _Climb(point, value, gradient, step, goes_on, at.steps + 1)
 
         zero = jnp.zeros((), start.dtype)
         first = _Climb(start, zero - jnp.inf, 0 * start, zero, jnp.array(True), jnp.array(0))
-        last = jax.lax.while_loop(
-            lambda at: at.has_moved & (at.count < _MOST_STEPS), advance, first
-        )
+        last = jax.lax.while_loop(lambda at: at.goes_on & (at.steps < _MOST_STEPS), advance, first)
         return jax.lax.stop_gradient(last.point)
 
     def _deviates(self, normals: Array) -> Array:

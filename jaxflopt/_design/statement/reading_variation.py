@@ -89,7 +89,7 @@ def _with_others(
     own = {key: value for key, value in given.items() if matching(key, x)}
     if netlists is None:
         return own, {}
-    others = {}
+    others: dict[str, np.ndarray] = {}
     for key in (key for key in given if key not in own):
         found = [name for netlist in netlists for name in netlist.parts_named(str(key), list(x))]
         others |= dict.fromkeys(found, np.ones(()))

@@ -109,7 +109,8 @@ class Evaluator:
         if variation.others:
             count = variation.size or len(variation.quantities)
             builds = np.zeros((1, count)), irregular(count, float)[None]
-            models.note_moving(*(self._calls_of(lambda own, b=b: own.touch(z, b)) for b in builds))
+            touches = (functools.partial(Evaluator.touch, z=z, deviates=own) for own in builds)
+            models.note_moving(*map(self._calls_of, touches))
 
     def on(self, oracle: Oracle) -> "Evaluator":
         """The same, with any simulators answered by that oracle. By default they are run."""
@@ -274,8 +275,8 @@ def _check_variation(request: Request) -> None:
     options, advice = request.options, "give tolerances, abs_tolerances or draws"
     if not request.variation.quantities and (options.sigma or options.distribution):
         raise ValueError(
-            f"{'sigma' if options.sigma else 'a yield'} needs parts that vary: {advice}. A netlist's "
-            "own draws count, if its library section has them switched on, as tt_mm does"
+            f"{'sigma' if options.sigma else 'a yield'} needs parts that vary: {advice}. The "
+            "draws of a netlist count, if its library section has them switched on, as tt_mm does"
         )
 
 

@@ -35,7 +35,7 @@ class Part(NamedTuple):
 
     mean: np.ndarray
     deviations: np.ndarray
-    count: int
+    builds: int
 
 
 class Mixture(NamedTuple):
@@ -83,7 +83,7 @@ class Mixture(NamedTuple):
     def estimate(self, weights: np.ndarray) -> tuple[float, float]:
         """The chance of failure and its standard error, from the weights of all the builds in
         order, with 0 for those that pass. Each part is a stratum."""
-        strata = np.split(weights, np.cumsum([part.count for part in self.parts])[:-1])
+        strata = np.split(weights, np.cumsum([part.builds for part in self.parts])[:-1])
         variances = [len(own) * own.var(ddof=1) if len(own) > 1 else own[0] ** 2 for own in strata]
         return float(weights.sum()), math.sqrt(sum(variances))
 

@@ -40,8 +40,8 @@ def _either_end(normal: float) -> float:
     return math.copysign(normal != 0, normal)
 
 
-# By name and count of arguments: the value, in terms of those and of a random factor. The last three
-# are LTspice's. With three arguments, limit is PSpice's clamp, and no draw.
+# By name and count of arguments: the value, in terms of those and of a random factor. The last
+# three are LTspice's. With three arguments, limit is PSpice's clamp, and no draw.
 _KINDS: dict[tuple[str, int], tuple[str, Shape]] = {
     ("agauss", 3): ("({0})+({1})/({2})*{factor}", _normal),
     ("gauss", 3): ("({0})*(1+({1})/({2})*{factor})", _normal),
