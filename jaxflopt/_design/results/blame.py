@@ -81,7 +81,7 @@ class Blame:
             if builds is None and scatter.tested < study.most_sampled(number).tested:
                 scatter = study.most_sampled(number)
             rows = scatter.rows
-            heights = scatter.builds if builds is None else rows.of_builds(builds)
+            heights = scatter.builds[: scatter.tested] if builds is None else rows.of_builds(builds)
             if rows.response.size * len(rows.response.domain.grid) > 1:
                 return Histogram(-rows.violations(heights).max(axis=1), 0.0, np.inf, True)
             upper, lower, _ = (float(own[0, 0]) for own in rows.response.profiles)

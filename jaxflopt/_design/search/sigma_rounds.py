@@ -19,12 +19,13 @@ from jaxflopt._design.statement.allowed import Allowed, hull
 from jaxflopt._design.statement.extremes import BackOff
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.variables import Bounds, flat
+from jaxflopt._design.worst_case.judge import Candidate
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 
 _MOST_ROUNDS = 30  # about four times as many as are usual
 _FIRST_TOL, _TOL = 1e-2, 2e-3  # of the nominal design, which is only a start; and of the others
-_FIRST_REACH = 1.5  # how far a scaled part may move in a round
+_FIRST_REACH, _LEAST_REACH = 1.5, 0.05  # how far a scaled part may move in a round
 # Errors in a predicted back-off, beside its size. After one that is below the first, the next round
 # may well be the last. One above the second shows that the move was too long.
 _NEARLY, _POOR = 0.04, 0.3
@@ -109,7 +110,7 @@ class _Rounds:
             False,
             np.inf,
         )
-        self._last_miss = np.inf
+        self._last_miss, self._move, self._has_turned_back = np.inf, np.zeros(1), False
 
     @property
     def _z(self) -> PyTree:
@@ -138,6 +139,9 @@ class _Rounds:
         if not (wanting or cases.is_rough) and self._is_settled:
             if cases.confirm() and self._is_settled:
                 return self._as_measured()
+            if cases.miss > _NEARLY:  # so the designs before were flattered too
+                self._measured, self._reach = [], _FIRST_REACH / 3
+                wanting = cases.misled(0)
         elif cases.is_rough and self._is_nearly_settled(wanting):
             cases.is_rough = False
             cases.seek_turned()
@@ -157,17 +161,22 @@ class _Rounds:
 
     def _review(self) -> list[int]:
         """Set how far the next round may move, and return the cases that need new slopes."""
-        cases, before, self._last_miss = self._cases, self._last_miss, self._cases.miss
+        cases, self._last_miss = self._cases, self._cases.miss
         if self._answer.outcome.status == Status.MET and self._is_settled:
             return []
         if self._step == np.inf:  # so nothing has been predicted yet
             self._last_miss = np.inf
             return cases.misled(np.inf)
         misled = cases.misled(self._step)
-        if cases.miss > _POOR or (cases.miss > max(before, AGREED) and not misled):
-            self._reach = max(self._step / 2, 10 * AGREED)
-        elif self._is_held and cases.miss < _POOR / 3:
+        if cases.miss > _POOR or (cases.miss > AGREED and self._has_turned_back):
+            self._reach = self._step / 2
+        elif self._is_held and cases.miss < _POOR / 3 and not self._has_turned_back:
             self._reach *= 2
+        self._reach = float(np.clip(self._reach, _LEAST_REACH, max(2 * self._step, _LEAST_REACH)))
+        self._reach = min(self._reach, _FIRST_REACH)
+        cases.is_rough |= (
+            self._is_simulated and cases.miss > 2 * _NEARLY and not self._answer.search
+        )
         return list(dict.fromkeys(misled + cases.stale * self._has_gained))
 
     @property
@@ -188,7 +197,8 @@ class _Rounds:
     def _is_nearly_settled(self, wanting: list[int]) -> bool:
         if self._is_met:
             return True
-        is_moving = wanting or (self._is_held and self._has_gained)
+        has_changed = abs(self._goal_before - self._cases.goal) > self._cases.accuracy
+        is_moving = wanting or (self._is_held and has_changed)
         return self._last_miss <= _NEARLY and not is_moving
 
     def _solve(self) -> None:
@@ -198,24 +208,37 @@ class _Rounds:
                 options=request.options._replace(tol=request.options.tol or _TOL)
             )
         plan, limits = self._plan(request, not self._is_met), self._move_limits()
-        solver, until_met = plan.exchange.solver, request.options.until_met
-        if cases.is_rough and (found := solver.approach(z, limits, until_met)):
+        solver, earlier = plan.exchange.solver, self._answer.plan.exchange.solver
+        bounds = hull(self._allowed, request.variables.bounds)
+
+        def is_at_limit(z: PyTree) -> bool:
+            pairs = zip(limits, bounds, strict=True)
+            return any(np.any(np.isclose(flat(z), a, 1e-3, 0) & (a != b)) for a, b in pairs)
+
+        # A test of optimality is wasted on a design that the move limits hold.
+        is_choosing = not cases.is_rough and any(own is not None for own in self._allowed)
+        found = None if is_choosing else solver.approach(z, limits, request.options.until_met)
+        if found and (is_at_limit(found.z) or self._is_straying(plan, found)):
+            cases.is_rough = True
+        if found and cases.is_rough:
             self._answer = Answer(plan, Outcome(found, Status.STALLED, ""), None)
         else:
             if self._last_miss <= _NEARLY:
-                solver.resume_test(self._answer.plan.exchange.solver)
-            allowed = [] if cases.is_rough else self._allowed
-            self._answer = Answer(plan, *plan.run_within(z, limits, allowed, self._max_nodes))
-        x, bounds = flat(self._z), hull(self._allowed, request.variables.bounds)
-        self._step = float(np.max(np.abs(scaling_at(flat(z), request.variables).u(x))))
+                solver.resume_test(earlier)
+            start, allowed = found.z if found else z, self._allowed if is_choosing else []
+            self._answer = Answer(plan, *plan.run_within(start, limits, allowed, self._max_nodes))
+        x = flat(self._z)
+        move = scaling_at(flat(z), request.variables).u(x)
+        self._step, self._has_turned_back = float(np.abs(move).max()), np.sum(move * self._move) < 0
+        self._move, cases.step = move, self._step
         self._goal_before = cases.goal
-        self._is_held = solver.is_cut_short or (
-            not self._answer.search
-            and any(
-                np.any(np.isclose(x, limit, 1e-3, 0) & (limit != bound))
-                for limit, bound in zip(limits, bounds, strict=True)
-            )
-        )
+        is_cut_short = solver.is_cut_short and cases.is_rough
+        self._is_held = is_cut_short or (not is_choosing and is_at_limit(self._z))
+
+    def _is_straying(self, plan: Plan, found: Candidate) -> bool:
+        """Whether it breaks a hard limit and is still moving.
+        Only at rest is that worth the many runs that prove a design infeasible."""
+        return plan.judge.excess(found) > 0 and self._cases.distance(flat(found.z)) > _LEAST_REACH
 
     def _move_limits(self) -> Bounds:
         """A part that is no logarithm moves less, lest it pass through 0."""

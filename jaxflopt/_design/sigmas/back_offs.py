@@ -1,10 +1,11 @@
 """How far the draws move a simulated response, and how that changes with the design."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxflopt._design.sigmas.quadratics import Quadratics
 from jaxflopt._design.sigmas.scatter import Scatter, Top
 from jaxflopt._design.statement.extremes import BackOff, Scales
 from jaxflopt._design.statement.variables import Variables, flat
@@ -14,13 +15,9 @@ from jaxflopt._simulated.scaling import Scaling
 # as good as its own. Above the second, it still shows how the row's back-off changes.
 _SAME, _ALIKE = 0.999, 0.7
 _STEP = 0.1  # of a scaled part, for a slope: the trust region's first, so its models gain too
-# The curvature of a back-off's logarithm along a part, over the size of its slope. A variance that
-# is a sum of powers of the parts has about the first. It is then fitted, up to the second.
-_FIRST_BEND, _MOST_BEND = 1.0, 4.0
-_FLAT = 0.01  # a change of a logarithm by bending that is too small to fit it by
-_IDLE = 0.05  # of the steepest slope
 _STRAYED = 0.1  # of a back-off: a worse prediction may be due to a part that was taken for idle
 _LEAST_SHARE = 0.1  # of the back-off by the slopes; a point that gives less is out of date
+TURNING = 0.3  # at least: about that of two equal devices, if one of them is resized
 _LEAST = 1e-30  # back-off, so that it has a logarithm
 
 
@@ -37,21 +34,20 @@ class BackOffs:
 
     def __init__(self, scatter: Scatter, blank: BackOff, variables: Variables) -> None:
         self.scatter, self._blank, self._variables = scatter, blank, variables
-        self.follows_nominal, self.scales = True, blank.scales
-        count = len(scatter.rows.side)
+        self.follows_nominal, count = True, len(scatter.rows.side)
         self.worst, self.rises = np.zeros((2, count))  # at the latest design, and over its nominal
-        self._nominal, self._levels = np.zeros((2, count))
-        self._slopes = np.zeros((count, len(blank.scales.origin)))
-        self._bends = np.full(count, _FIRST_BEND)
-        self._groups: list[Group] = []
+        self._nominal, self._groups = np.zeros(count), list[Group]()
+        self._model = Quadratics.flat(blank.scales, count)
+        self._before: tuple[Any, Quadratics] | None = None  # the last design, and the model there
         self.has_slopes = self.has_strayed = False  # the former, even if they are borrowed
-        self.measured_at: np.ndarray | None = None
+        self.measured_at: Any = None
         self.checked_at: np.ndarray | None = None  # where the slopes in the draws were last taken
+        self.turning = TURNING  # of its worst-case point: radians, as a scaled part moves by 1
         self.sloped_at: np.ndarray | None = None  # and those in the parts
 
     @property
     def _x(self) -> np.ndarray:
-        return flat(self.scatter.rows.z)[: self._slopes.shape[1]].astype(float)
+        return flat(self.scatter.rows.z).astype(float)
 
     @property
     def top(self) -> int:
@@ -67,10 +63,16 @@ class BackOffs:
         """Of the back-off in that, weighted."""
         return float((self.scatter.rows.weight * self.rises)[self.top])
 
+    @property
+    def direction(self) -> np.ndarray:
+        """Of its worst-case point."""
+        normals = self._groups[0].tops[0].normals
+        return normals / (np.linalg.norm(normals) or 1)
+
     def predict(self) -> None:
         """For a case that is so far from its limits that it need not be run."""
         rows = self.scatter.rows
-        self._nominal, levels = rows.each_at_its_corner(rows.nominal), self._modelled()
+        self._nominal, levels = rows.each_at_its_corner(rows.nominal), self._model(self._x)
         self.rises = np.exp(levels) if self.follows_nominal else self.rises
         self.worst = self._nominal + self.rises if self.follows_nominal else levels
 
@@ -105,9 +107,11 @@ class BackOffs:
         self.worst = np.fmax(self.worst, mean + _LEAST_SHARE * radius * scatter.spreads)
         self.rises = np.maximum(self.worst - self._nominal, _LEAST)
         self._choose_form(is_thorough)
-        before, self.measured_at = self.measured_at, self._x
+        if not np.array_equal(self.measured_at, self._x):
+            self._before = self.measured_at, self._model
+        self.measured_at = self._x
         if np.isfinite(self.worst).all():
-            self._fit(before)
+            self._fit()
 
     def _heights(self, group: Group, z: object = None) -> np.ndarray:
         normals = np.array([top.normals for top in group.tops])
@@ -123,32 +127,25 @@ class BackOffs:
         half = rows.heights(group.tops[0].normals[None] / 2, group.row)[0]
         outer = self.worst - half
         if self.follows_nominal and outer[group.row] < (half - self._nominal)[group.row] / 2:
-            self.follows_nominal, self.sloped_at, self._slopes = False, None, 0 * self._slopes
-            self.has_slopes = False
+            self.follows_nominal, self.has_slopes, self.sloped_at = False, False, None
+            self._model, self._before = Quadratics.flat(self._blank.scales, len(outer)), None
         if not self.follows_nominal:
             self.rises = np.maximum(2 * outer, _LEAST)
 
     def _level(self, worst: np.ndarray, nominal: np.ndarray) -> np.ndarray:
         return np.log(np.maximum(worst - nominal, _LEAST)) if self.follows_nominal else worst
 
-    def _modelled(self) -> np.ndarray:
-        u = self.scales(self._x)
-        return self._levels + self._slopes @ u + self._bends * (np.abs(self._slopes) @ u**2) / 2
-
-    def _fit(self, before: np.ndarray | None) -> None:
-        """Through the new levels. On the first move from where the slopes were taken, bending
-        explains what it can. The rest goes into the slopes along the move, as in Broyden's method.
-        """
-        levels, u = self._level(self.worst, self._nominal), self.scales(self._x)
-        unit = 1 if self.follows_nominal else self.rises
-        self.has_strayed |= abs(((levels - self._modelled()) / unit)[self.top]) > _STRAYED
+    def _fit(self) -> None:
+        """A better measurement of the same design replaces the last."""
+        before, model = self._before or (None, self._model)
+        levels, unit = (
+            self._level(self.worst, self._nominal),
+            1 if self.follows_nominal else self.rises,
+        )
+        self.has_strayed |= abs(((levels - model(self._x)) / unit)[self.top]) > _STRAYED
         if self.has_slopes and before is not None:
-            bent = np.abs(self._slopes) @ u**2 / 2 * (not self.scales(before).any())
-            change = (levels - self._modelled()) * bent / (bent**2 + (_FLAT * unit) ** 2)
-            self._bends = np.clip(self._bends + change, 0, _MOST_BEND)
-            move = u - self.scales(before)
-            self._slopes += np.outer(levels - self._modelled(), move / (move @ move + _STEP**2))
-        self._levels += levels - self._modelled()
+            model = model.fitted(before, self._x, levels, unit)
+        self._model = model.through(self._x, levels)
 
     def take_slopes(self, wanted: np.ndarray) -> None:
         """Of the ``wanted`` rows' levels, by the parts. The worst-case points stay as they are,
@@ -158,35 +155,44 @@ class BackOffs:
         lengths = np.maximum(_STEP, variables.whole_steps / scaling.slopes(x))
         moves = np.diag(scaling.inwards(x, lengths, variables.bounds))
         points = [variables.rounded(scaling.moved(x, move, variables.bounds)) for move in moves]
-        self.scales = Scales(x.astype(float), np.where(scaling.is_log, 0, scaling.sizes))
-        is_done = np.zeros(len(wanted), bool)
-        for group in (own for own in self._groups if wanted[own.row] and not is_done[own.row]):
+        scales = Scales(x.astype(float), np.where(scaling.is_log, 0, scaling.sizes))
+        slopes, steps = self._model.slopes.copy(), np.zeros_like(self._model.slopes)
+        for group in (own for own in self._groups if wanted[own.row] and not steps[own.row].any()):
             for part in self._parts_that_matter(group.row):
-                slopes = self._slopes_along(group, points[part], part)
-                self._slopes[group.members, part] = slopes[group.members]
-            is_done |= group.members
+                step = steps[group.members, part] = scales(points[part])[part]
+                slopes[group.members, part] = (
+                    self._change(group, points[part])[group.members] / step
+                )
             for row, opposite in self._opposites(np.flatnonzero(group.members)):
-                self._slopes[opposite], is_done[opposite] = self._slopes[row], True
-        self._levels, self.sloped_at = self._level(self.worst, self._nominal), self._x
-        self.has_slopes, self.has_strayed = True, False
+                slopes[opposite], steps[opposite] = slopes[row], steps[row]
+        self._take(self._model.with_differences(scales, slopes, steps))
+        self.sloped_at, self.has_strayed = self._x, False
+
+    def borrow_slopes(self, other: "BackOffs") -> None:
+        """From the same specification under another condition."""
+        if other.follows_nominal == self.follows_nominal and np.isfinite(self.worst).all():
+            self._take(other._model)
+
+    def _take(self, model: Quadratics) -> None:
+        self._model = model.through(self._x, self._level(self.worst, self._nominal))
+        self.has_slopes, self._before = True, None
 
     def _parts_that_matter(self, row: int) -> np.ndarray:
         """The free ones; and once its slopes are known, but for those that do little or have come
         to a bound."""
-        (lower, upper), sizes = self._variables.bounds, np.abs(self._slopes[row])
-        if not sizes.any() or self.has_strayed:
+        (lower, upper), matter = self._variables.bounds, self._model.matter[row]
+        if not matter.any() or self.has_strayed:
             return np.flatnonzero(lower < upper)
-        return np.flatnonzero((lower < self._x) & (self._x < upper) & (sizes > _IDLE * sizes.max()))
+        return np.flatnonzero((lower < self._x) & (self._x < upper) & matter)
 
-    def _slopes_along(self, group: Group, point: np.ndarray, part: int) -> np.ndarray:
-        """From the difference to a point that has that part moved, less what bending explains."""
+    def _change(self, group: Group, point: np.ndarray) -> np.ndarray:
+        """Of the levels, from the present design to that one; 0 where it is not known."""
         rows, z = self.scatter.rows, self._variables.tree(point)
         before = self._level(self._heights(group), rows.nominal(group.row))
         nominal = rows.nominal(group.row, z) if self.follows_nominal else before
-        level, step = self._level(self._heights(group, z), nominal), self.scales(point)[part]
-        slopes = np.nan_to_num((level - before) / step, posinf=0, neginf=0)
-        slopes *= (np.minimum(level, before) > np.log(_LEAST)) | (not self.follows_nominal)
-        return slopes - self._bends * np.abs(slopes) * step / 2
+        level = self._level(self._heights(group, z), nominal)
+        is_known = (np.minimum(level, before) > np.log(_LEAST)) | (not self.follows_nominal)
+        return np.where(is_known, np.nan_to_num(level - before, posinf=0, neginf=0), 0)
 
     def _opposites(self, members: np.ndarray) -> list[tuple[int, int]]:
         """Each of those with the other limit on the same response, if the draws move it as far."""
@@ -202,17 +208,6 @@ class BackOffs:
         )
         return [(row, opposite) for row, opposite in pairs if opposite is not None]
 
-    def borrow_slopes(self, other: "BackOffs") -> None:
-        """From the same specification under another condition."""
-        if other.follows_nominal == self.follows_nominal and np.isfinite(self.worst).all():
-            self.scales, self._slopes, self._bends = (
-                other.scales,
-                other._slopes.copy(),
-                other._bends,
-            )
-            self._levels += self._level(self.worst, self._nominal) - self._modelled()
-            self.has_slopes = True
-
     def extremes(self, guard: float) -> BackOff:
         """With all made greater by one share, which at the top row is that much violation."""
         guard /= self.size
@@ -224,14 +219,16 @@ class BackOffs:
             found[at] = values
             return found
 
-        levels = self._levels + (np.log1p(guard) if self.follows_nominal else guard * self.rises)
+        levels = self._model.levels + (
+            np.log1p(guard) if self.follows_nominal else guard * self.rises
+        )
         levels = np.where(self.worst < np.inf, levels, np.nan)
         return dataclasses.replace(
             blank,
-            scales=self.scales,
+            scales=self._model.scales,
             constant=table(levels, blank.constant, levels.min()),
-            slopes=table(self._slopes, blank.slopes, 0),
-            curvatures=table(self._bends[:, None] * np.abs(self._slopes), blank.slopes, 0),
+            slopes=table(self._model.slopes, blank.slopes, 0),
+            curvatures=table(self._model.curvatures, blank.slopes, 0),
             follows_nominal=self.follows_nominal,
         )
 

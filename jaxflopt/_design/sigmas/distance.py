@@ -14,6 +14,7 @@ _MOST_PEAKS = 3  # of a band, from the nearest to failing
 _NEARLY = 1.25  # times the least distance by the slopes: another peak within it may be nearer
 _STRAIGHT = 0.15  # of a distance: if the slopes miss it by more, its direction is sought again
 _UNTURNED = 2.0  # a worst-case point turns little with the radius, and that counts to second order
+_AXES, _FURTHER = 6, 1.05
 _MOST_TRIALS = 12  # along one ray
 
 
@@ -43,7 +44,8 @@ def nearest_failures(scatter: Scatter, radius: float, reach: float = 0.0) -> lis
     for row in peaks:
         is_near = estimates[row] <= max(_NEARLY * least, least + reach, least)
         if is_near or (scatter.is_curved and row in scatter.rows.peaks(-estimates, 1)):
-            found += _of_row(scatter, row, radius)
+            found += (own := _of_row(scatter, row, radius))
+            found += _on_axes(scatter, own[0]) if reach and scatter.is_curved else []
     return sorted(found, key=lambda failure: failure.distance)
 
 
@@ -67,6 +69,18 @@ def _of_row(scatter: Scatter, row: int, radius: float) -> list[Failure]:
         length = np.linalg.norm(top.normals) or 1
         found.append(Failure(sign * distance, top.normals * min(distance, FARTHEST) / length, row))
     return found
+
+
+def _on_axes(scatter: Scatter, nearest: Failure) -> list[Failure]:
+    """Those of the steepest that fail a little further out, as all do in a sum of squares."""
+    assert scatter.slopes is not None
+    rows, (distance, normals, row) = scatter.rows, nearest
+    if not 0 < distance <= FARTHEST:
+        return []
+    steepest = np.argsort(-np.abs(scatter.slopes[:, row]))[:_AXES]
+    points = distance * np.eye(len(normals))[steepest]
+    fails = rows.heights(_FURTHER * points, row)[:, row] > rows.limit[row]
+    return [Failure(_FURTHER * distance, point, row) for point in points[fails]]
 
 
 def _along_ray(scatter: Scatter, row: int, sign: int, top: Top) -> tuple[float, Top]:

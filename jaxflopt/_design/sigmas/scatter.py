@@ -38,7 +38,7 @@ class Effort(NamedTuple):
 
 
 # A simulator's steps are long, so that its noise does not show.
-FOR_SIMULATORS = Effort(1.0, 0.3, 2e-3, 8, 1, 4, 24)
+FOR_SIMULATORS = Effort(1.0, 0.1, 2e-3, 8, 1, 4, 24)
 
 
 def effort_for(rows: Rows) -> Effort:
@@ -66,6 +66,7 @@ class Scatter:
         self.bent_slopes: dict[int, np.ndarray] = dict(like.bent_slopes) if like else {}
         self.builds = np.zeros((0, len(rows.side)))  # the heights of the latest random ones
         self._random = np.zeros((0, len(rows.origin)))
+        self._have_mattered = np.zeros(len(rows.origin), bool)  # and so may do so again
         self.tested = 0  # of those, at this design
         # By which its worst case may err more than usual, since it is far from holding the design.
         self.laxity = 1.0
@@ -116,6 +117,10 @@ class Scatter:
         rows, base = self.rows, self.rows.at_mean(None)
         count = self.tested = max(count, self.tested, self.effort.builds)
         self._random = np.random.default_rng([self._seed, 1]).normal(size=(count, len(rows.origin)))
+        if count > self.effort.builds and radius**2 > (size := len(rows.origin)):
+            # So few draws seldom come near the sphere, so some builds are also taken out to it.
+            out = [side * radius * _unit(own) for own in self._random[:size] for side in (1, -1)]
+            self._random = np.vstack([self._random, out])
         self.builds = rows.heights(self._random, None)
         wanted = rows.peaks(rows.violations(base + radius * self.spreads), most)
         allowed = self._relaxed(_MISFIT) * self.spreads[wanted]
@@ -157,7 +162,8 @@ class Scatter:
         step = self.effort.elsewhere if normals.any() else self.effort.at_mean
         is_idle, share = np.zeros(len(normals), bool), min(self._relaxed(_IDLE), 1)
         if known is not None and self.rows.response.simulated:
-            is_idle = _idle(known[:, wanted], share)
+            self._have_mattered = self._have_mattered | ~_idle(known[:, wanted], 2 * _IDLE)
+            is_idle = _idle(known[:, wanted], share) & ~self._have_mattered
             is_idle &= ~self.rows.are_known(normals + step * np.eye(len(normals)), row)
         found = np.zeros((len(normals), len(base))) if known is None else known.copy()
 
@@ -172,9 +178,7 @@ class Scatter:
         changes = rises(np.vstack([moves, together]) if is_idle.any() else moves)
         found[~is_idle] = changes[: len(moves)]
         surprise = np.abs(changes[-1] - together @ found)[wanted]
-        if is_idle.any() and np.any(
-            surprise > 2 * share * np.linalg.norm(found[:, wanted], axis=0)
-        ):
+        if is_idle.any() and np.any(surprise > share * np.linalg.norm(found[:, wanted], axis=0)):
             found[is_idle] = rises(np.eye(len(normals))[is_idle])
         return found
 
@@ -194,7 +198,10 @@ class Scatter:
             return found
         found += self._tried(self._other_starts(row, sign, found[0]), row, radius, sign)
         found.sort(key=lambda top: -top.height)
-        climbed = [self.climbed(top, row, radius, sign) for top in found[: self.effort.starts]]
+        found = found[: self.effort.starts]
+        if self.tested >= self.effort.confirming or not rows.response.simulated:
+            found += self._tried(self._surprises(row, sign), row, radius, sign)
+        climbed = [self.climbed(top, row, radius, sign) for top in reversed(found)]
         climbed += self._tried([-top.normals for top in climbed], row, radius, sign)
         found = _rivals(climbed, base, radius)
         if sign > 0:
@@ -207,6 +214,13 @@ class Scatter:
         yield -first.normals
         yield np.eye(len(first.normals))[np.argmax(np.abs(self.slopes[:, row]))]
         yield from self._random[np.argsort(-sign * self.builds[:, row])[: self.effort.starts]]
+
+    def _surprises(self, row: int, sign: int) -> np.ndarray:
+        """The random builds furthest above the plane, which may lie on the side of another top."""
+        assert self.slopes is not None
+        with np.errstate(invalid="ignore"):
+            excess = sign * (self.builds[:, row] - self._random @ self.slopes[:, row])
+        return self._random[np.argsort(-excess)[: self.effort.starts]]
 
     def _tried(
         self, directions: Iterable[np.ndarray], row: int, radius: float, sign: int

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxflopt._design.sigmas.back_offs import BackOffs, scaling_at
+from jaxflopt._design.sigmas.back_offs import TURNING, BackOffs, scaling_at
 from jaxflopt._design.sigmas.study import Study
 from jaxflopt._design.statement.extremes import Ascent, BackOff, Extremes
 from jaxflopt._design.statement.request import Request
@@ -22,15 +22,16 @@ AGREED = 2.5 * ACCURACY  # between a back-off and its prediction
 _SPARE = (
     0.15  # of a back-off: a search that stops once the specs are met leaves room for this error
 )
-_ROUGH = 10.0  # times the usual error in a worst-case point, while the design is far from settled
+_ROUGH = 10.0  # times the usual error in a worst-case point, while the parts still move far
 # A hard case's back-off is resolved up to ten times less finely if another's is much larger, since
 # a margin of that size costs little.
 _SLIGHT = 0.1
 _NEAR, _FAR = 0.5, 1.5  # back-offs below the level: a case may soon hold the design; or cannot
 _NEGLIGIBLE, _MAJOR = 0.05, 0.25  # of the largest back-off: it counts as constant; or must be right
 _MISLED = 0.05  # of a back-off, for each unit by which the scaled parts have moved
-# Moves of a scaled part, after which a worst-case point is sought again; and a major case's slopes.
-_TURNED, _STALE = 0.2, 0.5
+# The move of a scaled part after which a major case's slopes are taken again. They take runs for
+# each part, so with more parts they must serve longer: by the first for each, up to the second.
+_STALE = (0.05, 0.5)
 
 
 class WorstCases:
@@ -42,7 +43,7 @@ class WorstCases:
         self._extremes = [own.violation.extremes for own in evaluator.responses]
         self._back_offs: dict[int, BackOffs] = {}  # of the cases that call a simulator
         self._expected: dict[int, float] = {}  # their violations, before they were measured
-        self.is_rough = False
+        self.is_rough, self.step = False, np.inf  # the last move of the scaled parts
 
     def extremes(self, is_guarded: bool) -> dict[tuple[int, int], Extremes]:
         """For a request."""
@@ -50,7 +51,11 @@ class WorstCases:
         for place, (case, blank) in enumerate(zip(self._cases, self._extremes, strict=True)):
             assert blank
             own = self._back_offs.get(place)
-            guard = max(self._guard(place), self._spare * own.size) if own and is_guarded else 0.0
+            guard = (
+                max(self._guard(place), self._spare * self.is_rough * own.size)
+                if own and is_guarded
+                else 0.0
+            )
             found[case.number, case.condition] = own.extremes(guard) if own else blank
         return found
 
@@ -111,7 +116,7 @@ class WorstCases:
         own = self._back_offs[place]
         allowed = max(ACCURACY * self._scale(place), (self._level(place) - own.violation) / 3)
         allowed = min(allowed, max(abs(own.violation) / 3, self._guard(place)))
-        return max(allowed / (ACCURACY * own.size), _ROUGH if self.is_rough else 1.0)
+        return max(allowed / (ACCURACY * own.size), _ROUGH * min(self.step, 1) * self.is_rough, 1.0)
 
     def distance(self, x: np.ndarray | None) -> float:
         """From the present design: the greatest move of a scaled part."""
@@ -154,20 +159,26 @@ class WorstCases:
                 own.measure(study.radius, False, study.most_peaks)
 
     @np.errstate(all="ignore")
-    def _seek(self, places: list[int], builds: int = 0) -> None:
+    def _seek(self, places: list[int], builds: int = 0, is_final: bool = False) -> None:
         """Their worst-case points anew, if those may have turned since they were found, or if that
         many random ``builds`` cast doubt on them."""
         study = self._study
         for place in places:
             own, scatter = self._back_offs[place], study.scatters[place]
             scatter.laxity = self._laxity(place)
-            is_wanted = self.distance(own.checked_at) > _TURNED * scatter.laxity**0.5
+            moved, before = self.distance(own.checked_at), own.direction
+            is_wanted = (own.turning * moved) ** 2 / 2 > ACCURACY * scatter.laxity
+            if is_final:  # then it is certain that a case is met, however fast its point turns
+                is_wanted |= 0 <= -own.violation < moved**2 / 2 * own.size
             if builds and not is_wanted:
                 is_wanted = scatter.is_doubted(study.radius, study.most_peaks, builds)
             if is_wanted:
                 study.refresh(scatter, builds)
                 own.measure(study.radius, True, study.most_peaks)
                 own.checked_at = flat(self._found.z)
+                if 0 < moved < np.inf:
+                    angle = np.arccos(min(abs(before @ own.direction), 1))
+                    own.turning = max(angle / moved, own.turning / 2, TURNING)
 
     def _worst_of_each_spec(self, places: list[int]) -> list[int]:
         worst: dict[int, int] = {}
@@ -199,7 +210,8 @@ class WorstCases:
         worst = self._worst_of_each_spec(self._holding)
         largest = max((self._back_offs[place].size for place in worst), default=0)
         major = (place for place in worst if self._back_offs[place].size > _MAJOR * largest)
-        return [k for k in major if self.distance(self._back_offs[k].sloped_at) > _STALE]
+        most = min(_STALE[0] * len(self._variables.whole_steps), _STALE[1])
+        return [k for k in major if self.distance(self._back_offs[k].sloped_at) > most]
 
     @np.errstate(all="ignore")
     def take_slopes(self, places: list[int]) -> None:
@@ -223,6 +235,7 @@ class WorstCases:
             if self.distance(own.measured_at):
                 own.measure(study.radius, False, study.most_peaks)
         self.seek_turned()
+        self._seek(self._holding, is_final=True)
         for place in self._worst_of_each_spec([*self._back_offs]):
             self._seek([place], study.scatters[place].effort.confirming)
         ascents = [place for place in range(len(self._cases)) if place not in self._back_offs]

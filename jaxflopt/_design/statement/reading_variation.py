@@ -95,7 +95,8 @@ def _with_others(
         others |= dict.fromkeys(found, np.ones(()))
         # The netlist's names ignore case, so each is spelt out. A later and closer key wins.
         value = given[key]
-        value = dataclasses.replace(value, _entry=key) if isinstance(value, Tolerance) else value
+        if isinstance(value, Tolerance) and value._entry is None:
+            value = dataclasses.replace(value, _entry=key)
         is_name = len(found) == 1 and found[0].lower() == str(key).lower()
         own |= {name: value for name in found if is_name or name not in own} or {key: value}
     return own, others

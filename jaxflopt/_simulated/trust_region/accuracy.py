@@ -50,7 +50,7 @@ class Accuracy:
         self._value_when_measured = np.inf
         self._noise = (np.zeros(functions.num_objectives), np.zeros(functions.num_constraints))
         self._units = np.ones(functions.num_constraints)
-        self._afforded = 0.0  # a margin on every constraint that costs no more than ``tol`` allows
+        self._afforded = 0.0  # a margin on every constraint that costs half of what ``tol`` allows
         self._is_equality = np.arange(functions.num_constraints) >= functions.num_ineq
 
     # The noise.
@@ -136,7 +136,7 @@ class Accuracy:
         self.tolerance, self.is_set_by_noise = max(noise, wanted), noise > wanted
         self._units = step.merit.units
         if self._tol and (cost := float(of_constraints @ self._units)):
-            self._afforded = min(wanted / cost, self._tol)
+            self._afforded = min(wanted / cost / 2, self._tol)
         self.stated = max(self._over_noise * noise, _OVER_TOL * wanted)
         self.stated += float(of_constraints @ self.margins)
 

@@ -182,10 +182,16 @@ class Draws:
         found: dict[str, str] = {}
 
         def visit(instance: Instance, path: str) -> None:
-            for name, site in self._firsts(instance.scope).items():
+            sites = self._firsts(instance.scope)
+            devices = {own.card for own in sites.values() if own.card.word[0].isalpha()}
+            # A subcircuit that only wraps one device stands for that.
+            is_device = (
+                path and len(devices) <= 1 and len(sites) == len(self._shapes[instance.scope])
+            )
+            for name, site in sites.items():
                 if not _is_switched_off(site, instance):
-                    own = site.card.text.split()[0] if site.card.word[0].isalpha() else ""
-                    found[path + name] = (path + own).rstrip(".") or name
+                    own = site.card.text.split()[0] if site.card in devices else name
+                    found[path + name] = path[:-1] if is_device else path + own
             for name, card, callee in self._callees(instance.scope):
                 given = {own.name.lower(): own for own in assignments(card)}
                 if self._shapes[callee] and instance.depth < len(self._sites):
