@@ -22,6 +22,7 @@ from benchmarks import (
 from benchmarks.jobs import foundry, netlists, tables
 from benchmarks.ranges import sections as exploring
 from benchmarks.unsized import section as unsized
+from benchmarks.yields import section as yielding
 
 SECTIONS = {
     section.__name__: section
@@ -46,6 +47,8 @@ SECTIONS = {
         foundry.foundry,
         unsized.unsized,
         unsized.converter,
+        yielding.yields,
+        yielding.rare,
         designs.design,
         designs.band_pass,
         report_examples.examples,

@@ -121,3 +121,15 @@ def test_matplotlib_is_optional():
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout == "1\n"
     assert 'pip install ".[plot]"' in run.stderr
+
+
+@pytest.mark.slow
+def test_a_spec_with_a_sigma_gets_its_histogram_and_its_blame():
+    spec = jf.Spec(lambda x, u: x + 3 * u["$a$"][0] + 4 * u["b"][0], upper=20, name="offset")
+    result = jf.check_design(spec, 0.0, draws={"$a$": 1, "b": 1}, sigma=3)
+    histogram, blame = jf.plot.result(result).axes[-2:]
+    assert (
+        "offset: 4.00 sigma" in histogram.get_title() and drawn(histogram, "limit")[0][0, 0] == 20
+    )
+    assert [label.get_text() for label in blame.get_yticklabels()] == ["b", "$a$"]
+    assert [bar.get_width() for bar in blame.patches] == pytest.approx([64, 36])

@@ -94,3 +94,14 @@ def test_a_trade_off_is_drawn():
     )
     (axes,) = jf.plot.result(curve).axes
     np.testing.assert_allclose(axes.lines[0].get_xydata(), [[1, 1], [4, 2], [9, 3]], rtol=1e-6)
+
+
+def test_the_yield_of_another_design_is_refused(tmp_path):
+    spec = jf.Spec(lambda x: x, upper=2)
+    result, other = (
+        jf.check_design(spec, 1.0),
+        jf.estimate_yield(spec, 1.5, tolerances=0.1, samples=9),
+    )
+    with pytest.raises(ValueError, match="yield of another design"):
+        jf.review(result, tmp_path / "page.html", sampled=other)
+    assert not (tmp_path / "page.html").exists()

@@ -246,8 +246,8 @@ def _reciprocal_cost(x: PyTree, tolerances: PyTree) -> jax.Array:
     return functools.reduce(jnp.add, [jnp.sum(1 / leaf) for leaf in jax.tree.leaves(tolerances)])
 
 
-_CENTRED = "x is the centre at which the smoothed yield is highest."
-_CHOSEN = "x has the allowed values at which the smoothed yield is highest."
+_CENTRED = "x is the centre at which the yield was found to be highest."
+_CHOSEN = "x has the allowed values at which the yield was found to be highest."
 _NO_YIELD = (
     "No build meets every specification, and x is the nearest design; relax the limits, or try "
     "another start."

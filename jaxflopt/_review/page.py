@@ -2,6 +2,7 @@
 
 import importlib.resources
 import importlib.util
+import math
 import os
 import platform
 from pathlib import Path
@@ -74,10 +75,10 @@ def review(
 
 
 def _is_same(one: YieldResult, other: DesignResult | YieldResult) -> bool:
-    names, values = zip(
-        *([*zip(*own._parts, strict=True)][:2] for own in (one, other)), strict=True
+    ours, theirs = ({part.name: part.value for part in own._parts} for own in (one, other))
+    return ours.keys() == theirs.keys() and all(
+        math.isclose(ours[name], theirs[name], rel_tol=_SAME) for name in ours
     )
-    return names[0] == names[1] and np.allclose(*values, rtol=_SAME, atol=0)
 
 
 def check(path: Any) -> None:

@@ -49,9 +49,10 @@ def draw_histogram(axes: Axes, spec: Any) -> None:
             axes.axvline(limit, color=LIMIT, linewidth=1.5, label="limit")
             continue
         text, is_left = f"limit {0 if is_margin else spec._curves.quantity(limit)}", limit < middle
-        place = {"x": 0.02, "s": f"← {text}"} if is_left else {"x": 0.98, "s": f"{text} →"}
-        style = {"ha": "left" if is_left else "right", "va": "top", "fontsize": "small"}
-        axes.text(y=0.98, transform=axes.transAxes, **place, **style, **AS_TYPED)
+        x, text, side = (0.02, f"← {text}", "left") if is_left else (0.98, f"{text} →", "right")
+        axes.text(
+            x, 0.98, text, ha=side, va="top", size="small", transform=axes.transAxes, **AS_TYPED
+        )
     axes.set_ylim(top=1.15 * axes.get_ylim()[1])
     axes.locator_params(axis="x", nbins=5)
     label_axis(

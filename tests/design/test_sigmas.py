@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from scipy import stats
+from scipy.optimize import linprog
 
 import jaxflopt as jf
 
@@ -104,8 +104,6 @@ def test_each_point_of_a_band_has_its_own_worst_case(wrap, rel):
     sweep = wrap(lambda x, u: x[0] + x[1] * w - w**2 + 0.1 * (u["u"][0] + w * u["u"][1]))
     spec = jf.Spec(lambda x, f, u: jnp.interp(f, w, sweep(x, u)), (0, 1), lower=-1, upper=1)
     result = jf.design(spec, np.array([0.1, 0.5]), draws={"u": 2}, sigma=2)
-    from scipy.optimize import linprog
-
     rows = np.vstack([np.column_stack([s + 0 * w, s * w, -np.ones(41)]) for s in (1, -1)])
     limits = np.concatenate([s * w**2 - 0.2 * np.hypot(1, w) for s in (1, -1)])
     best = linprog([0, 0, 1], rows, limits, bounds=(None, None)).fun
@@ -192,6 +190,17 @@ def test_a_build_with_no_value_fails(wrap, rel):
 
 
 @slow
+@BOTH
+def test_sensitivities_are_those_of_the_worst_case(wrap, rel):
+    """It is 3 (1 / a + 4 / b)^0.5, of which a has a third and b the rest."""
+    result = jf.check_design(
+        jf.Spec(wrap(mismatch), upper=2), {"a": 27.0, "b": 54.0}, draws=DRAWS, sigma=3
+    )
+    found = {name: float(own) for name, own in result.specs[0].sensitivities.items()}
+    assert found == pytest.approx({"a": -0.005 / 3, "b": -0.01 / 3}, rel=rel)
+
+
+@slow
 def test_idle_draws_are_not_run_in_every_round():
     simulate = simulated(mismatch)
     result = least_area(jf.Spec(simulate, upper=1), draws={"v": 300})
@@ -232,10 +241,8 @@ def test_a_checkpoint_goes_on_and_refuses_another_sigma(path):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:JAX's 64-bit mode is off")
 def test_single_precision():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32"):
-        import warnings
-
-        warnings.warn("float32", stacklevel=1)  # which the library says only once in a process
+    with jax.enable_x64(False):
         result = least_area(jf.Spec(mismatch, lower=-1, upper=1))
     assert result.met and result.objective == pytest.approx(81, rel=5e-3)

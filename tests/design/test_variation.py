@@ -5,7 +5,6 @@ import pickle
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from scipy import stats
 
 import jaxflopt as jf
@@ -72,7 +71,7 @@ def test_each_tolerance_may_have_its_own_distribution(distribution, truth):
 
 @slow
 def test_tolerances_on_sale_may_be_lopsided():
-    """A product of 0.8 x 0.9 to 1.8 x 1.1 spans 2.75, and one of 0.9 x 0.9 to 1.1 x 1.1 spans 1.5."""
+    """From 0.8 x 0.9 to 1.8 x 1.1 is a factor of 2.75."""
     choices = {"R1": [jf.Tolerance((-0.2, 0.8)), 0.1], "R2": [0.05, 0.1]}
     for upper, chosen, cost in ((2.8, jf.Tolerance((-0.2, 0.8)), 12), (2.7, 0.1, 20)):
         spec = jf.Spec(lambda x: x["R1"] * x["R2"], lower=1, upper=upper)

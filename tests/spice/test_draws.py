@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 from netlists import KIT, KIT_STARTUP, control, needs_kit, needs_ngspice, save
 from scipy import stats
 

@@ -48,12 +48,12 @@ class Blame:
         """The ``builds`` are those of a yield, as deviates."""
         self._subject: Any = evaluator, z, surveys, builds
         self._known: dict[tuple[str, int], Any] = {}
-        self._study: Study | None = None
+        self.study: Study | None = None
         self.is_shown = False  # whether the printout and the pictures have it
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has only what has been worked out, since compiled code cannot be pickled."""
-        return vars(self) | {"_subject": None, "_study": None}
+        return vars(self) | {"_subject": None, "study": None}
 
     def work_out(self) -> None:
         """All of it, as far as the budget allows."""
@@ -101,9 +101,9 @@ class Blame:
             evaluator, z, surveys, _ = self._subject
             limit = contextlib.nullcontext() if may_simulate else evaluator.session.without_calls()
             with contextlib.suppress(Spent), limit, np.errstate(all="ignore"):
-                if self._study is None:
+                if self.study is None:
                     study = evaluator.study.copy() if evaluator.study else Study()
                     study.move_to(evaluator, z, surveys)
-                    self._study = study
-                self._known[name, number] = work(self._study)
+                    self.study = study
+                self._known[name, number] = work(self.study)
         return self._known.get((name, number))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxflopt._design.results import prices, slopes
 from jaxflopt._design.results.prices import Prices
+from jaxflopt._design.sigmas.study import Study
 from jaxflopt._design.statement.variables import flat, nominal
 from jaxflopt._design.worst_case.judge import Aim, Candidate, Judge
 from jaxflopt._design.worst_case.programs import Differentiate
@@ -41,6 +42,7 @@ class Subject(NamedTuple):
     accuracy: float | None
     models: Models | None
     is_discrete: bool
+    study: Study | None  # of its worst-case points, if it has a sigma
 
 
 class OnDemand:
@@ -84,7 +86,7 @@ class OnDemand:
 
 
 def _prices(subject: Subject) -> Answer:
-    judge, best, _, status, accuracy, models, is_discrete = subject
+    judge, best, _, status, accuracy, models, is_discrete, _ = subject
     if status is None or is_discrete:
         return Answer(None, _DISCRETE if is_discrete else _NOT_OPTIMISED)
     why_none = "" if status == Status.CONVERGED else _NOT_CONVERGED
@@ -106,8 +108,14 @@ def _sensitivities(subject: Subject, number: int) -> np.ndarray:
     if not np.isfinite(peak.response[0]):
         return x * np.nan
 
+    where = peak.places(evaluator.box.deviates(peak.corner))
+    if response.simulated and subject.study:  # whose back-off has only rough slopes, if any
+        response, models = response.plain, None
+        where = where._replace(element=where.element % response.size)
+        where = where._replace(deviates=subject.study.worst_build(place, peak)[None])
+
     def by(differentiate: Differentiate) -> np.ndarray:
-        found = response.slopes(z, peak.places(evaluator.box.deviates(peak.corner)), differentiate)
+        found = response.slopes(z, where, differentiate)
         return _PERCENT * x * found[0, : len(x)] + 0.0
 
     if models and response.simulated and np.less(*bounds).all():

@@ -72,10 +72,12 @@ def result(
     evaluator, slacks = judge.evaluator, judge.slacks(best)
     groups = evaluator.by_spec(range(len(slacks)))
     worst = [cases[int(np.argmax(_survey.rank(best.values[cases])))] for cases in groups]
-    on_demand = OnDemand(Subject(judge, best, worst, status, accuracy, models, is_discrete))
-    blame = Blame(evaluator, best.z, best.surveys)
+    blame, study = Blame(evaluator, best.z, best.surveys), None
     if evaluator.study and best.finite and best.complete:
         blame.work_out()
+        study = blame.study
+    subject = Subject(judge, best, worst, status, accuracy, models, is_discrete, study)
+    on_demand = OnDemand(subject)
     specs = tuple(
         _spec_result(judge, best, place, cases, slacks, drawn, on_demand, blame)
         for place, cases, drawn in zip(worst, groups, _curves(evaluator, best), strict=True)

@@ -14,7 +14,7 @@ _MOST_PEAKS = 3  # of a band, from the nearest to failing
 _NEARLY = 1.25  # times the least distance by the slopes: another peak within it may be nearer
 _STRAIGHT = 0.15  # of a distance: if the slopes miss it by more, its direction is sought again
 _UNTURNED = 2.0  # a worst-case point turns little with the radius, and that counts to second order
-_AXES, _FURTHER = 6, 1.05
+_AXES, _FURTHER = 6, 1.05  # that are tried for a ring of failures, and how much further out
 _MOST_TRIALS = 12  # along one ray
 
 
@@ -54,7 +54,7 @@ def _of_row(scatter: Scatter, row: int, radius: float) -> list[Failure]:
     excess = rows.at_mean(row)[row] - rows.limit[row]
     if excess == np.inf:
         return [Failure(-np.inf, rows.origin, row)]
-    sign, found = -1 if excess > 0 else 1, []
+    sign, found = -1 if excess > 0 else 1, list[Failure]()
     for top in scatter.tops(row, radius, not scatter.has_tops(row, sign), sign):
         for _ in range(scatter.effort.steps):
             distance, top = _along_ray(scatter, row, sign, top)

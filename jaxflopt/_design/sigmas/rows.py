@@ -53,15 +53,16 @@ class Rows:
 
     def heights(self, normals: np.ndarray, row: int | None, z: PyTree = None) -> np.ndarray:
         """Of every row, by build, at the corner of that one. A build that fails is at infinity."""
-        return self.of_builds(self._builds(normals, row), z)
+        return self.of_builds(self.builds(normals, row), z)
 
     def are_known(self, normals: np.ndarray, row: int | None) -> np.ndarray:
         """Which of those builds a simulator has run already, as for another specification."""
         assert self.response.programs.session
         known = self.response.on(FromLedger(self.response.programs.session))
-        return ~np.isnan(known.scan(self.z, self._builds(normals, row))).all(axis=(1, 2))
+        return ~np.isnan(known.scan(self.z, self.builds(normals, row))).all(axis=(1, 2))
 
-    def _builds(self, normals: np.ndarray, row: int | None) -> np.ndarray:
+    def builds(self, normals: np.ndarray, row: int | None) -> np.ndarray:
+        """Their deviates, at the corner of that row."""
         corner = np.tile(self.deviates(row), (len(normals), 1))
         return np.hstack([corner, self.variation.from_normals(normals)])
 

@@ -10,6 +10,7 @@ from jaxflopt._design.sigmas.distance import Failure
 from jaxflopt._design.sigmas.rows import Rows
 from jaxflopt._design.sigmas.scatter import Scatter
 from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.points import Points
 from jaxflopt._design.worst_case.survey import Survey
 
 _NEARLY = 1.2  # times the least distance by the slopes: another condition within it may be nearer
@@ -113,6 +114,13 @@ class Study:
             violations = rows.violations(rows.each_at_its_corner(rows.nominal))
             found.append((violations.max(), place, int(violations.argmax())))
         return Standing(np.nan, *max(found)[1:])
+
+    def worst_build(self, place: int, peak: Points) -> np.ndarray:
+        """The deviates of the worst-case point at that case's first peak."""
+        scatter, rows = self.scatters[place], self.scatters[place].rows
+        is_row = (rows.side == peak.side[0]) & (rows.sample == peak.sample[0])
+        row = int(np.argmax(is_row & (rows.element == peak.element[0] % rows.response.size)))
+        return rows.builds(scatter.tops(row, self.radius, False)[0].normals[None], row)[0]
 
     def shares(self, place: int, row: int) -> dict[str, float]:
         """Of a row's variance, by part, lot, device or draw, from the greatest down."""

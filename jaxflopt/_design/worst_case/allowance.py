@@ -11,9 +11,7 @@ class Allowance(NamedTuple):
     tol: float  # the relative rise of a peak that is worth another round of the exchange
     builds: int  # for a yield, by default
     builds_at_once: int  # that are drawn and counted together
-    search_builds: int  # on which a solver raises the yield; a power of 2, as Sobol's points want
-    search_stages: int  # in which it does so
-    search_tol: float  # of the yield's logarithm in each
+    first_builds: int  # that show whether the start of a search for the best yield has any
     start_factors: tuple[float, ...]  # on the parts, that are tried if no build passes
 
 
@@ -24,9 +22,7 @@ FOR_JAX = Allowance(
     tol=0.0,  # so that it is left to rounding
     builds=200_000,  # to within 0.2 %
     builds_at_once=2**16,
-    search_builds=8192,
-    search_stages=3,
-    search_tol=1e-4,  # far below the error of the samples
+    first_builds=256,
     start_factors=(1, 2, 0.5, 4, 0.25),
 )
 FOR_SIMULATORS = Allowance(
@@ -36,9 +32,6 @@ FOR_SIMULATORS = Allowance(
     tol=1e-6,
     builds=200,  # to within 7 %
     builds_at_once=32,
-    # Only where models do not suit. Differences then cost all the builds for each variable.
-    search_builds=32,
-    search_stages=1,
-    search_tol=1e-2,
+    first_builds=32,
     start_factors=(1,),
 )

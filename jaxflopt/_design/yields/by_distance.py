@@ -1,5 +1,5 @@
-"""Raising a simulator's yield where draws are too many to model: the centre whose least worst-case
-distance is greatest (Antreich, Graeb and Wieser, 1994).
+"""Raising a simulator's yield where its builds cannot be modelled: the centre whose least
+worst-case distance is greatest (Antreich, Graeb and Wieser, 1994).
 
 A design with a sigma finds it, if each margin is counted in its own standard deviations and that
 sigma is the distance itself. Both are known only at the answer, so it is designed a few times.

@@ -1,7 +1,10 @@
 """Raising the yield, by the gradient of a smoothed count.
 
-The solver maximises the ``smoothed`` yield. The widths then shrink, and it goes again.
+The solver maximises the ``smoothed`` yield. The widths then shrink, and it goes again. A
+simulator's builds are counted on models; where there can be none, ``by_distance.py`` takes over.
 """
+
+import contextlib
 
 import jax
 import numpy as np
@@ -24,82 +27,79 @@ _SAMPLED = 2048  # of those in a stage. More outgrow the cache, and each then co
 _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundred builds count
 _NEIGHBOURS = 6  # runs for each part, that are kept for three steps among allowed values
 _FEW_PASS = 0.1  # of the builds
-_TOL = 1e-4  # of the nominal design that serves as a start
+_TOL = 1e-4  # of the yield's logarithm, and of a nominal design: far below the error of the samples
 _INFEASIBLE = "No centre near x meets the constraints; relax them, or try another start."
 _STUCK = "The models do not predict new builds; look for noise or failed runs in the simulator."
 
 
 class Centring:
-    """Its ``x`` is the best centre so far."""
+    """Its ``x`` is the best centre so far. Each search returns why it fell short, if it did."""
 
     def __init__(self, evaluator: Evaluator, builds: sampling.Builds, allowed: Allowed) -> None:
-        self.evaluator, self.budget, self._builds = evaluator, Budget(evaluator), builds
+        self.evaluator, self.budget = evaluator, Budget(evaluator)
         self.x, self._allowed = evaluator.request.x0, allowed
         self._is_discrete = any(own is not None for own in allowed)
+        self._deviates = builds.quasi_random(_BUILDS)
 
     def run(self) -> str:
-        """Returns why it fell short, if it did."""
-        evaluator = self.evaluator
-        deviates = self._builds.quasi_random(_BUILDS)
-        few = deviates[: evaluator.allowance.search_builds]
-        self.x = _start(evaluator, few)
-        request, session = evaluator.request, evaluator.session
-        is_whole = request.variables.whole_steps.any()
-        if evaluator.simulated and (request.variation.num_draws or is_whole):
-            return self._by_distance()
-        spared = session.calls_left // 2 if self._is_discrete and session.calls_left < np.inf else 0
-        problem = evaluator.suits_models and YieldProblem.of(evaluator, self.x, deviates)
-        try:
-            with session.sparing(spared):
-                shortfall = self._on_models(problem) if problem else self._by_solves(few)
-        except Spent:
-            if not self._is_discrete:
-                raise
-        if not self._is_discrete:
-            return shortfall
-        count = _SAMPLED if problem or not evaluator.simulated else len(few)
+        evaluator, request = self.evaluator, self.evaluator.request
+        self.x = _start(evaluator, self._deviates[: evaluator.allowance.first_builds])
         if not evaluator.simulated:
-            loss = smoothed.loss(evaluator.responses, self.x, deviates, _WIDTHS[1], count, False)
-            return self._take(among_values.by_count(evaluator, self.x, loss, self._allowed))
-        responses = evaluator.on(problem.models).responses if problem else evaluator.responses
-        builds = among_values.RigidBuilds(evaluator, responses, self.x, deviates[:count])
-        with session.sparing(min(_NEIGHBOURS * len(self._allowed), session.calls_left / 4)):
-            shortfall = self._take(builds.with_most_margin(self._allowed))
-        for self.x in builds.better_neighbours(self.x, self._allowed):  # noqa: B020
-            pass
-        return shortfall
+            shortfall = self._by_solves()
+            return self._among_values_by_count() if self._is_discrete else shortfall
+        has_only_parts = not (request.variation.num_draws or request.variables.whole_steps.any())
+        has_models = has_only_parts and evaluator.suits_models
+        if not (problem := has_models and YieldProblem.of(evaluator, self.x, self._deviates)):
+            return [*map(self._take, by_distance.centres(evaluator, self.x, self._allowed))][-1]
+        return self._among_values(problem) if self._is_discrete else self._on_models(problem)
 
     def _take(self, outcome: Outcome) -> str:
         self.x = outcome.best.z
         return "" if outcome.status == Status.CONVERGED else outcome.message
 
-    def _by_distance(self) -> str:
-        return [*map(self._take, by_distance.centres(self.evaluator, self.x, self._allowed))][-1]
-
-    def _by_solves(self, deviates: np.ndarray) -> str:
+    def _by_solves(self) -> str:
         evaluator, budget, memory = self.evaluator, self.budget, None
-        bounds, tol = evaluator.request.variables.given_bounds, evaluator.allowance.search_tol
-        stages = _WIDTHS[: evaluator.allowance.search_stages]
-        for stage, share in enumerate(stages, 1):
-            loss = smoothed.loss(evaluator.responses, self.x, deviates, share, _SAMPLED, stage > 1)
+        responses, bounds = evaluator.responses, evaluator.request.variables.given_bounds
+        for stage, share in enumerate(_WIDTHS, 1):
+            loss = smoothed.loss(responses, self.x, self._deviates, share, _SAMPLED, stage > 1)
             memory = warm.fitted(memory, flat(self.x), bounds)
-            solution = budget.solve(budget.posed("minimize", loss, self.x, bounds, memory, tol=tol))
+            solution = budget.solve(
+                budget.posed("minimize", loss, self.x, bounds, memory, tol=_TOL)
+            )
             self.x, memory = jax.tree.map(np.asarray, solution.x), warm.memory_of(solution)
-            evaluator.report.line(_standing(stage, len(stages), float(solution.value)))
+            evaluator.report.line(_standing(stage, float(solution.value)))
         return "" if solution.success else solution.message
 
-    def _on_models(self, problem: YieldProblem) -> str:
-        """Among allowed values, it need only come near."""
-        for stage, share in enumerate(_WIDTHS[: 1 if self._is_discrete else None], 1):
+    def _among_values_by_count(self) -> str:
+        responses = self.evaluator.responses
+        loss = smoothed.loss(responses, self.x, self._deviates, _WIDTHS[1], _SAMPLED, False)
+        return self._take(among_values.by_count(self.evaluator, self.x, loss, self._allowed))
+
+    def _on_models(self, problem: YieldProblem, is_rough: bool = False) -> str:
+        for stage, share in enumerate(_WIDTHS[:1] if is_rough else _WIDTHS, 1):
             problem.pose(self.budget, self.x, share, is_near=stage > 1)
-            is_tilted = stage == 1 and not self._is_discrete
+            is_tilted = stage == 1 and not is_rough
             searching = on_models.search_with_tilts if is_tilted else on_models.search
             for search in searching(problem, flat(self.x)):
                 self.x = self.evaluator.request.variables.tree(search.centre.x)
-                self.evaluator.report.state(_standing(stage, len(_WIDTHS), search.centre.value))
+                self.evaluator.report.state(_standing(stage, search.centre.value))
         if search.merit - search.centre.value > on_models.LOSS_NOISE:
             return _INFEASIBLE
         return _STUCK if search.ending else ""
+
+    def _among_values(self, problem: YieldProblem) -> str:
+        """The centre with any values is only a start, so it gets at most half of a budget."""
+        evaluator, session = self.evaluator, self.evaluator.session
+        spared = session.calls_left // 2 if session.calls_left < np.inf else 0
+        with contextlib.suppress(Spent), session.sparing(spared):
+            self._on_models(problem, is_rough=True)
+        responses = evaluator.on(problem.models).responses
+        builds = among_values.RigidBuilds(evaluator, responses, self.x, self._deviates[:_SAMPLED])
+        with session.sparing(min(_NEIGHBOURS * len(self._allowed), session.calls_left / 4)):
+            shortfall = self._take(builds.with_most_margin(self._allowed))
+        for better in builds.better_neighbours(self.x, self._allowed):
+            self.x = better
+        return shortfall
 
 
 def centre(evaluator: Evaluator, builds: sampling.Builds, allowed: Allowed) -> tuple[PyTree, str]:
@@ -115,15 +115,16 @@ def centre(evaluator: Evaluator, builds: sampling.Builds, allowed: Allowed) -> t
     return variables.tree(nearest_allowed(allowed, flat(centring.x))[0]), shortfall
 
 
-def _standing(stage: int, stages: int, loss: float) -> str:
-    return f"stage {stage} of {stages}: smoothed yield {100 * np.exp(1 - loss):.2f} %"
+def _standing(stage: int, loss: float) -> str:
+    return f"stage {stage} of {len(_WIDTHS)}: smoothed yield {100 * np.exp(1 - loss):.2f} %"
 
 
-def _start(evaluator: Evaluator, deviates: np.ndarray) -> PyTree:
+def _start(evaluator: Evaluator, pilot: np.ndarray) -> PyTree:
     """If few builds pass, the nominal design with the most margin, which far fewer evaluations find
     than the smoothed count would take. If that misses the limits, other sizes of part are tried."""
     request, x0 = evaluator.request, evaluator.request.x0
-    pilot = deviates[: sampling.PILOT]
+    if request.variation.netlist_draws:
+        evaluator.touch_mean(x0)
     heights = [sampling.worst_by_sample(r, r.scan(x0, pilot)) for r in evaluator.responses]
     worst = np.max([own.max(axis=1) for own in heights], axis=0)
     if np.mean(worst <= 0) > _FEW_PASS:
