@@ -201,6 +201,13 @@ def test_sensitivities_are_those_of_the_worst_case(wrap, rel):
 
 
 @slow
+def test_a_start_whose_worst_builds_fail_is_left_behind():
+    simulate = simulated(lambda x, u: jnp.where(abs(mismatch(x, u)) < 1.2, mismatch(x, u), jnp.nan))
+    result = least_area(jf.Spec(simulate, upper=1))
+    assert result.success and result.met and result.objective == pytest.approx(81, rel=0.01)
+
+
+@slow
 def test_idle_draws_are_not_run_in_every_round():
     simulate = simulated(mismatch)
     result = least_area(jf.Spec(simulate, upper=1), draws={"v": 300})

@@ -133,11 +133,13 @@ class _Rounds:
             return self._answer
         if outcome.best.finite:
             self._measure()
-        if not outcome.best.finite or cases.lost:
+        if not outcome.best.finite or self._is_astray:
             return self._go_back()
         wanting = self._review()
         if not (wanting or cases.is_rough) and self._is_settled:
-            if cases.confirm() and self._is_settled:
+            if cases.lost:
+                return self._go_back()
+            if cases.confirm() and self._is_settled and not cases.lost:
                 return self._as_measured()
             if cases.miss > _NEARLY:  # so the designs before were flattered too
                 self._measured, self._reach = [], _FIRST_REACH / 3
@@ -147,13 +149,18 @@ class _Rounds:
             cases.seek_turned()
             wanting *= not self._is_met
         cases.take_slopes(wanting)
-        if cases.lost:
+        if self._is_astray:
             return self._go_back()
-        self._measured.append(self._as_measured())
+        self._measured += [self._as_measured()] if not cases.lost else []
         if self._step < np.inf and (plan.budget.ran_out(outcome.status) or plan.budget.is_late):
             raise Spent
         self._solve()
         return None
+
+    @property
+    def _is_astray(self) -> bool:
+        """A design with a case that is lost is searched from only if no better one is known."""
+        return bool(self._cases.lost) and (bool(self._measured) or not self._cases.are_modelled)
 
     def _measure(self) -> None:
         self._answer.plan.evaluator.show("worst-case points")
@@ -192,7 +199,8 @@ class _Rounds:
     @property
     def _is_met(self) -> bool:
         """And that is all that was asked."""
-        return self._request.options.until_met and self._cases.worst_violation <= 0
+        cases = self._cases
+        return self._request.options.until_met and cases.worst_violation <= 0 and not cases.lost
 
     def _is_nearly_settled(self, wanting: list[int]) -> bool:
         if self._is_met:
@@ -207,7 +215,7 @@ class _Rounds:
             request = request._replace(
                 options=request.options._replace(tol=request.options.tol or _TOL)
             )
-        plan, limits = self._plan(request, not self._is_met), self._move_limits()
+        plan, limits = self._plan(request, is_for_solve=True), self._move_limits()
         solver, earlier = plan.exchange.solver, self._answer.plan.exchange.solver
         bounds = hull(self._allowed, request.variables.bounds)
 
@@ -292,14 +300,14 @@ class _Rounds:
         """The design with the back-offs that it really has."""
         if not (self._is_simulated or has_changed):
             return self._answer
-        plan, (_, outcome, search) = self._plan(self._request, is_guarded=False), self._answer
+        plan, (_, outcome, search) = self._plan(self._request, is_for_solve=False), self._answer
         best = plan.exchange.solver.check(self._z, lambda _: True, feasible=outcome.best.feasible)
         accuracy = outcome.accuracy and outcome.accuracy + self._cases.accuracy
         return Answer(plan, outcome._replace(best=best, accuracy=accuracy), search)
 
-    def _plan(self, request: Request, is_guarded: bool) -> Plan:
+    def _plan(self, request: Request, is_for_solve: bool) -> Plan:
         options = request.options._replace(explore=False)
-        request = request._replace(extremes=self._cases.extremes(is_guarded), options=options)
+        request = request._replace(extremes=self._cases.extremes(is_for_solve), options=options)
         return self._answer.plan.for_request(request, outer=self._record)
 
     @property

@@ -15,6 +15,7 @@ from jaxflopt._simulated.scaling import Scaling
 # as good as its own. Above the second, it still shows how the row's back-off changes.
 _SAME, _ALIKE = 0.999, 0.7
 _STEP = 0.1  # of a scaled part, for a slope: the trust region's first, so its models gain too
+_NEAREST = 0.02  # of sigma, at which a build is still sought
 _STRAYED = 0.1  # of a back-off: a worse prediction may be due to a part that was taken for idle
 _LEAST_SHARE = 0.1  # of the back-off by the slopes; a point that gives less is out of date
 TURNING = 0.3  # at least: about that of two equal devices, if one of them is resized
@@ -40,6 +41,7 @@ class BackOffs:
         self._model = Quadratics.flat(blank.scales, count)
         self._before: tuple[Any, Quadratics] | None = None  # the last design, and the model there
         self.has_slopes = self.has_strayed = False  # the former, even if they are borrowed
+        self.is_lost = False  # whether a worst-case point has no value
         self.measured_at: Any = None
         self.checked_at: np.ndarray | None = None  # where the slopes in the draws were last taken
         self.turning = TURNING  # of its worst-case point: radians, as a scaled part moves by 1
@@ -82,6 +84,7 @@ class BackOffs:
         assert scatter.slopes is not None
         self._nominal, mean = (rows.each_at_its_corner(own) for own in (rows.nominal, rows.at_mean))
         self.worst, self._groups = mean + radius * scatter.spreads, []
+        self.is_lost = False
         likeness, seen = np.zeros(len(mean)), np.full(len(mean), -np.inf)
         for _ in range(most + 2):
             violations = rows.violations(self.worst)
@@ -92,7 +95,7 @@ class BackOffs:
             if not wanted:
                 break
             tops = scatter.tops(row := wanted[0], radius, is_thorough)
-            heights = self._heights(Group(row, tops, likeness))
+            tops, heights = self._with_values(row, tops)
             heights += np.where(rows.corner == rows.corner[row], 0, mean - rows.at_mean(row))
             cosines = scatter.slopes[:, row] @ scatter.slopes
             cosines /= np.maximum(scatter.spreads[row] * scatter.spreads, _LEAST)
@@ -112,6 +115,18 @@ class BackOffs:
         self.measured_at = self._x
         if np.isfinite(self.worst).all():
             self._fit()
+
+    def _with_values(self, row: int, tops: list[Top]) -> tuple[list[Top], np.ndarray]:
+        """Those points and the heights at them. Where there are none, the case ``is_lost``. Points
+        nearer to the mean then stand in, so that a search can still learn which way to go."""
+        rows, share = self.scatter.rows, 1.0
+        while np.any((heights := self._heights(Group(row, tops, rows.side), None)) == np.inf):
+            self.is_lost, share = True, share / 2
+            if share < _NEAREST:
+                return tops, heights
+            tops = [top._replace(normals=top.normals / 2) for top in tops]
+        mean = rows.at_mean(row)
+        return tops, heights if share == 1 else mean + (heights - mean) / share
 
     def _heights(self, group: Group, z: object = None) -> np.ndarray:
         normals = np.array([top.normals for top in group.tops])
@@ -208,8 +223,9 @@ class BackOffs:
         )
         return [(row, opposite) for row, opposite in pairs if opposite is not None]
 
-    def extremes(self, guard: float) -> BackOff:
-        """With all made greater by one share, which at the top row is that much violation."""
+    def extremes(self, guard: float, is_strict: bool) -> BackOff:
+        """With all made greater by one share, which at the top row is that much violation.
+        If it ``is_strict``, a case that is lost has no value."""
         guard /= self.size
         rows, blank = self.scatter.rows, self._blank
         at = np.searchsorted(-np.array(blank.sides), -rows.side), rows.element, rows.sample
@@ -222,7 +238,7 @@ class BackOffs:
         levels = self._model.levels + (
             np.log1p(guard) if self.follows_nominal else guard * self.rises
         )
-        levels = np.where(self.worst < np.inf, levels, np.nan)
+        levels = np.where((self.worst == np.inf) | (is_strict and self.is_lost), np.nan, levels)
         return dataclasses.replace(
             blank,
             scales=self._model.scales,

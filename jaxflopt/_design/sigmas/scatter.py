@@ -23,6 +23,7 @@ _IDLE = 0.1  # of a row's spread, that the idle draws make together; it then err
 _MISFIT, _MISS = 0.15, 0.04
 _BENT = 0.5  # the same misfit, of a response that is nothing like a plane
 _RIVAL = 0.5  # of the rise to the worst point: another top that is as high may overtake it
+_RETREAT = 0.1  # of the step of a difference
 _APART = 0.1  # radii, between tops that count as two
 _LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.02)  # of a step towards where the slopes point
 
@@ -168,9 +169,17 @@ class Scatter:
         found = np.zeros((len(normals), len(base))) if known is None else known.copy()
 
         def rises(moves: np.ndarray) -> np.ndarray:
+            """A build that fails is made again, a little way to the other side."""
+            heights, steps = (
+                self.rows.heights(normals + step * moves, row),
+                np.full(len(moves), step),
+            )
+            if (have_failed := np.any(heights == np.inf, axis=1)).any():
+                steps[have_failed] *= -_RETREAT
+                again = normals + (steps[:, None] * moves)[have_failed]
+                heights[have_failed] = self.rows.heights(again, row)
             with np.errstate(invalid="ignore"):
-                changes = self.rows.heights(normals + step * moves, row) - base
-            return np.nan_to_num(changes / step, posinf=0, neginf=0)
+                return np.nan_to_num((heights - base) / steps[:, None], posinf=0, neginf=0)
 
         is_idle &= is_idle.sum() > 1
         together = is_idle * np.sign(irregular(len(normals), float))

@@ -45,18 +45,20 @@ class WorstCases:
         self._expected: dict[int, float] = {}  # their violations, before they were measured
         self.is_rough, self.step = False, np.inf  # the last move of the scaled parts
 
-    def extremes(self, is_guarded: bool) -> dict[tuple[int, int], Extremes]:
-        """For a request."""
+    def extremes(self, is_for_solve: bool) -> dict[tuple[int, int], Extremes]:
+        """For a request: to be solved, or else to judge the present design."""
         found = {}
         for place, (case, blank) in enumerate(zip(self._cases, self._extremes, strict=True)):
             assert blank
             own = self._back_offs.get(place)
             guard = (
                 max(self._guard(place), self._spare * self.is_rough * own.size)
-                if own and is_guarded
+                if own and is_for_solve
                 else 0.0
             )
-            found[case.number, case.condition] = own.extremes(guard) if own else blank
+            found[case.number, case.condition] = (
+                own.extremes(guard, not is_for_solve) if own else blank
+            )
         return found
 
     # How the cases stand.
@@ -82,7 +84,12 @@ class WorstCases:
     @property
     def lost(self) -> list[int]:
         """The cases that have no value at a worst-case point."""
-        return [place for place, own in self._back_offs.items() if not own.violation < np.inf]
+        return [place for place, own in self._back_offs.items() if own.is_lost]
+
+    @property
+    def are_modelled(self) -> bool:
+        """Even those that are lost."""
+        return all(own.violation < np.inf for own in self._back_offs.values())
 
     def _level(self, place: int) -> float:
         """That a case's violation must reach to hold the design."""
@@ -217,7 +224,7 @@ class WorstCases:
     def take_slopes(self, places: list[int]) -> None:
         """In the parts. Each is lent to the same specification under conditions that have none."""
         self._seek(places)
-        for place in (place for place in places if place not in self.lost):
+        for place in (place for place in places if self.violation(place) < np.inf):
             own = self._back_offs[place]
             reached = own.scatter.rows.violations(own.worst + _NEAR * own.rises)
             own.take_slopes(reached >= min(self._level(place), own.violation))
