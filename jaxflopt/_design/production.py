@@ -130,6 +130,10 @@ def maximize_yield(
         jit=jit,
     )
     request = read_request(specs, x0, args, options)
+    # To a yield, no specification is harder than another.
+    request = request._replace(
+        specs=tuple(dataclasses.replace(own, hard=False) for own in request.specs)
+    )
     allowed = request.allowed(values)
     evaluator = Evaluator(request.within(allowed))
     builds = sampling.read_builds(evaluator, samples)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.search.confirmation import Answer
 from jaxflopt._design.search.exchange import SPENT, Outcome
+from jaxflopt._design.search.local_solver import LocalSolver
 from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.sigmas.back_offs import scaling_at
 from jaxflopt._design.sigmas.scatter import FOR_SIMULATORS
@@ -18,20 +19,23 @@ from jaxflopt._design.sigmas.worst_cases import AGREED, WorstCases
 from jaxflopt._design.statement.allowed import Allowed, hull
 from jaxflopt._design.statement.extremes import BackOff
 from jaxflopt._design.statement.request import Request
+from jaxflopt._design.statement.spec import weighted
 from jaxflopt._design.statement.variables import Bounds, flat
-from jaxflopt._design.worst_case.judge import Candidate
+from jaxflopt._design.worst_case.judge import Aim, Candidate
 from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 
 _MOST_ROUNDS = 30  # about four times as many as are usual
+_MOST_IDLE = 4  # short rounds in a row that gain nothing: sound slopes need one or two
 _FIRST_TOL, _TOL = 1e-2, 2e-3  # of the nominal design, which is only a start; and of the others
 _FIRST_REACH, _LEAST_REACH = 1.5, 0.05  # how far a scaled part may move in a round
 # Errors in a predicted back-off, beside its size. After one that is below the first, the next round
 # may well be the last. One above the second shows that the move was too long.
 _NEARLY, _POOR = 0.04, 0.3
+_FAR = 2.0  # times the usual back-off, as the worst violation
 _UNSETTLED = (
-    f"After {_MOST_ROUNDS} rounds the worst-case points still move; look for noise or jumps in a "
-    "response, or design again from this x."
+    "The worst-case points do not settle; look for noise or jumps in a response, as between a "
+    "model's bins, or design again from this x."
 )
 _LOST = (
     "{} has no value for some builds within sigma of the mean; check the simulator there, or start "
@@ -111,6 +115,7 @@ class _Rounds:
             np.inf,
         )
         self._last_miss, self._move, self._has_turned_back = np.inf, np.zeros(1), False
+        self._may_be_far = True
 
     @property
     def _z(self) -> PyTree:
@@ -148,6 +153,8 @@ class _Rounds:
             cases.is_rough = False
             cases.seek_turned()
             wanting *= not self._is_met
+        if wanting and self._is_idle:
+            return self._cut_short(Status.STALLED, _UNSETTLED)
         cases.take_slopes(wanting)
         if self._is_astray:
             return self._go_back()
@@ -161,6 +168,13 @@ class _Rounds:
     def _is_astray(self) -> bool:
         """A design with a case that is lost is searched from only if no better one is known."""
         return bool(self._cases.lost) and (bool(self._measured) or not self._cases.are_modelled)
+
+    @property
+    def _is_idle(self) -> bool:
+        """The moves have become short, and the best design is several rounds old."""
+        orders = [self._answer.plan.judge.order(own.outcome.best) for own in self._measured]
+        is_old = len(orders) > _MOST_IDLE and min(orders) < min(orders[-_MOST_IDLE:])
+        return is_old and self._step < 2 * _LEAST_REACH
 
     def _measure(self) -> None:
         self._answer.plan.evaluator.show("worst-case points")
@@ -225,7 +239,12 @@ class _Rounds:
 
         # A test of optimality is wasted on a design that the move limits hold.
         is_choosing = not cases.is_rough and any(own is not None for own in self._allowed)
-        found = None if is_choosing else solver.approach(z, limits, request.options.until_met)
+        found: Candidate | None
+        if self._is_far and (nearer := self._approach_in_sigmas(request, limits)):
+            solver.inherit_from(nearer[0])
+            found, solver.is_cut_short = solver.check(nearer[1].z, lambda _: False), True
+        else:
+            found = None if is_choosing else solver.approach(z, limits, request.options.until_met)
         if found and (is_at_limit(found.z) or self._is_straying(plan, found)):
             cases.is_rough = True
         if found and cases.is_rough:
@@ -242,6 +261,24 @@ class _Rounds:
         self._goal_before = cases.goal
         is_cut_short = solver.is_cut_short and cases.is_rough
         self._is_held = is_cut_short or (not is_choosing and is_at_limit(self._z))
+
+    @property
+    def _is_far(self) -> bool:
+        """From meeting its specifications, and still coming nearer."""
+        cases, is_soft = self._cases, Aim.of(self._request).soft
+        self._may_be_far &= self._step == np.inf or self._goal_before > (1 + _NEARLY) * cases.goal
+        return bool(
+            cases.is_rough and is_soft and self._may_be_far and cases.goal > _FAR * min(cases.sizes)
+        )
+
+    def _approach_in_sigmas(
+        self, request: Request, limits: Bounds
+    ) -> tuple[LocalSolver, Candidate] | None:
+        """With each violation counted in its own back-offs. Otherwise the one with the largest
+        would be eased at any cost to the rest, and might leave a circuit that does not work."""
+        plan = self._plan(request._replace(specs=weighted(request.specs, self._cases.sizes)), True)
+        found = plan.exchange.solver.approach(self._z, limits, request.options.until_met)
+        return found and (plan.exchange.solver, found)
 
     def _is_straying(self, plan: Plan, found: Candidate) -> bool:
         """Whether it breaks a hard limit and is still moving.

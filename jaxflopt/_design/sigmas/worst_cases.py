@@ -91,6 +91,14 @@ class WorstCases:
         """Even those that are lost."""
         return all(own.violation < np.inf for own in self._back_offs.values())
 
+    @property
+    def sizes(self) -> list[float]:
+        """Of the back-offs, by specification; but none is less than the middle one."""
+        sizes = np.zeros(self._cases[-1].number + 1)
+        for place, own in self._back_offs.items():
+            sizes[self._cases[place].number] = max(sizes[self._cases[place].number], own.size)
+        return np.maximum(sizes, np.quantile(sizes[sizes > 0], 0.5, method="lower")).tolist()
+
     def _level(self, place: int) -> float:
         """That a case's violation must reach to hold the design."""
         return max(map(self.violation, self._aim.soft)) if place in self._aim.soft else 0.0

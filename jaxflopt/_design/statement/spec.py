@@ -16,6 +16,7 @@ Profile = Any  # a number, an array, or a function of w
 
 _SAMPLES = (1001, 65, 21)  # along each of one, two or three axes: some thousands in all
 _MOST_SAMPLES = 10**7
+_MOST_UNEVEN = 1e3  # between the factors on two weights, for a spec that hardly varies
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,6 +165,18 @@ def limits_and_weight(spec: Spec) -> tuple[Profile, Profile, Profile]:
         return upper, lower, spec.weight
     weight = 1 / natural_unit(upper, lower)[0]
     return upper, lower, weight if weight.ndim else float(weight)
+
+
+def weighted(specs: Sequence[Spec], spreads: Sequence[float]) -> tuple[Spec, ...]:
+    """So that each margin counts in units of its spread, which has the old weight in it."""
+    least = max(spreads) / _MOST_UNEVEN or 1
+
+    def changed(spec: Spec, spread: float) -> Spec:
+        weight = limits_and_weight(spec)[2]
+        weight = weight if callable(weight) else weight / float(max(spread, least))
+        return dataclasses.replace(spec, weight=weight)
+
+    return tuple(map(changed, specs, spreads))
 
 
 def sides_of(spec: Spec) -> tuple[int, ...]:

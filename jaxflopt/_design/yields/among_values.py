@@ -21,7 +21,7 @@ from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.statement.allowed import Allowed, nearest_allowed
 from jaxflopt._design.statement.extremes import BackOff
 from jaxflopt._design.statement.request import Options, read_request
-from jaxflopt._design.statement.spec import Spec, sides_of
+from jaxflopt._design.statement.spec import Spec, sides_of, weighted
 from jaxflopt._design.statement.variables import flat
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._design.worst_case.response import Response
@@ -73,17 +73,17 @@ class RigidBuilds:
         evaluator, request = self._evaluator, self._evaluator.request
         pairs, distances, sizes = [*zip(evaluator.responses, self._spreads, strict=True)], [], []
         for own, spreads in pairs:
-            weighted = np.tile(own.profiles[2] * spreads, (2, 1))
+            units = np.tile(own.profiles[2] * spreads, (2, 1))
             margins = -own.violations(own.scan(self._x, self._nominal))[0]
-            ratios = np.where(own.asks, margins / np.maximum(weighted, 1e-300), np.inf)
+            ratios = np.where(own.asks, margins / np.maximum(units, 1e-300), np.inf)
             distances.append(ratios.min())
-            sizes.append(weighted.flat[ratios.argmin()])
+            sizes.append(units.flat[ratios.argmin()])
         sigma, extremes = float(np.clip(min(distances), *by_distance.SIGMAS)), {}
         for own, spreads in pairs:
             blank = BackOff.none(sides_of(own.spec), own.size, own.domain.axes, request.num_parts)
             levels = np.log(np.maximum(sigma * spreads, 1e-300)) + np.zeros_like(blank.constant)
             extremes[own.case[1:]] = dataclasses.replace(blank, constant=levels)
-        specs = by_distance.weighted(request.specs, [*map(max, evaluator.by_spec(sizes))])
+        specs = weighted(request.specs, [*map(max, evaluator.by_spec(sizes))])
         options = request.options._replace(sigma=sigma)
         backed_off = evaluator.like(
             request._replace(specs=specs, options=options, extremes=extremes)

@@ -5,8 +5,7 @@ A design with a sigma finds it, if each margin is counted in its own standard de
 sigma is the distance itself. Both are known only at the answer, so it is designed a few times.
 """
 
-import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,13 +16,12 @@ from jaxflopt._design.search.exchange import Outcome
 from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.sigmas.study import Study
 from jaxflopt._design.statement.allowed import Allowed
-from jaxflopt._design.statement.spec import Spec, limits_and_weight
+from jaxflopt._design.statement.spec import weighted
 from jaxflopt._design.worst_case.evaluator import Evaluator
 
 _MOST_DESIGNS = 4
 SIGMAS = (0.5, 6.0)  # within which it is sought: beyond the greater, a billionth of builds fail
 _SETTLED = 0.5  # sigmas; the answer depends little on the one that it was designed for
-_MOST_UNEVEN = 1e3  # between the factors on two weights, for a spec that hardly varies
 
 
 def centres(evaluator: Evaluator, x: PyTree, allowed: Allowed) -> Iterator[Outcome]:
@@ -44,15 +42,3 @@ def centres(evaluator: Evaluator, x: PyTree, allowed: Allowed) -> Iterator[Outco
         outcome = sigma_rounds.designed(Plan(own, Budget(own)), [x], allowed, None).outcome
         x = outcome.best.z
         yield outcome
-
-
-def weighted(specs: Sequence[Spec], spreads: Sequence[float]) -> tuple[Spec, ...]:
-    """So that a margin counts in units of its spread, which has the old weight in it."""
-    least = max(spreads) / _MOST_UNEVEN or 1
-
-    def changed(spec: Spec, spread: float) -> Spec:
-        weight = limits_and_weight(spec)[2]
-        weight = weight if callable(weight) else weight / float(max(spread, least))
-        return dataclasses.replace(spec, weight=weight, hard=False)
-
-    return tuple(map(changed, specs, spreads))
