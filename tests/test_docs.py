@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 # The Python blocks of each page: 1.0 is dd1306b, 1.1 is 04f13ad, and 1.2 is 6eefaa8.
 RELEASED = sorted((ROOT / "tests" / "data").glob("manual-*/*.txt"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("derivatives", "explore", "multistart", "netlists", "production", "results")
+SLOW = ("derivatives", "explore", "mismatch", "multistart", "netlists", "production", "results")
 
 
 def blocks(page):

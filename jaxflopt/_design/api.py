@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxflopt._core.types import PyTree, UserFunction
 from jaxflopt._design.results import summary
 from jaxflopt._design.results.result import DesignResult
-from jaxflopt._design.search import sigma_rounds
+from jaxflopt._design.search import sigma_design
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.call import read_design_call
 from jaxflopt._design.search.confirmation import Answer, confirmed
@@ -183,7 +183,7 @@ def check_design(
         if sigma is None:
             return judge, found
         unsolved = Answer(Plan(own, Budget(own)), Outcome(found, Status.CONVERGED, ""), None)
-        plan, outcome, _ = sigma_rounds.checked(unsolved)
+        plan, outcome, _ = sigma_design.checked(unsolved)
         return plan.judge, outcome.best
 
     with evaluator.running():

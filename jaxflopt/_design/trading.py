@@ -9,7 +9,7 @@ import numpy as np
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.results import summary
 from jaxflopt._design.results.result import DesignResult, TradeOff
-from jaxflopt._design.search import sigma_rounds
+from jaxflopt._design.search import sigma_design
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.call import DesignCall, read_design_call
 from jaxflopt._design.search.confirmation import Answer, confirmed
@@ -90,7 +90,7 @@ def _designs(
             plan = Plan(evaluator, budget, own, neighbour)
             if count < len(record.finished):
                 recalled = plan.recalled(record.finished[count])
-                first_answer = sigma_rounds.checked(Answer(plan, recalled, None))
+                first_answer = sigma_design.checked(Answer(plan, recalled, None))
             else:
                 has_one_start = len(starts) == 1 and (neighbour or not request.options.explore)
                 own.latest = own.latest if has_one_start else None

@@ -64,11 +64,18 @@ def nearest(key: Any, names: Iterable[Any]) -> str:
     texts = {str(name).lower(): repr(name) for name in names}
     if close := difflib.get_close_matches(str(key).lower(), texts, 3):
         return f"is {' or '.join(texts[name] for name in close)} meant?"
-    listed = list(texts.values())
-    more = " and more" * (len(listed) > _MOST_LISTED)
-    return f"there are {', '.join(listed[:_MOST_LISTED]) or 'none'}{more}"
+    shown = list(texts.values())
+    more = " and more" * (len(shown) > _MOST_LISTED)
+    return f"there are {', '.join(shown[:_MOST_LISTED]) or 'none'}{more}"
 
 
 def _specificity(pattern: str) -> int:
     """Of two patterns, the one that spells out more of a name wins."""
     return len(_WILDCARDS.sub("", pattern))
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    """As in "R1, R2 and R3". More than ``most`` would not be read, so those are counted."""
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -253,3 +253,16 @@ def test_single_precision():
     with jax.enable_x64(False):
         result = least_area(jf.Spec(mismatch, lower=-1, upper=1))
     assert result.met and result.objective == pytest.approx(81, rel=5e-3)
+
+
+@slow
+def test_exploring_leaves_a_design_that_only_the_draws_break():
+    def two_wells(x, draws):
+        first, second = (jnp.exp(-((x - centre) ** 2) / 2) for centre in (-4, 4))
+        return 2 - 1.5 * first - 1.5 * second + (0.4 * first + 0.05 * second) * draws["v"][0]
+
+    spec = jf.Spec(simulated(two_wells), upper=1)
+    result = jf.design(spec, -4.0, bounds=(-7, 7), draws=DRAWS, sigma=3, explore=True)
+    assert result.met
+    assert result.x == pytest.approx(4, abs=0.05)
+    assert result.specs[0].sigma == pytest.approx(0.5 / 0.05, rel=0.02)

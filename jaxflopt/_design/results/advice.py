@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxflopt._design.results.result import DesignResult
+from jaxflopt._problem.by_name import listed
 
 _LEAST_SHARE = 1e-3  # of a specification that is named in a conflict
-_MOST_NAMED = 8
 
 
 def on_failure(result: DesignResult) -> list[str]:
@@ -22,21 +22,21 @@ def on_failure(result: DesignResult) -> list[str]:
         if part.at_bound and part.lower < part.upper
     ]
     held = [
-        f"It is held by {_listed(bounds)}; widen {'those' if bounds[1:] else 'that'} if you can."
+        f"It is held by {listed(bounds)}; widen {'those' if bounds[1:] else 'that'} if you can."
     ]
     held, worst = held * bool(bounds), min(missed, key=lambda spec: spec.margin)
-    misses = f"It misses {_listed([repr(spec.name) for spec in missed])}."
+    misses = f"It misses {listed([repr(spec.name) for spec in missed])}."
     if not result._may_ease:
         return [misses, *held]
     if (prices := specs[0]._on_demand.prices(False).prices) is None:
         return [misses, *held, f"Ease {worst.name!r} first, which misses by most."]
     order = np.argsort(-prices.shares, kind="stable")
     holds = (prices.shares > _LEAST_SHARE) | np.isnan(prices.values)
-    names = _listed([repr(specs[k].name) for k in order if holds[k]])
+    names = listed([repr(specs[k].name) for k in order if holds[k]])
     cause = f"{names} conflict." if holds.sum() > 1 else f"No other spec holds {names} back."
     first = next((k for k in order if specs[k] in missed and holds[k]), order[0])
     if np.isnan(prices.values[first]):
-        tied = _listed([repr(specs[k].name) for k in order if np.isnan(prices.values[k])])
+        tied = listed([repr(specs[k].name) for k in order if np.isnan(prices.values[k])])
         return [cause, *held, f"Ease {tied} first, and together."]
     spec = specs[first]
     amount = spec._curves.quantity(-spec.clearance / prices.shares[first], 2)
@@ -53,11 +53,5 @@ def on_prices(result: DesignResult) -> list[str]:
         cause = "tie, so easing one alone buys less than tightening it costs"
         if len(tied) == 1:
             cause = "ties with a bound, a constraint or another spec"
-        notes.append(f"There is no price where specs tie: {_listed(tied)} {cause}.")
+        notes.append(f"There is no price where specs tie: {listed(tied)} {cause}.")
     return notes
-
-
-def _listed(names: list[str]) -> str:
-    if len(names) > _MOST_NAMED:
-        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxflopt._api.multistart import read_starts
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._core.types import PyTree
-from jaxflopt._design.search import sigma_rounds
+from jaxflopt._design.search import sigma_design
 from jaxflopt._design.search.confirmation import Answer
 from jaxflopt._design.search.plan import Plan
 from jaxflopt._design.statement.allowed import Allowed, hull
@@ -48,11 +48,11 @@ class DesignCall(NamedTuple):
         return {"values": values, "values/steps": steps, **others}
 
     def solve(self, plan: Plan, starts: list[PyTree]) -> Answer:
-        return sigma_rounds.designed(plan, starts, self.allowed, self.max_nodes)
+        return sigma_design.designed(plan, starts, self.allowed, self.max_nodes)
 
     def solve_again(self, plan: Plan, start: PyTree) -> Answer:
         """From an earlier answer."""
-        return sigma_rounds.designed(plan, [start], self.allowed, self.max_nodes, is_again=True)
+        return sigma_design.designed(plan, [start], self.allowed, self.max_nodes, is_again=True)
 
     def for_checkpoint(self, path: Path | None) -> "DesignCall":
         """With the starts that the file has, if an earlier version sampled them."""

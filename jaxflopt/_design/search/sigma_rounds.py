@@ -27,7 +27,7 @@ from jaxflopt._problem.status import Status
 
 _MOST_ROUNDS = 30  # about four times as many as are usual
 _MOST_IDLE = 4  # short rounds in a row that gain nothing: sound slopes need one or two
-_FIRST_TOL, _TOL = 1e-2, 2e-3  # of the nominal design, which is only a start; and of the others
+_TOL = 2e-3  # of a solve with back-offs, which are known no better
 _FIRST_REACH, _LEAST_REACH = 1.5, 0.05  # how far a scaled part may move in a round
 # Errors in a predicted back-off, beside its size. After one that is below the first, the next round
 # may well be the last. One above the second shows that the move was too long.
@@ -43,59 +43,15 @@ _LOST = (
 )
 
 
-def designed(
-    plan: Plan,
-    starts: list[PyTree],
-    allowed: Allowed,
-    max_nodes: int | None,
-    is_again: bool = False,
-) -> Answer:
-    """From the starts; or if it ``is_again``, from the answer of a coarser search."""
-    if _has_back_offs(plan):
-        first = _nominal(plan, starts, allowed)
-    elif is_again:
-        first = Answer(plan, *plan.run_again(starts[0], allowed, max_nodes))
-    else:
-        first = Answer(plan, *plan.run(starts, allowed, max_nodes))
-    return _Rounds(first, plan.request, allowed, max_nodes).run() if _has_sigma(plan) else first
-
-
-def checked(answer: Answer) -> Answer:
-    """With the worst-case points of its design."""
-    plan = answer.plan
-    return _Rounds(answer, plan.request, [], None).check() if _has_sigma(plan) else answer
-
-
-def _has_sigma(plan: Plan) -> bool:
-    return plan.evaluator.responses[0].violation.extremes is not None
-
-
-def _has_back_offs(plan: Plan) -> bool:
+def has_back_offs(plan: Plan) -> bool:
     return any(isinstance(own.violation.extremes, BackOff) for own in plan.evaluator.responses)
 
 
-def _nominal(plan: Plan, starts: list[PyTree], allowed: Allowed) -> Answer:
-    """A design that works, for at most half of a budget. An objective is left for later, since it
-    would use up the very margins that the draws need."""
-    request, session, record = plan.request.within(allowed), plan.evaluator.session, plan.record
-    options, variables = request.options._replace(tol=_FIRST_TOL, objective=None), request.variables
-    first = plan.for_request(request._replace(options=options), record)
-    starts = [variables.tree(np.clip(flat(z), *variables.bounds)) for z in starts]
-    latest = variables.tree(record.latest) if record.latest is not None else None
-    latest = latest if session.has_inherited else None
-    with session.sparing(session.calls_left // 2 if session.calls_left < np.inf else 0):
-        if len(starts) == 1 and not options.explore:
-            start = starts[0] if latest is None else latest
-            until_met = options.until_met or latest is not None or not plan.judge.aim.soft
-            if found := first.exchange.solver.approach(start, variables.bounds, until_met):
-                return Answer(first, Outcome(found, Status.STALLED, ""), None)
-        had_finished, outcome = bool(record.finished), first.run(starts)[0]
-    if had_finished and latest is not None:  # to which the rounds had come
-        outcome = outcome._replace(best=first.exchange.solver.recall(latest, False))
-    return Answer(first, outcome, None)
+class _Hopeless(Exception):
+    """The rough rounds have come to rest, well short of the specifications."""
 
 
-class _Rounds:
+class Rounds:
     def __init__(
         self, answer: Answer, request: Request, allowed: Allowed, max_nodes: int | None
     ) -> None:
@@ -103,7 +59,7 @@ class _Rounds:
         self._answer, self._request, self._record = answer, request, plan.record
         self._allowed, self._max_nodes, self._session = allowed, max_nodes, plan.evaluator.session
         self._is_simulated, self._cases = (
-            _has_back_offs(plan),
+            has_back_offs(plan),
             WorstCases(plan.evaluator, request),
         )
         self._measured: list[Answer] = []
@@ -115,11 +71,24 @@ class _Rounds:
             np.inf,
         )
         self._last_miss, self._move, self._has_turned_back = np.inf, np.zeros(1), False
-        self._may_be_far = True
+        self._may_be_far, self._may_give_up = True, False
 
     @property
     def _z(self) -> PyTree:
         return self._answer.outcome.best.z
+
+    @property
+    def goal(self) -> float:
+        return self._cases.goal
+
+    def unless_hopeless(self) -> Answer | None:
+        """After None, it can still be run to its end."""
+        self._may_give_up = bool(Aim.of(self._request).soft)
+        try:
+            return self.run()
+        except _Hopeless:
+            self._may_give_up = False
+            return None
 
     def run(self) -> Answer:
         self._cases.is_rough = self._is_simulated
@@ -150,11 +119,15 @@ class _Rounds:
                 self._measured, self._reach = [], _FIRST_REACH / 3
                 wanting = cases.misled(0)
         elif cases.is_rough and self._is_nearly_settled(wanting):
+            self._give_up_if_hopeless()
             cases.is_rough = False
             cases.seek_turned()
             wanting *= not self._is_met
         if wanting and self._is_idle:
-            return self._cut_short(Status.STALLED, _UNSETTLED)
+            if cases.is_fine:
+                self._give_up_if_hopeless()
+                return self._cut_short(Status.STALLED, _UNSETTLED)
+            self._return_to_best()
         cases.take_slopes(wanting)
         if self._is_astray:
             return self._go_back()
@@ -175,6 +148,17 @@ class _Rounds:
         orders = [self._answer.plan.judge.order(own.outcome.best) for own in self._measured]
         is_old = len(orders) > _MOST_IDLE and min(orders) < min(orders[-_MOST_IDLE:])
         return is_old and self._step < 2 * _LEAST_REACH
+
+    def _return_to_best(self) -> None:
+        """The slopes have led away from it, so they are taken there again by shorter steps."""
+        order = self._answer.plan.judge.order
+        self._answer = min(self._measured, key=lambda own: order(own.outcome.best))
+        self._measured, self._cases.is_fine = [], True
+        self._measure()
+
+    def _give_up_if_hopeless(self) -> None:
+        if self._may_give_up and self.goal > _NEARLY / AGREED * self._cases.accuracy:
+            raise _Hopeless
 
     def _measure(self) -> None:
         self._answer.plan.evaluator.show("worst-case points")

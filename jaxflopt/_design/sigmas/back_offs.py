@@ -15,6 +15,7 @@ from jaxflopt._simulated.scaling import Scaling
 # as good as its own. Above the second, it still shows how the row's back-off changes.
 _SAME, _ALIKE = 0.999, 0.7
 _STEP = 0.1  # of a scaled part, for a slope: the trust region's first, so its models gain too
+_FINE_STEP = 0.01  # if those mislead, by a bend or a jump within their length
 _NEAREST = 0.02  # of sigma, at which a build is still sought
 _STRAYED = 0.1  # of a back-off: a worse prediction may be due to a part that was taken for idle
 _LEAST_SHARE = 0.1  # of the back-off by the slopes; a point that gives less is out of date
@@ -162,12 +163,14 @@ class BackOffs:
             model = model.fitted(before, self._x, levels, unit)
         self._model = model.through(self._x, levels)
 
-    def take_slopes(self, wanted: np.ndarray) -> None:
+    def take_slopes(self, wanted: np.ndarray, is_fine: bool) -> None:
         """Of the ``wanted`` rows' levels, by the parts. The worst-case points stay as they are,
         since their own movement counts only to second order."""
         variables, x = self._variables, flat(self.scatter.rows.z)
         scaling = scaling_at(x, variables)
-        lengths = np.maximum(_STEP, variables.whole_steps / scaling.slopes(x))
+        lengths = np.maximum(
+            _FINE_STEP if is_fine else _STEP, variables.whole_steps / scaling.slopes(x)
+        )
         moves = np.diag(scaling.inwards(x, lengths, variables.bounds))
         points = [variables.rounded(scaling.moved(x, move, variables.bounds)) for move in moves]
         scales = Scales(x.astype(float), np.where(scaling.is_log, 0, scaling.sizes))

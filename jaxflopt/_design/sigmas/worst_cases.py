@@ -44,6 +44,7 @@ class WorstCases:
         self._back_offs: dict[int, BackOffs] = {}  # of the cases that call a simulator
         self._expected: dict[int, float] = {}  # their violations, before they were measured
         self.is_rough, self.step = False, np.inf  # the last move of the scaled parts
+        self.is_fine = False  # whether slopes in the parts are taken by short steps
 
     def extremes(self, is_for_solve: bool) -> dict[tuple[int, int], Extremes]:
         """For a request: to be solved, or else to judge the present design."""
@@ -235,7 +236,7 @@ class WorstCases:
         for place in (place for place in places if self.violation(place) < np.inf):
             own = self._back_offs[place]
             reached = own.scatter.rows.violations(own.worst + _NEAR * own.rises)
-            own.take_slopes(reached >= min(self._level(place), own.violation))
+            own.take_slopes(reached >= min(self._level(place), own.violation), self.is_fine)
             for other, sibling in self._back_offs.items():
                 is_alike = self._cases[other].number == self._cases[place].number
                 if is_alike and other != place and sibling.sloped_at is None:

@@ -2,7 +2,7 @@
 
 Both classes stand in for the response while a design is sought, so the rest of the search knows
 nothing of draws. Each gives a few *extremes* along a new first axis, all of which must keep the
-limits. ``sigmas/rounds.py`` fills in their numbers.
+limits. ``sigmas/worst_cases.py`` fills in their numbers.
 """
 
 import dataclasses

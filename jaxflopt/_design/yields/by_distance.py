@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxflopt._core.types import PyTree
-from jaxflopt._design.search import sigma_rounds
+from jaxflopt._design.search import sigma_design
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.exchange import Outcome
 from jaxflopt._design.search.plan import Plan
@@ -39,6 +39,6 @@ def centres(evaluator: Evaluator, x: PyTree, allowed: Allowed) -> Iterator[Outco
             request.specs, [own.rows.weight[k] * own.spreads[k] for own, k in scatters]
         )
         own = own.like(request._replace(specs=specs, options=request.options._replace(sigma=sigma)))
-        outcome = sigma_rounds.designed(Plan(own, Budget(own)), [x], allowed, None).outcome
+        outcome = sigma_design.designed(Plan(own, Budget(own)), [x], allowed, None).outcome
         x = outcome.best.z
         yield outcome

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 from jaxflopt._external.managed import Varying
+from jaxflopt._problem.by_name import listed
 from jaxflopt.spice._reading.netlist import Variant
 from jaxflopt.spice._reading.slots import Slot
 from jaxflopt.spice._running.draws import Draws
 from jaxflopt.spice._running.settings import Setting
-
-_MOST_NAMED = 4  # devices, in a sentence
 
 
 class VaryingNetlist(Varying):
@@ -31,22 +30,16 @@ class VaryingNetlist(Varying):
         shared = self._draws.shared() if are_drawn else []
         return [
             *filter(None, map(self._on_moving_together, slots)),
-            *[_ONE_SHIFT.format(_listed(sorted(shared)))] * bool(shared),
+            *[_ONE_SHIFT.format(listed(sorted(shared)))] * bool(shared),
         ]
 
     def _on_moving_together(self, slot: Slot) -> str:
         usage = self._variant.usage
         readers = usage.readers(slot.scope, slot.param) if slot.param else []
         if len(readers) > 1:
-            devices = _listed([card.text.split()[0] for card in readers])
+            devices = listed([card.text.split()[0] for card in readers])
             return _TOGETHER.format(name=slot.name, devices=devices)
         return _IN_EACH.format(name=slot.name) * (len(usage.scopes.get(slot.scope, ())) > 1)
-
-
-def _listed(names: list[str]) -> str:
-    if len(names) > _MOST_NAMED:
-        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 _TOGETHER = (
