@@ -107,7 +107,7 @@ class Rounds:
             return self._answer
         if outcome.best.finite:
             self._measure()
-        if not outcome.best.finite or self._is_astray:
+        if not outcome.best.finite or self._is_astray or self._has_fallen:
             return self._go_back()
         wanting = self._review()
         if not (wanting or cases.is_rough) and self._is_settled:
@@ -124,10 +124,11 @@ class Rounds:
             cases.seek_turned()
             wanting *= not self._is_met
         if wanting and self._is_idle:
-            if cases.is_fine:
-                self._give_up_if_hopeless()
-                return self._cut_short(Status.STALLED, _UNSETTLED)
+            was_fine = cases.is_fine
             self._return_to_best()
+            self._give_up_if_hopeless()
+            if was_fine:
+                return self._cut_short(Status.STALLED, _UNSETTLED)
         cases.take_slopes(wanting)
         if self._is_astray:
             return self._go_back()
@@ -141,6 +142,14 @@ class Rounds:
     def _is_astray(self) -> bool:
         """A design with a case that is lost is searched from only if no better one is known."""
         return bool(self._cases.lost) and (bool(self._measured) or not self._cases.are_modelled)
+
+    @property
+    def _has_fallen(self) -> bool:
+        """The last move has multiplied the violation, as over an edge that no slope showed."""
+        cases, is_soft = self._cases, Aim.of(self._request).soft
+        if not (is_soft and self._measured and self._step > _LEAST_REACH and cases.is_rough):
+            return False
+        return cases.goal > _FAR * max(self._goal_before, min(cases.sizes))
 
     @property
     def _is_idle(self) -> bool:
@@ -281,7 +290,7 @@ class Rounds:
         return lower, upper
 
     def _go_back(self) -> Answer | None:
-        """From a design that fails at a worst-case point, to the last that did not."""
+        """From a design that fails at a worst-case point or has fallen, to the one before it."""
         if not self._measured:
             title = self._answer.plan.evaluator.responses[self._cases.lost[0]].title
             message = f"{_LOST.format(title)} {self._session.first_failure()}".strip()
