@@ -19,7 +19,9 @@ BUILDS = 2000
 _AT_ONCE = 100  # builds in one process
 
 
-def builds(path: Path, names: list[str], condition: dict[str, Any]) -> dict[str, np.ndarray]:
+def builds(
+    path: Path, names: list[str], condition: dict[str, Any], count: int = BUILDS
+) -> dict[str, np.ndarray]:
     """Those results of each. NaN where ngspice gives none."""
     with tempfile.TemporaryDirectory() as folder:
         if (startup := path.parent / ".spiceinit").exists():
@@ -32,10 +34,10 @@ def builds(path: Path, names: list[str], condition: dict[str, Any]) -> dict[str,
             return re.findall(r"^build (.*)", done.stdout.decode(errors="replace"), re.M)
 
         with ThreadPoolExecutor(2) as pool:
-            lines = [line for own in pool.map(run, range(BUILDS // _AT_ONCE)) for line in own]
+            lines = [line for own in pool.map(run, range(count // _AT_ONCE)) for line in own]
     rows = np.array([[float(own or "nan") for own in line.split(",")] for line in lines])
-    if len(np.unique(rows, axis=0)) != BUILDS:
-        raise RuntimeError(f"ngspice has not drawn {BUILDS} different builds of {path}")
+    if len(np.unique(rows, axis=0)) < 0.99 * count or len(rows) != count:  # a few agree by chance
+        raise RuntimeError(f"ngspice has not drawn {count} different builds of {path}")
     return dict(zip(names, rows.T, strict=True))
 
 

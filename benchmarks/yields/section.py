@@ -26,6 +26,7 @@ _SIZED = {
     "three-stage": "Three stages with 86 draws, from ranges alone",
 }
 _STARTS, _SEEDS = 3, 100
+_MANY = 20_000  # builds, which measure a yield near one half to 0.7 points
 _SPREAD = 0.4  # of the logarithm of each part, for the starts after the first
 
 
@@ -49,7 +50,9 @@ def yields() -> None:
         [*head, "By ngspice's mean and deviation", f"Its builds of {monte_carlo.BUILDS} that fail"],
         rows,
     )
-    table(["Seed", "Runs", "Wait", "Values", "Yield in 2000 builds"], map(_phono, range(_STARTS)))
+    table(
+        ["Seed", "Runs", "Wait", "Values", f"Yield in {_MANY} builds"], map(_phono, range(_STARTS))
+    )
 
 
 def rare() -> None:
@@ -152,7 +155,7 @@ def _phono(seed: int) -> list[Any]:
         (path := Path(folder) / "drawn.cir").write_text(
             "\n".join([*lines[:-2], ".control", *commands, ".endc", ""])
         )
-        found = monte_carlo.builds(path, ["low", "high"], {})
+        found = monte_carlo.builds(path, ["low", "high"], {}, _MANY)
     share = np.mean((found["low"] >= specs[0].lower) & (found["high"] <= specs[0].upper))
     shown = ", ".join(f"{values[part]:.3g}" for part in x0)
     return [seed, circuit.calls, duration(wait), shown, f"{100 * share:.1f} %"]
