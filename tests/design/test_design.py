@@ -94,6 +94,7 @@ def test_exp_agrees_with_a_linear_programme(degree):
 
 def test_other_numbers_in_a_spec_need_no_new_programs():
     jf.design(FIT, np.zeros(3), 1.0)
+    TRACES.append(1)  # which that call does too, unless an earlier test has traced it
     before = len(TRACES)
     result = jf.design(Spec(misfit, (-2, 3), upper=0.1, lower=-0.2, weight=3), [1, 2, 3], 0.5)
     assert len(result.history) > 1
