@@ -109,6 +109,10 @@ class Session:
         """Keep that much of any budget for later."""
         return self.within(self._budget - self.earlier_calls - calls)
 
+    def sparing_half(self) -> contextlib.AbstractContextManager[None]:
+        """Keep half of what is left of any budget for later."""
+        return self.sparing(self.calls_left // 2 if self.calls_left < math.inf else 0)
+
     def without_calls(self) -> contextlib.AbstractContextManager[None]:
         return self.within(self.calls - self.earlier_calls)
 

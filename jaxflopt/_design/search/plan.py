@@ -113,7 +113,7 @@ class Plan:
             root = self.exchange.solver.recall(tree(self.record.latest), feasible=False)
             return Outcome(root, Status.MAX_EVALS, SPENT)
         try:
-            with session.sparing(session.calls_left // 2 if session.calls_left < np.inf else 0):
+            with session.sparing_half():
                 return self._best_of([tree(z) for z in starts], bounds, until_met)
         except Spent:
             rounded = tree(nearest_allowed(allowed, starts[0])[0])

@@ -58,7 +58,7 @@ def _nominal(plan: Plan, starts: list[PyTree], allowed: Allowed) -> Answer:
     starts = [variables.tree(np.clip(flat(z), *variables.bounds)) for z in starts]
     latest = variables.tree(record.latest) if record.latest is not None else None
     latest = latest if session.has_inherited else None
-    with session.sparing(session.calls_left // 2 if session.calls_left < np.inf else 0):
+    with session.sparing_half():
         if len(starts) == 1 and not options.explore:
             start = starts[0] if latest is None else latest
             until_met = options.until_met or latest is not None or not plan.judge.aim.soft

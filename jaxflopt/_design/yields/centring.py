@@ -90,8 +90,7 @@ class Centring:
     def _among_values(self, problem: YieldProblem) -> str:
         """The centre with any values is only a start, so it gets at most half of a budget."""
         evaluator, session = self.evaluator, self.evaluator.session
-        spared = session.calls_left // 2 if session.calls_left < np.inf else 0
-        with contextlib.suppress(Spent), session.sparing(spared):
+        with contextlib.suppress(Spent), session.sparing_half():
             self._on_models(problem, is_rough=True)
         responses = evaluator.on(problem.models).responses
         builds = among_values.RigidBuilds(evaluator, responses, self.x, self._deviates[:_SAMPLED])

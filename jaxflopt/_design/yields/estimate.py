@@ -71,9 +71,8 @@ def is_worth_a_study(evaluator: Evaluator, builds: int) -> bool:
 def _mixture(evaluator: Evaluator, x: PyTree, plain: int, number: int) -> Mixture | None:
     """The search for its centres may take half of what is left of a budget."""
     session, study = evaluator.session, evaluator.study or Study()
-    spared = session.calls_left // 2 if session.calls_left < np.inf else 0
     with contextlib.suppress(Spent), np.errstate(all="ignore"):
-        with session.sparing(spared):
+        with session.sparing_half():
             study.move_to(evaluator, x)
             evaluator.study, failures = study, rare.failures(study)
         return Mixture.about(failures, plain, _affordable(evaluator, number - plain))
