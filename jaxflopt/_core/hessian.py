@@ -28,6 +28,16 @@ def bfgs(factor: Array, step: Array, change: Array) -> Array:
     return factor + xp.outer(factor @ step, row)
 
 
+def bfgs_of_root(root: Array, move: Array, change: Array) -> Array:
+    """The damped BFGS update of an estimate that is held as H = root^T root. Nothing is whitened."""
+    along = root @ move
+    length = xp.sqrt(along @ along)
+    held = along @ root
+    share = _damping_share((move @ change) / length**2)
+    change = share * change + (1 - share) * held
+    return root + xp.outer(along / length, change / xp.sqrt(move @ change) - held / length)
+
+
 def dfp(factor: Array, step: Array, change: Array) -> Array:
     """The Davidon-Fletcher-Powell update, for ``step @ change > 0``."""
     length = xp.sqrt(change @ change)
@@ -43,6 +53,14 @@ def fletcher_switch(factor: Array, step: Array, change: Array) -> Array:
 
 def damped(step: Array, change: Array) -> Array:
     """Powell's damping: ``change``, mixed so as to keep a fifth of the estimated curvature."""
-    ratio = (step @ change) / (step @ step)
-    share = xp.where(ratio < _LEAST_KEPT, (1 - _LEAST_KEPT) / (1 - ratio), 1)
+    share = _damping_share((step @ change) / (step @ step))
     return share * change + (1 - share) * step
+
+
+def needs_damping(step: Array, change: Array) -> Array:
+    return step @ change < _LEAST_KEPT * (step @ step)
+
+
+def _damping_share(ratio: Array) -> Array:
+    """From the ``ratio`` of the curvature that a step met to that which was estimated."""
+    return xp.where(ratio < _LEAST_KEPT, (1 - _LEAST_KEPT) / (1 - ratio), 1)

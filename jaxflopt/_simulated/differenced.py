@@ -54,7 +54,8 @@ class Differenced(Default):
     def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, capped: bool):
         """Unless its calls are ``capped`` already, it keeps to a budget of Jacobians."""
         super().__init__(problem, limits)
-        self.goal = self.goal._replace(tightening=1)  # ``_CLOSER`` does that once, for fewer calls
+        # ``_CLOSER`` tightens once, for fewer calls. And estimated slopes cannot relax a step.
+        self.goal = self.goal._replace(tightening=1, relaxation=0)
         if limits.tol >= TOL:
             self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
         self.simulation, self.formula = simulation, Formula.FORWARD
@@ -79,7 +80,7 @@ class Differenced(Default):
             trial = self._point(x, self._values(x, state), state)
             self.simulation.has_crashed(np.asarray(x))  # the line search refuses it by itself
             state = self.offered(trial, self._counted(state))
-            if state.stage != Stage.LINE_SEARCH or stages.accepts(trial, state):
+            if state.stage != Stage.LINE_SEARCH or stages.accepts(self.goal, trial, state):
                 self.accepted, self.gain = x, float(stages.gain(trial, state))
                 return state
             state = stages.use(self.goal, trial, state)

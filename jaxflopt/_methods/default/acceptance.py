@@ -1,57 +1,123 @@
-"""What the stage LINE_SEARCH does with a trial: ``take`` the step to it, or ``retry``. Its *gain*
-is the fall of the merit."""
+"""What the stage LINE_SEARCH does with a trial: ``judge`` it, and then ``take`` the step to it, or
+``retry``."""
 
 from functools import partial
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxflopt._core.control import either
+from jaxflopt._core.control import Field, either, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods.default import curvature, cycles, line_search, model, valley
+from jaxflopt._methods import scaling
+from jaxflopt._methods.default import curvature, cycles, levenberg, line_search, model
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal, Point
 from jaxflopt._methods.default.state import State
 
+_TIGHTENING = 0.1  # of the allowed excess at each restart, so that a run which wanders settles
+
+
+class Judgement(NamedTuple):
+    accepted: Field
+    gain: Array  # the fall of the merit
+    excess: Array  # the further fall that a second-order correction would bring
+    correction: Array  # that move, whitened
+
+    @property
+    def credited(self) -> Array:
+        """The gain of a step that is accepted, with the part that the next step will bring."""
+        return self.gain + self.excess
+
+
+def judge(goal: Goal, trial: Point, state: State) -> Judgement:
+    """A trial is accepted if it lowers the merit enough, or else if it is a *relaxed* step.
+
+    A good step along a kink can raise the maximum, only because the kink curves away from it. That
+    is Maratos's effect. The next step returns to the kink anyway, so this one is taken if it lands
+    close by, and if the Lagrangian has curved less than twice as much as was estimated.
+    """
+    point, penalty, search = state.point, state.penalty, state.search
+    gain = penalty.merit(point) - penalty.merit(trial)
+    plain = Judgement(search.accepts(gain), gain, xp.zeros_like(gain), xp.zeros_like(point.x))
+    if not cycles.has_kinks(goal):
+        return plain
+
+    def look_closer(plain: Judgement) -> Judgement:
+        correction, merit = line_search.second_order_correction(
+            state.direction, penalty, point, trial, search.length
+        )
+        excess, step = penalty.merit(trial) - merit, search.step(state.direction)
+        is_close = (excess > 0) & (excess < _allowed_excess(goal, state))
+        is_relaxed = is_close & (search.predicted - gain - excess < step @ step)
+        return Judgement(is_relaxed, gain, excess, correction)
+
+    return when(~plain.accepted, look_closer, plain)
+
+
+def _allowed_excess(goal: Goal, state: State) -> Array:
+    size = xp.minimum(scaling.spread(state.point.objective.values), state.scales.variation)
+    share = goal.relaxation * _TIGHTENING ** state.restarts.number.astype(size.dtype)
+    return share * size
+
 
 def take(goal: Goal, trial: Point, gain: Array, state: State) -> State:
     """Move to the trial, and learn the curvature on the way."""
-    search, cycle = state.search, state.cycle
-    first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
-    step, change = search.step(state.direction), state.gradient_change(trial)
-    scales = state.scales
+    search, cycle, scales = state.search, state.cycle, state.scales
     if goal.problem.num_constraints:  # a start outside them may have a value of 0
         reference = xp.where(scales.reference > 0, scales.reference, xp.abs(trial.value))
         scales = scales._replace(reference=reference)
-    return state._replace(
+    move, change = trial.x - state.point.x, state.gradient_change(trial)
+    learnt = _with_curvature(goal, move, change, gain, state)
+    return learnt._replace(
         scales=scales,
         iterations=state.iterations + 1,
         point=trial,
-        factor=curvature.updated(state.factor, step, change, first, search.was_whole(gain)),
-        search=search._replace(radius=search.next_radius((trial.x - state.point.x) / state.sizes)),
-        cycle=cycle._replace(
+        search=search._replace(radius=search.next_radius(move / state.sizes)),
+        cycle=learnt.cycle._replace(
             idle=xp.where(search.was_useful(gain), 0, cycle.idle + 1),
-            damping=valley.next_damping(cycle.damping, search),
+            concave=cycle.concave + (move @ change < 0),
         ),
     )
 
 
-def retry(goal: Goal, trial: Point, gain: Array, state: State) -> LineSearch:
-    """The search, with its step corrected if that may help, and else shortened."""
-    point, penalty = state.point, state.penalty
-    if not cycles.has_valleys(goal):
-        return line_search.shortened(state.search, gain)
+def _with_curvature(goal: Goal, move: Array, change: Array, gain: Array, state: State) -> State:
+    """BFGS serves until the cycle is seen to be in a valley, and Levenberg's damping from then."""
+    search, cycle, direction = state.search, state.cycle, state.direction
 
-    def in_valley(search: LineSearch) -> LineSearch:
-        move, sizes = state.factor @ search.step(state.direction), goal.movable(state.sizes)
-        correction = partial(
-            valley.correction, point, trial, move, penalty, sizes, search.predicted
+    def by_bfgs(state: State) -> State:
+        first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
+        active = direction.active if cycles.has_kinks(goal) else None
+        step, whole = search.step(direction), search.was_whole(gain)
+        return state._replace(
+            factor=curvature.updated(state.factor, step, change, first, whole, active)
         )
-        return line_search.corrected_in_valley(search, gain, correction)
 
-    def elsewhere(search: LineSearch) -> LineSearch:
-        return line_search.corrected(search, state.direction, penalty, point, trial)
+    def begin_damping(state: State) -> State:
+        damping = levenberg.first_damping(direction.z, state.move / state.sizes)
+        root = levenberg.first_root(damping, state.sizes)
+        return state._replace(root=root, cycle=cycle._replace(damping=damping))
 
-    return either(state.cycle.damping > 0, in_valley, elsewhere, state.search)
+    def damped(state: State) -> State:
+        return state._replace(
+            root=levenberg.updated(state.root, move, change),
+            cycle=state.cycle._replace(damping=levenberg.next_damping(state.cycle.damping, search)),
+        )
+
+    if not cycles.has_kinks(goal):
+        return by_bfgs(state)
+    state = when(cycles.enters_valley(goal, cycle, state.evals), begin_damping, state)
+    return either(state.cycle.damping > 0, damped, by_bfgs, state)
+
+
+def retry(judgement: Judgement, state: State) -> LineSearch:
+    """The search, with its step corrected if that may help, and else shortened."""
+    _, gain, excess, correction = judgement
+    return either(
+        state.search.is_worth_correcting(state.direction, gain, excess, correction),
+        partial(line_search.corrected, excess=excess, move=correction),
+        partial(line_search.shortened, gain=gain),
+        state.search,
+    )
 
 
 def more_noise(goal: Goal, trial: Point, state: State, noise: Array) -> Array:

@@ -12,6 +12,9 @@ from jaxflopt._methods.probes import Probes
 _FIRST_STEP = 0.3  # of a variable's size: a real move, which yet leaves its sign as it is
 _TILT = 0.01  # far above rounding, and too small to turn a step noticeably
 _MOST_SOFTENING = 0.1  # of the whole estimate in one step, so that steps grow tenfold at most
+# After any other step along a kink it loses a half at most, and at most this over the number of
+# variables, since more of them take more steps to learn. In trials 4 to 10 did equally well.
+_MOST_FADING = 6
 
 
 def initial(sizes: Array, variation: Array, used: Array) -> Array:
@@ -26,20 +29,50 @@ def initial(sizes: Array, variation: Array, used: Array) -> Array:
     return scales[:, None] * (np.eye(n, dtype=dtype) + tilt)
 
 
-def updated(factor: Array, step: Array, change: Array, first: Array, whole: Array) -> Array:
+def updated(
+    factor: Array,
+    step: Array,
+    change: Array,
+    first: Array,
+    whole: Array,
+    active: ActiveSet | None = None,
+) -> Array:
     """The factor after a whitened ``step`` changed the Lagrangian's gradient by ``change``.
 
     An update corrects one direction a step, which is too slow if all are wrong alike. So the whole
     estimate is first scaled to the curvature met: either way after its ``first`` step, and after
-    that only downwards, as a nearly linear problem needs, and only if the step was taken ``whole``.
+    that only downwards. A step that was taken ``whole`` may scale it far, as a nearly linear
+    problem needs. Along the kink of an ``active`` set any step may scale it a little, so that the
+    curvature of earlier active sets fades.
     """
     change = change @ factor
     met = xp.sqrt((change @ change) / (step @ step))
     most = xp.where(first, xp.maximum((step @ change) / (step @ step), 1), 1)
-    root = xp.sqrt(xp.clip(met, xp.where(whole, _MOST_SOFTENING, 1), most))
+    scale = xp.clip(met, xp.where(whole, _MOST_SOFTENING, 1), most)
+    if active is not None:
+        change = _along_kink(step, change, active)
+        faded = fading((step @ change) / (step @ step), len(step))
+        scale = xp.where(first, scale, xp.minimum(scale, faded))
+    root = xp.sqrt(scale)
     step, change = step * root, change / root
     new = hessian.bfgs(factor / root, step, hessian.damped(step, change))
     return xp.where(all_finite(new), new, factor)
+
+
+def fading(ratio: Array, size: int) -> Array:
+    """The share of an estimate to keep, from the ``ratio`` of the curvature that a step met to that
+    which was estimated. It is Oren and Luenberger's scaling, within limits."""
+    return xp.clip(ratio, max(0.5, 1 - _MOST_FADING / size), 1)
+
+
+def _along_kink(step: Array, change: Array, active: ActiveSet) -> Array:
+    """If the curvature met is too low, only its part along the kink is learnt.
+
+    Across a kink a Lagrangian may well curve down, and that has no bearing on a step. Powell's
+    damping would turn it into a very high curvature, and a few such updates ruin the estimate.
+    """
+    shares = xp.where(active.rows < 0, active.responses @ (change - step), 0)
+    return xp.where(hessian.needs_damping(step, change), step + shares @ active.responses, change)
 
 
 def across(factor: Array, move: Array, change: Array, sizes: Array) -> Array:

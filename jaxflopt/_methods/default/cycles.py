@@ -13,11 +13,13 @@ from jaxflopt._methods.default.model import Goal, Point, Scales, Smoothing
 from jaxflopt._problem.status import Reason
 
 MOST_IDLE = 4  # steps in a row; one or two are common while the active set changes
+MOST_CONCAVE = 10  # steps in a cycle; a few are common on the way from a poor start
 
 _FIRST_P = 4.0  # the report's
 _P_FACTOR = 8.0  # a little above the report's 3 to 6, since no extrapolation rests on it
 _MOST_SMOOTH = 6  # values of p; the next would be 1e6, which is as good as the last
 _SLOW = 100  # points, and ten for each variable: several times what a cycle usually takes
+_SLOW_IN_VALLEY = 3  # times as many, since nothing else crosses a valley sooner
 _NARROWING = 10.0  # of the width in a cycle, so that the last curvature still serves
 _MOST_SMOOTH_STEPS = 4  # in trials a longer smooth cycle cost evaluations and solved no more
 _NEAR = 0.3  # a smooth cycle ends once a step predicts less than this share of its gain so far
@@ -33,17 +35,17 @@ class Cycle(NamedTuple):
     first_value: Array
     idle: Field  # steps in a row that gained next to nothing
     negligible: Array  # a value this near 0 is worth a test, though it may still be falling
-    damping: Field  # in a valley, of the Gauss-Newton curvature; 0 where BFGS is used
-    follows_valley: Field  # if this cycle is slow too, the test must decide
+    damping: Field  # in a valley, Levenberg's; else 0
+    concave: Field  # steps along which the Lagrangian has curved down
 
-    def next(self, smoothing: Smoothing, reset: Array, damping: Array, evals: Array) -> "Cycle":
+    def next(self, smoothing: Smoothing, reset: Array, evals: Array) -> "Cycle":
         return self._replace(
             number=self.number + 1,
             first_evals=xp.where(self.number < 0, 0, evals),
             resets_curvature=reset,
             smoothing=smoothing,
-            damping=damping,
-            follows_valley=self.damping > 0,
+            damping=xp.zeros_like(self.damping),
+            concave=xp.zeros_like(self.concave),
         )
 
     def after_test(self, value: Array) -> "Cycle":
@@ -134,14 +136,31 @@ def has_stalled(goal: Goal, cycle: Cycle, x: Array, typical: Array, move: Array)
     return tiny | (cycle.idle >= MOST_IDLE)
 
 
+def has_kinks(goal: Goal) -> bool:
+    """Whether there is more than one row, so that some can meet."""
+    return goal.problem.num_objectives + goal.problem.num_constraints > 1
+
+
+def enters_valley(goal: Goal, cycle: Cycle, evals: Array) -> Array:
+    """Whether steps along a kink need damping. Those of a convex problem seldom do, and in a poor
+    basis it would hold them back."""
+    is_due = (cycle.concave >= MOST_CONCAVE) | (_points(goal, cycle, evals) >= _usual_limit(goal))
+    is_smooth = (cycle.smoothing.p < xp.inf) & (goal.problem.num_constraints == 0)
+    return is_due & (cycle.damping == 0) & ~is_smooth & ~cycle.smoothing.restoring
+
+
 def is_slow(goal: Goal, cycle: Cycle, evals: Array) -> Array:
     """Whether the cycle has gone on for so long that something else should be tried."""
-    return (evals - cycle.first_evals) // goal.cost >= _SLOW + 10 * goal.problem.size
+    patience = xp.where(cycle.damping > 0, _SLOW_IN_VALLEY, 1)
+    return _points(goal, cycle, evals) >= patience * _usual_limit(goal)
 
 
-def has_valleys(goal: Goal) -> bool:
-    """A single row has no Gauss-Newton curvature."""
-    return goal.problem.num_objectives + goal.problem.num_constraints > 1
+def _points(goal: Goal, cycle: Cycle, evals: Array) -> Array:
+    return (evals - cycle.first_evals) // goal.cost
+
+
+def _usual_limit(goal: Goal) -> int:
+    return _SLOW + 10 * goal.problem.size
 
 
 def is_near_enough(

@@ -6,7 +6,7 @@ from jaxflopt._core.control import when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import optimality, subproblem
 from jaxflopt._methods.common import Best, stop_if
-from jaxflopt._methods.default import cycles, model, valley
+from jaxflopt._methods.default import cycles, levenberg, model
 from jaxflopt._methods.default.line_search import LineSearch
 from jaxflopt._methods.default.model import Goal
 from jaxflopt._methods.default.state import State
@@ -16,13 +16,11 @@ _LEAST_VARIATION = 1e-3  # of the first, so that the penalty outlasts an objecti
 
 def solve_programme(goal: Goal, state: State) -> State:
     """The quadratic programme gives the direction and the multipliers. Its curvature is the BFGS
-    estimate, or in a valley the Jacobian's."""
+    estimate, or in a valley Levenberg's."""
     point, penalty, factor, damping = state.point, state.penalty, state.factor, state.cycle.damping
-    if cycles.has_valleys(goal):
+    if cycles.has_kinks(goal):
         movable = goal.movable(state.sizes)
-        factor = when(
-            damping > 0, lambda _: valley.factor(point, penalty, movable, damping), factor
-        )
+        factor = when(damping > 0, lambda _: levenberg.factor(state.root, damping, movable), factor)
     rows = (point.objective, point.constraints)
     found = subproblem.solve(
         goal.problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction

@@ -47,8 +47,7 @@ def in_full(goal: Goal, x: Array, state: State, known: Array) -> Trial:
 
 
 def as_needed(goal: Goal, x: Array, state: State, saving: Array) -> Trial:
-    """Corrections in a valley need the Jacobian of a trial that is refused, so they get it."""
-    searching = saving & state.is_at(Stage.LINE_SEARCH) & (state.cycle.damping == 0)
+    searching = saving & state.is_at(Stage.LINE_SEARCH)
     probing = saving & state.is_at(Stage.TEST)
 
     def first_look(trial: Trial) -> Trial:
@@ -62,7 +61,7 @@ def as_needed(goal: Goal, x: Array, state: State, saving: Array) -> Trial:
 
     trial = Trial(state.point, evals=integer(0), has_slopes=xp.zeros((), bool))
     trial = when(searching | probing, first_look, trial)
-    suffices = probing | (searching & ~stages.accepts(trial.point, state))
+    suffices = probing | (searching & ~stages.accepts(goal, trial.point, state))
     return when(~suffices, completed, trial)
 
 

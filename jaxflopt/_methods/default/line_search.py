@@ -1,13 +1,11 @@
 """A backtracking search on the merit, with second-order corrections (sections 3.1 and 15.6)."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 
 from jaxflopt._core.arrays import integer, largest, pick, quotient
-from jaxflopt._core.control import Field, either
+from jaxflopt._core.control import Field
 from jaxflopt._core.executor import xp
 from jaxflopt._methods.default.model import Point
 from jaxflopt._methods.default.penalty import Penalty
@@ -30,7 +28,6 @@ class LineSearch(NamedTuple):
     length: Array
     first_length: Array
     correction: Array  # whitened
-    offset: Array  # and in a valley, in x
     trials: Field
     corrections: Field  # made at this length
     excess: Field  # of the merit over what the last correction was to bring
@@ -47,7 +44,6 @@ class LineSearch(NamedTuple):
             length=length,
             first_length=length,
             correction=xp.zeros_like(relative_move),
-            offset=xp.zeros_like(relative_move),
             trials=integer(0),
             corrections=integer(0),
             excess=xp.full_like(length, xp.inf),
@@ -60,18 +56,22 @@ class LineSearch(NamedTuple):
         """To the next trial, whitened."""
         return self.length * (direction.z + self.length * self.correction)
 
-    def move(self, direction: Direction, factor: Array) -> Array:
-        return factor @ self.step(direction) + self.length**2 * self.offset
-
     @property
     def predicted(self) -> Array:
         return self.length * self.decrease
 
-    def converges(self, excess: Array) -> Array:
-        return (excess < self.excess / 2) & (self.corrections < _MOST_CORRECTIONS)
+    @property
+    def was_cut(self) -> Array:
+        return self.length / self.first_length < 1
 
-    def counting(self, excess: Array) -> "LineSearch":
-        return self._replace(corrections=self.corrections + 1, excess=excess)
+    def is_worth_correcting(
+        self, direction: Direction, gain: Array, excess: Array, move: Array
+    ) -> Array:
+        """Whether a short ``move`` promises enough, and the corrections so far have converged."""
+        step = self.step(direction)
+        converges = (excess < self.excess / 2) & (self.corrections < _MOST_CORRECTIONS)
+        is_short = (move @ move <= step @ step) & (move @ move > 0)
+        return (gain + excess > _WORTH_CORRECTING * self.predicted) & converges & is_short
 
     def accepts(self, gain: Array) -> Array:
         """Armijo's condition. A trial that is not finite gains NaN, and so is a step too long."""
@@ -83,15 +83,14 @@ class LineSearch(NamedTuple):
         return (unresolved & xp.isfinite(gain)) | (self.trials >= _MOST_TRIALS)
 
     def was_whole(self, gain: Array) -> Array:
-        return (gain > self.rounding) & (self.length / self.first_length == 1)
+        return (gain > self.rounding) & ~self.was_cut
 
     def was_useful(self, gain: Array) -> Array:
         return (gain > self.rounding) & (self.length / self.first_length > _NEGLIGIBLE)
 
     def next_radius(self, relative_move: Array) -> Array:
         radius = _RADIUS_GROWTH * largest(relative_move)
-        was_cut = self.length / self.first_length < 1
-        return xp.where(was_cut, radius, xp.maximum(self.radius, radius))
+        return xp.where(self.was_cut, radius, xp.maximum(self.radius, radius))
 
 
 def trial_point(problem: Problem, x: Array, move: Array, sizes: Array) -> Array:
@@ -112,41 +111,16 @@ def shortened(search: LineSearch, gain: Array) -> LineSearch:
     return search._replace(length=search.length * fraction, corrections=0, excess=xp.inf)
 
 
-def corrected(
-    search: LineSearch, direction: Direction, penalty: Penalty, point: Point, trial: Point
-) -> LineSearch:
-    """Correct a rejected step if that predicts enough, or else shorten it.
-
-    Near a kink a good step can fail only because the kink curves away from it: Maratos's effect.
-    """
-    gain = penalty.merit(point) - penalty.merit(trial)
-    move, merit = _second_order_correction(direction, penalty, point, trial, search.length)
-    excess, step = penalty.merit(trial) - merit, search.step(direction)
-    promising = (
-        (gain + excess > _WORTH_CORRECTING * search.predicted)
-        & search.converges(excess)
-        & (move @ move <= step @ step)
-        & (move @ move > 0)
+def corrected(search: LineSearch, excess: Array, move: Array) -> LineSearch:
+    """With the arc bent, so that the trial at this length makes the further ``move``."""
+    return search._replace(
+        correction=search.correction + move / search.length**2,
+        corrections=search.corrections + 1,
+        excess=excess,
     )
 
-    def correct(search: LineSearch) -> LineSearch:
-        correction = search.correction + move / search.length**2
-        return search.counting(excess)._replace(correction=correction)
 
-    return either(promising, correct, partial(shortened, gain=gain), search)
-
-
-def corrected_in_valley(search: LineSearch, gain: Array, move: Callable[[], Array]) -> LineSearch:
-    """There the Lagrangian predicts too little, so corrections go on while they converge."""
-    excess = search.predicted - gain
-
-    def correct(search: LineSearch) -> LineSearch:
-        return search.counting(excess)._replace(offset=search.offset + move() / search.length**2)
-
-    return either(search.converges(excess), correct, partial(shortened, gain=gain), search)
-
-
-def _second_order_correction(
+def second_order_correction(
     direction: Direction, penalty: Penalty, point: Point, trial: Point, length: Array
 ) -> tuple[Array, Array]:
     """The whitened move that would bring the active rows at a trial back on to their linear

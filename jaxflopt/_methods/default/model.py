@@ -25,6 +25,7 @@ class Goal(NamedTuple):
     standard: Standard  # and the looser one to settle for
     cost: int  # the evaluations that a point with its Jacobian counts as
     residual_power: float = optimality.RESIDUAL_POWER
+    relaxation: float = 0.05  # of the errors' spread: how far above a kink a step may land
     tightening: float = 1e-3  # of ``tol`` at a restart: one or two steps, near an optimum
 
     def movable(self, sizes: Array) -> Array:

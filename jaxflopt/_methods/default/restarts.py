@@ -30,7 +30,7 @@ class Remedy(enum.IntEnum):
     ACCEPT = 3
     GIVE_UP = 4
     SMOOTH = 5  # least pth, with a higher p and new curvature
-    VALLEY = 6  # see ``valley``
+    VALLEY = 6  # see ``levenberg``
     REFINE = 7  # go on, with the curvature that the test has measured
 
 
@@ -111,7 +111,7 @@ def remedy(
     """A point that passes, but not to the accuracy aimed at, is accepted once refining it and
     following a valley from it have both gained nothing. A valley renews the curvature, so a problem
     that has none needs that done now and then."""
-    tried, valleys = restarts.unimproved - 1, cycles.has_valleys(goal)
+    tried, valleys = restarts.unimproved - 1, cycles.has_kinks(goal)
     spent = (restarts.unimproved >= _MOST_UNIMPROVED) | (
         ~found.slow & (restarts.number >= _MOST_RESTARTS)
     )

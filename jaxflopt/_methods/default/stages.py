@@ -2,8 +2,7 @@
 
     START        -> SCALE if a variable's size is in doubt, else END_CYCLE
     SCALE        -> SCALE until the sizes hold, then END_CYCLE
-    END_CYCLE    -> BEGIN_CYCLE with the next p, a narrower width, or the other kind of curvature;
-                    after the last cycle, TEST
+    END_CYCLE    -> BEGIN_CYCLE with the next p, or a narrower width; after the last cycle, TEST
     BEGIN_CYCLE  -> DIRECTION
     DIRECTION    -> LINE_SEARCH; END_CYCLE if the point is accurate, or steps are slow or gone
     LINE_SEARCH  -> DIRECTION if the trial is accepted; END_CYCLE if none can be; else LINE_SEARCH
@@ -21,7 +20,7 @@ from jax import Array
 from jaxflopt._core.arrays import integer, product
 from jaxflopt._core.control import Field, either, switch, when
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import optimality, plateau, probes, runaway, scaling
+from jaxflopt._methods import optimality, plateau, probes, scaling
 from jaxflopt._methods.common import stop_if
 from jaxflopt._methods.default import (
     acceptance,
@@ -45,7 +44,7 @@ def next_x(goal: Goal, state: State) -> Array:
     problem, x, tries = goal.problem, state.point.x, state.tries
 
     def trial(x: Array) -> Array:
-        move = state.search.move(state.direction, state.factor)
+        move = state.factor @ state.search.step(state.direction)
         return line_search.trial_point(problem, x, move, state.sizes)
 
     def elsewhere(x: Array) -> Array:
@@ -90,8 +89,8 @@ def gain(trial: Point, state: State) -> Array:
     return state.penalty.merit(state.point) - state.penalty.merit(trial)
 
 
-def accepts(trial: Point, state: State) -> Array:
-    return state.search.accepts(gain(trial, state))
+def accepts(goal: Goal, trial: Point, state: State) -> Array:
+    return acceptance.judge(goal, trial, state).accepted
 
 
 def retake(point: Point, state: State) -> State:
@@ -178,24 +177,18 @@ def _scale(goal: Goal, probe: Point, state: State) -> State:
 
 
 def _end_cycle(goal: Goal, state: State) -> State:
-    cycle, point, search = state.cycle, state.point, state.search
-    first, restoring, in_valley = cycle.number < 0, cycle.smoothing.restoring, cycle.damping > 0
+    cycle, point = state.cycle, state.point
+    first, restoring = cycle.number < 0, cycle.smoothing.restoring
     last = ~first & cycles.is_last(goal, cycle)
     narrowing = cycles.needs_narrowing(goal, cycle, point)
-    lost = ~state.restarts.returned & runaway.is_beyond(
-        runaway.GONE, point.x, state.scales.first_typical
-    )
-    slow = last & cycles.is_slow(goal, cycle, state.evals) & cycles.has_valleys(goal)
-    to_valley = slow & ~(lost | in_valley | restoring | cycle.follows_valley)
 
     def go_on(state: State) -> State:
         p = xp.where(last, cycle.smoothing.p, cycles.next_p(goal, cycle))
         width = cycles.next_width(goal, cycle, point.errors)
         smoothing = Smoothing.near(goal.problem, point.errors, p, width)
         # Curvature learnt from rounding errors is worse than none.
-        reset = first | restoring | ((cycle.idle > 0) & ~narrowing & ~in_valley)
-        damping = xp.where(to_valley, search.decrease + search.rounding, 0)
-        following = cycle.next(smoothing, reset, damping, state.evals)
+        reset = first | restoring | ((cycle.idle > 0) & ~narrowing)
+        following = cycle.next(smoothing, reset, state.evals)
         return state._replace(stage=Stage.BEGIN_CYCLE, tries=0, cycle=following)
 
     def begin_test(state: State) -> State:
@@ -207,7 +200,7 @@ def _end_cycle(goal: Goal, state: State) -> State:
             stage=Stage.TEST, probes=begun._replace(pending=begun.pending & point.feasible)
         )
 
-    unfinished = ~last | narrowing | to_valley | in_valley | (restoring & point.feasible)
+    unfinished = ~last | narrowing | (restoring & point.feasible)
     return either(unfinished, go_on, begin_test, state)
 
 
@@ -244,9 +237,8 @@ def _direction(goal: Goal, state: State) -> State:
 
 
 def _line_search(goal: Goal, trial: Point, has_slopes: Field, state: State) -> State:
-    gained, search = gain(trial, state), state.search
-    accepted = search.accepts(gained)
-    useful = accepted & search.was_useful(gained)
+    judgement, search = acceptance.judge(goal, trial, state), state.search
+    useful = judgement.accepted & search.was_useful(judgement.credited)
     noise = when(
         ~useful & has_slopes, partial(acceptance.more_noise, goal, trial, state), state.noise
     )
@@ -255,13 +247,15 @@ def _line_search(goal: Goal, trial: Point, has_slopes: Field, state: State) -> S
     )
 
     def accept(state: State) -> State:
-        return acceptance.take(goal, trial, gained, state)._replace(stage=Stage.DIRECTION)
+        taken = acceptance.take(goal, trial, judgement.credited, state)
+        return taken._replace(stage=Stage.DIRECTION)
 
     def refuse(state: State) -> State:
-        stage = xp.where(state.search.has_failed(gained), Stage.END_CYCLE, Stage.LINE_SEARCH)
-        return state._replace(stage=stage, search=acceptance.retry(goal, trial, gained, state))
+        has_failed = state.search.has_failed(judgement.gain)
+        stage = xp.where(has_failed, Stage.END_CYCLE, Stage.LINE_SEARCH)
+        return state._replace(stage=stage, search=acceptance.retry(judgement, state))
 
-    return either(accepted, accept, refuse, state)
+    return either(judgement.accepted, accept, refuse, state)
 
 
 def _test(goal: Goal, probe: Point, state: State) -> State:

@@ -128,9 +128,7 @@ def _next_cycle(goal: Goal, ruling: Ruling, state: State) -> Cycle:
     smoothing = smoothing._replace(restoring=ruling.is_to(Remedy.RESTORE))
     escapes_again = ruling.is_to(Remedy.ESCAPE) & (attempts.unimproved > 1)
     reset = ruling.is_to(Remedy.RETURN, Remedy.RESTORE, Remedy.SMOOTH) | escapes_again
-    damping = xp.where(
-        ruling.is_to(Remedy.VALLEY), ruling.test.predicted_fall + state.search.rounding, 0
-    )
-    cycle = state.cycle.next(smoothing, reset, damping, state.evals)
+    cycle = state.cycle.next(smoothing, reset, state.evals)
+    cycle = cycle._replace(concave=xp.where(ruling.is_to(Remedy.VALLEY), cycles.MOST_CONCAVE, 0))
     stays = ~ruling.is_to(Remedy.ESCAPE, Remedy.RETURN)
     return when(stays, lambda cycle: cycle.after_test(point.value), cycle)
