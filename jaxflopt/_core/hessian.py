@@ -29,7 +29,7 @@ def bfgs(factor: Array, step: Array, change: Array) -> Array:
 
 
 def bfgs_of_root(root: Array, move: Array, change: Array) -> Array:
-    """The damped BFGS update of an estimate that is held as H = root^T root. Nothing is whitened."""
+    """The damped BFGS update of an estimate held as H = root^T root. Nothing is whitened."""
     along = root @ move
     length = xp.sqrt(along @ along)
     held = along @ root
