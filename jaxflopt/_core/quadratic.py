@@ -79,6 +79,7 @@ class _Programme(NamedTuple):
     lengths: Array
     cost: Array  # the linear part of the objective
     curved: np.ndarray  # 1 for z, 0 for t and v
+    discount: np.ndarray  # 1, but for t less the inexactness
 
 
 class _Pivoting(NamedTuple):
@@ -101,10 +102,16 @@ def bound_rows(room: Array, factor: Array, favoured: Array | None = None) -> Row
     return Rows(-room, normals, xp.zeros_like(room), favoured)
 
 
-def solve(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> Answer:
-    """Solve the programme above. Only ``errors`` may not be empty."""
+def solve(
+    errors: Rows, constraints: Rows, bounds: Rows, penalty: Array, inexactness: float = 0.0
+) -> Answer:
+    """Solve the programme above. Only ``errors`` may not be empty.
+
+    If t is below 0, an error may be left above it by the share ``inexactness`` of that fall. The
+    answer and its multipliers are then exact for the programme without those errors.
+    """
     size = len(errors.normals)
-    programme = _assemble(errors, constraints, bounds, penalty)
+    programme = _assemble(errors, constraints, bounds, penalty, inexactness)
     state = _start(programme, errors)
     if len(programme.offsets) > 2:  # else the start is the answer
         if may_call_libraries(programme.normals):
@@ -133,7 +140,9 @@ def by_group(rows: Array, multipliers: Array, sizes: Sequence[int]) -> tuple[Arr
     return by_row[:first], by_row[first:second], by_row[second:last]
 
 
-def _assemble(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> _Programme:
+def _assemble(
+    errors: Rows, constraints: Rows, bounds: Rows, penalty: Array, inexactness: float
+) -> _Programme:
     size, dtype = len(errors.normals), errors.normals.dtype
     zero = xp.zeros(1, dtype)
     floor = Rows(zero, xp.zeros((size, 1), dtype), zero, xp.zeros(1, bool))  # v >= 0
@@ -154,6 +163,7 @@ def _assemble(errors: Rows, constraints: Rows, bounds: Rows, penalty: Array) -> 
         lengths=lengths,
         cost=xp.concatenate([xp.zeros(size, dtype), xp.ones(1, dtype), penalty[None]]),
         curved=np.array([1] * size + [0, 0], dtype),
+        discount=np.array([1] * size + [1 - inexactness, 1], dtype),
     )
 
 
@@ -266,7 +276,8 @@ def _choose(programme: _Programme, state: _Pivoting) -> _Pivoting:
     """Pick the most violated row to enter next."""
     z = state.u[:-2]
     rounding = _ROUNDINGS * xp.finfo(z.dtype).eps * xp.sqrt(z @ z) * programme.lengths
-    score = (programme.eased + state.u @ programme.normals - rounding) * state.priority
+    u = xp.maximum(state.u, state.u * programme.discount)
+    score = (programme.eased + u @ programme.normals - rounding) * state.priority
     row = integer(xp.argmax(score))
     entering = xp.where(pick(score, row) > 0, row, _FREE)
     return state._replace(entering=entering, pending=xp.zeros_like(state.pending))

@@ -52,9 +52,11 @@ def solve(
     units: Array,
     penalty: Array,
     last: Direction,
+    inexactness: float = 0.0,
 ) -> Direction:
     """The direction from ``x``, for the objective's and the constraints' ``rows``, and a
-    ``penalty`` on violations in their ``units``. It is zero if the programme overflows."""
+    ``penalty`` on violations in their ``units``. It is zero if the programme overflows. See
+    ``quadratic.solve`` for the ``inexactness``."""
     (objective, constraints), rounding = rows, 2 * problem.eps * xp.abs(x)
 
     def group(offsets: Array, jacobian: Array, multipliers: Array) -> quadratic.Rows:
@@ -72,6 +74,7 @@ def solve(
         ),
         quadratic.bound_rows(problem.room(x), factor, last.bound_multipliers > 0),
         penalty,
+        inexactness,
     )
     of_errors, of_constraints, of_bounds = answer.multipliers
     return Direction(

@@ -54,8 +54,9 @@ class Differenced(Default):
     def __init__(self, problem: Problem, limits: Limits, simulation: Simulation, capped: bool):
         """Unless its calls are ``capped`` already, it keeps to a budget of Jacobians."""
         super().__init__(problem, limits)
-        # ``_CLOSER`` tightens once, for fewer calls. And estimated slopes cannot relax a step.
-        self.goal = self.goal._replace(tightening=1, relaxation=0)
+        # ``_CLOSER`` tightens once, for fewer calls. Calls cost more than pivots, and estimated
+        # slopes are too rough to relax a step by.
+        self.goal = self.goal._replace(tightening=1, inexactness=0, relaxation=0)
         if limits.tol >= TOL:
             self.goal = self.goal._replace(residual_power=_RESIDUAL_POWER)
         self.simulation, self.formula = simulation, Formula.FORWARD

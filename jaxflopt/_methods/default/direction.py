@@ -21,9 +21,9 @@ def solve_programme(goal: Goal, state: State) -> State:
     if cycles.has_kinks(goal):
         movable = goal.movable(state.sizes)
         factor = when(damping > 0, lambda _: levenberg.factor(state.root, damping, movable), factor)
-    rows = (point.objective, point.constraints)
+    rows, last = (point.objective, point.constraints), state.direction
     found = subproblem.solve(
-        goal.problem, point.x, rows, factor, penalty.units, penalty.elastic, state.direction
+        goal.problem, point.x, rows, factor, penalty.units, penalty.elastic, last, goal.inexactness
     )
     found, balance = model.balanced(goal, point, found, state.scales, state.noise)
     return state._replace(factor=factor, direction=found, balance=balance)

@@ -26,6 +26,9 @@ class Goal(NamedTuple):
     cost: int  # the evaluations that a point with its Jacobian counts as
     residual_power: float = optimality.RESIDUAL_POWER
     relaxation: float = 0.05  # of the errors' spread: how far above a kink a step may land
+    # The share of its fall that a direction may forgo. On a dense grid that spares a third of the
+    # pivots or more: those that only move a peak to the next sample.
+    inexactness: float = 0.1
     tightening: float = 1e-3  # of ``tol`` at a restart: one or two steps, near an optimum
 
     def movable(self, sizes: Array) -> Array:
