@@ -12,6 +12,7 @@ This changes speed alone. Set JAXFLOPT_FUSE=0 to turn it off.
 import math
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -19,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 
+from jaxflopt._core import control
 from jaxflopt._core.arrays import LIBRARY_SIZE
 from jaxflopt._core.types import Equation, Jaxpr, Numeric, PyTree
 from jaxflopt._problem.jaxprs import equations
@@ -36,7 +38,7 @@ _PLAIN = frozenset(
     mul ne neg not optimization_barrier or pad pjit pow real reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-    bitcast_convert_type shift_right_arithmetic shift_right_logical
+    bitcast_convert_type shift_right_arithmetic shift_right_logical xla_metadata_value
     """.split()  # noqa: SIM905
 )
 
@@ -71,11 +73,7 @@ def _is_plain(equation: Equation) -> bool:
 
 
 def fused(function: Callable[[], Output]) -> Output:
-    """``function()``, as one kernel if it can be.
-
-    Under ``vmap`` the kernel runs once for each lane. On a CPU that beats vectorising it, since no
-    lane waits for another or takes both sides of a branch.
-    """
+    """``function()``, as one kernel if it can be. Under ``vmap`` a kernel runs lane by lane."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     numeric = not any(
@@ -84,7 +82,7 @@ def fused(function: Callable[[], Output]) -> Output:
     if numeric and can_hold(closed.jaxpr):
         outputs = _call_using_every_input(closed.jaxpr, closed.consts)
     else:
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+        outputs = _each_lane(closed)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -99,11 +97,31 @@ def in_callers_thread(count: jax.Array) -> jax.Array:
     return jax.lax.cond(count < 0, lambda: jax.pure_callback(abs, count, count), lambda: count)
 
 
+def unhoisted_loop(
+    goes_on: Callable[[Output], Numeric], update: Callable[[Output], Output], state: Output
+) -> Output:
+    """A ``while_loop`` in which XLA is not to look for work that could be done before it. For a long
+    body with none, that search is a fifth of the compiling."""
+    if not available():
+        return control.while_loop(goes_on, update, state)
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    state = control.while_loop(goes_on, lambda s: jax.lax.optimization_barrier(update(s)), state)
+    return set_xla_metadata(state, _xla_disable_loop_instr_hoisting="true")
+
+
 def lane_by_lane(function: Callable[[], Output]) -> Output:
-    """``function()``, never vectorised, since JAX cannot batch its branches in ``shard_map``."""
+    """``function()``, which ``vmap`` runs once for each lane.
+
+    On a CPU that beats vectorising a solve, since no lane waits for another or takes both sides of
+    a branch. And within ``shard_map`` JAX cannot vectorise its branches at all.
+    """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = sequential_vmap(lambda consts: jax.core.eval_jaxpr(closed.jaxpr, consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _each_lane(closed))
+
+
+def _each_lane(closed: Jaxpr) -> list[Numeric]:
+    return sequential_vmap(partial(jax.core.eval_jaxpr, closed.jaxpr))(closed.consts)
 
 
 def _call_using_every_input(jaxpr: Jaxpr, constants: list[Numeric]) -> list[Numeric]:

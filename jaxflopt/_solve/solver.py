@@ -74,7 +74,14 @@ class Solver:
             return state
 
         def loop(algorithm: Stepping, state: PyTree) -> PyTree:
-            return control.while_loop(unfinished, partial(step, algorithm), state)
+            # A minimax step calls the user's functions in a branch, from which nothing is hoisted.
+            is_minimax = isinstance(algorithm, Default) and self.problem.p is None
+            repeat = (
+                kernel.unhoisted_loop
+                if is_minimax and not self.traced.varying
+                else control.while_loop
+            )
+            return repeat(unfinished, partial(step, algorithm), state)
 
         return self.algorithm.advance(state, loop)
 
@@ -93,9 +100,10 @@ class Solver:
         return self.traced.layout.solution(self.problem, _derivatives.attach(self.problem, result))
 
     def fused(self, function: Callable[[], Any]) -> Any:
-        if self.traced.varying:
-            return kernel.lane_by_lane(function)
-        return kernel.fused(function) if self.traced.single_kernel else function()
+        if self.traced.single_kernel:
+            return kernel.fused(function)
+        is_vectorised = jax.default_backend() != "cpu" and not self.traced.varying
+        return function() if is_vectorised else kernel.lane_by_lane(function)
 
 
 def default_tol(eps: float) -> float:

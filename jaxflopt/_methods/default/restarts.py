@@ -129,9 +129,11 @@ def remedy(
         Remedy.GIVE_UP: spent | (restored & ~best.feasible),
         Remedy.SMOOTH: ~point.feasible | found.blind | stale | (~found.passed & (tried > valleys)),
         Remedy.VALLEY: ~found.precise & (restarts.number > 1) & valleys,
-        Remedy.REFINE: xp.ones((), bool),
     }
-    return integer(xp.argmax(xp.stack([conditions[kind] for kind in Remedy])))
+    chosen = integer(Remedy.REFINE)
+    for kind, applies in reversed(conditions.items()):
+        chosen = xp.where(applies, integer(kind), chosen)
+    return chosen
 
 
 def ending(remedy: Array, found: Findings, best: Best, typical: Array) -> Array:

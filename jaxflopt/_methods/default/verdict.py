@@ -1,6 +1,8 @@
 """The steps of the stage VERDICT: ``weigh`` the probes' evidence, and then ``end`` or ``restart``.
 The rules that choose a remedy are in ``restarts``."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 from jax import Array
@@ -33,7 +35,7 @@ class Ruling(NamedTuple):
         return self.is_to(Remedy.ACCEPT, Remedy.GIVE_UP)
 
     def is_to(self, *remedies: Remedy) -> Array:
-        return xp.any(xp.stack([self.remedy == remedy for remedy in remedies]))
+        return functools.reduce(operator.or_, (self.remedy == int(kind) for kind in remedies))
 
 
 def iterate(goal: Goal, state: State) -> Iterate:
