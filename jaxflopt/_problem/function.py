@@ -167,9 +167,16 @@ class Function:
             rows *= _STACKED_REVERSE
         if self._goes_forward(len(x), rows):
             values, push = jax.linearize(lambda x: self.at(x, point), x)
-            return values, self._over_passes(
-                push, control.varying(jnp.eye(len(x), dtype=x.dtype))
-            ).T
+            seeds = control.varying(jnp.eye(len(x), dtype=x.dtype))
+
+            def columns(_: Array) -> Array:
+                return self._over_passes(push, seeds).T
+
+            blank = control.varying(jnp.full((size, len(x)), jnp.nan, values.dtype))
+            if self.sites or not self.modes.batched:
+                return values, columns(blank)
+            # XLA would work out the values again for each column, but cannot from within a branch.
+            return values, jax.lax.cond(x[0] == x[0], columns, lambda blank: blank, blank)
         values, pull = jax.vjp(lambda x: self.at(x, point), x)
         seeds = control.varying(jnp.eye(size, dtype=values.dtype))
         jacobian = self._over_passes(lambda seed: pull(seed)[0], seeds)
