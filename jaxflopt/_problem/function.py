@@ -172,7 +172,7 @@ class Function:
             def columns(_: Array) -> Array:
                 return self._over_passes(push, seeds).T
 
-            blank = control.varying(jnp.full((size, len(x)), jnp.nan, values.dtype))
+            blank = control.varying(jnp.zeros((size, len(x)), values.dtype))
             if self.sites or not self.modes.batched:
                 return values, columns(blank)
             # XLA would work out the values again for each column, but cannot from within a branch.

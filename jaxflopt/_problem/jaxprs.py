@@ -16,6 +16,8 @@ from jaxflopt._core.types import Equation, Jaxpr, Numeric, Variable
 # Where ``custom_jvp`` and ``custom_vjp`` hold Python functions, which are new for each trace.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+# In the names of operations that hold Python functions, or allow only some kinds of derivative.
+_SPECIAL = ("custom_jvp", "custom_vjp", "hi_primitive", "callback", "ffi", "while")
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
@@ -82,9 +84,17 @@ def widest_from(jaxpr: Jaxpr, variable: Variable) -> int:
     return most
 
 
-def form(jaxpr: Jaxpr) -> list[Any]:
+def is_self_contained(closed: Jaxpr) -> bool:
+    """Whether a trace is plain arithmetic, which can stand for its function in every way."""
+    names = {equation.primitive.name for equation in equations(closed.jaxpr)}
+    is_special = any(word in name for name in names for word in _SPECIAL)
+    return not (is_special or closed.effects or any(map(is_key, closed.consts)))
+
+
+def form(jaxpr: Jaxpr, with_numbers: bool = True) -> list[Any]:
     """A value that is equal for two jaxprs only if they give the same results from the same
-    constants and inputs. Rules for derivatives are left out."""
+    constants and inputs. Rules for derivatives are left out. So are the numbers that its own
+    equations take as operands, if it is not to be ``with_numbers``."""
     numbers: dict[Variable, int] = {}
 
     def define(variables: list[Variable]) -> list[Any]:
@@ -92,16 +102,18 @@ def form(jaxpr: Jaxpr) -> list[Any]:
             numbers[variable] = len(numbers)
         return [variable.aval for variable in variables]
 
-    def use(variables: list[Variable]) -> list[Any]:
-        return [(v.aval, frozen(v.val)) if hasattr(v, "val") else numbers[v] for v in variables]
+    def use(variables: list[Variable], with_numbers: bool = True) -> list[Any]:
+        return [
+            (v.aval, with_numbers and frozen(v.val)) if hasattr(v, "val") else numbers[v]
+            for v in variables
+        ]
 
     found: list[Any] = [define([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         names = sorted(equation.params.keys() - _RULES)
         parameters = [(name, _parameter(equation.params[name])) for name in names]
-        found.append(
-            (equation.primitive, parameters, use(equation.invars), define(equation.outvars))
-        )
+        operands = use(equation.invars, with_numbers)
+        found.append((equation.primitive, parameters, operands, define(equation.outvars)))
     return [*found, use(jaxpr.outvars)]
 
 

@@ -100,8 +100,8 @@ def in_callers_thread(count: jax.Array) -> jax.Array:
 def unhoisted_loop(
     goes_on: Callable[[Output], Numeric], update: Callable[[Output], Output], state: Output
 ) -> Output:
-    """A ``while_loop`` in which XLA is not to look for work that could be done before it. For a long
-    body with none, that search is a fifth of the compiling."""
+    """A ``while_loop`` in which XLA is not to look for work that could be done before it. For a
+    long body with none, that search is a fifth of the compiling."""
     if not available():
         return control.while_loop(goes_on, update, state)
     from jax.experimental.xla_metadata import set_xla_metadata

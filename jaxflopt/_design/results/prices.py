@@ -53,7 +53,7 @@ def of(
     slack = error if judge.aim.hard else _SLACKS * judge.slacks(best).max() / scale
     errors = np.clip(np.array([_SLACKS * residual, slack]) + accuracy / scale, _FINEST**2, error)
     members = rows.spec == numbers[:, None]
-    are_tied = [own.any() and _is_tied(rows, weights, own, errors) for own in members]
+    are_tied = _Shares(rows, weights, errors).are_tied(members)
     shares = members @ weights
     return Prices(np.where(are_tied, np.nan, members @ (weights * rows.rates) * scale), shares)
 
@@ -85,18 +85,43 @@ def _weights(rows: Rows, error: float) -> np.ndarray | None:
     return weights / total if is_balanced else None
 
 
-def _is_tied(rows: Rows, weights: np.ndarray, own: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether the share of some rows can change much, while the balance and the gaps change by no
-    more than their ``errors``."""
-    from scipy.optimize import linprog
+class _Shares:
+    """How the weights can change, while the balance and the gaps change by no more than their
+    ``errors``."""
 
-    directions, sizes, _ = np.linalg.svd(rows.slopes, full_matrices=False)
-    walls = np.vstack([directions.T, -directions.T, np.minimum(rows.gaps / errors[1], 1 / _LEAST)])
-    room = np.append(np.tile(errors[0] / np.maximum(sizes, errors[0] * _LEAST), 2) + _LEAST, 1)
-    bounds = [(-weight, 10 * _PINNED) for weight in weights]
-    ends = [
-        linprog(side * own, walls, room, 1.0 * rows.is_goal[None], [0], bounds)
-        for side in (1.0, -1.0)
-    ]
-    least, most = (own @ (weights + (end.x if end.success else 0)) for end in ends)
-    return bool(most < _PINNED and most - least > _TIED[0] + _TIED[1] * most)
+    def __init__(self, rows: Rows, weights: np.ndarray, errors: np.ndarray) -> None:
+        directions, sizes, _ = np.linalg.svd(rows.slopes, full_matrices=False)
+        gaps = np.minimum(rows.gaps / errors[1], 1 / _LEAST)
+        leeway = errors[0] / np.maximum(sizes, errors[0] * _LEAST)
+        self._weights, self._is_goal = weights, 1.0 * rows.is_goal[None]
+        self._walls = np.vstack([directions.T, -directions.T, gaps])
+        self._room = np.append(np.tile(leeway, 2) + _LEAST, 1)
+        self._bounds = np.column_stack([-weights, np.full_like(weights, 10 * _PINNED)])
+
+    def are_tied(self, members: np.ndarray) -> np.ndarray:
+        """For each set of rows, whether its share can change much.
+
+        Most have no share. If those cannot gain much together, none of them can alone. So they are
+        tried all at once, and by halves only if that fails.
+        """
+        tied, shares = np.zeros(len(members), bool), members @ self._weights
+        groups = [[k] for k in np.flatnonzero(shares > 0)]
+        groups.append([*np.flatnonzero((shares == 0) & members.any(axis=1))])
+        while groups:
+            if not (group := groups.pop()):
+                continue
+            own = members[group].any(axis=0)
+            most = self._end(own, 1)
+            if len(group) == 1:
+                least = self._end(own, -1) if shares[group[0]] else 0
+                tied[group] = most < _PINNED and most - least > _TIED[0] + _TIED[1] * most
+            elif most > _TIED[0]:
+                groups += [group[: len(group) // 2], group[len(group) // 2 :]]
+        return tied
+
+    def _end(self, own: np.ndarray, side: int) -> float:
+        """The most that the share of some rows can be, or with a ``side`` of -1 the least."""
+        from scipy.optimize import linprog  # slow to import
+
+        end = linprog(-1.0 * side * own, self._walls, self._room, self._is_goal, [0], self._bounds)
+        return float(own @ (self._weights + (end.x if end.success else 0)))

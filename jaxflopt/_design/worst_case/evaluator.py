@@ -15,6 +15,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement import labels
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.variables import flat, nominal
+from jaxflopt._design.worst_case import admission
 from jaxflopt._design.worst_case.allowance import FOR_JAX, FOR_SIMULATORS
 from jaxflopt._design.worst_case.box import Box
 from jaxflopt._design.worst_case.goals import Goals
@@ -81,10 +82,13 @@ class Evaluator:
         self.num_peaks = (2 * request.num_parts + 12) * (2 if self.box.count > 1 else 1)
 
     def _responses(self, earlier: list[Response], plain: Sequence[Response] = ()) -> list[Response]:
-        twins, found = {(own.case.number, own.condition.form): own for own in earlier}, []
-        for case, own in itertools.zip_longest(self.request.cases, plain):
-            key = case.number, self.request.conditions[case.condition].form
-            twins[key] = Response(case, self.request, self.session, twins.get(key), own)
+        request, session, found = self.request, self.session, []
+        twins = {admission.key(request, own.case): own for own in earlier}
+        admitted = {admission.key(request, own.case): own.admitted for own in plain or earlier}
+        admitted = admitted or admission.admitted(request, session)
+        for case, own in itertools.zip_longest(request.cases, plain):
+            key = admission.key(request, case)
+            twins[key] = Response(case, request, session, admitted[key], twins.get(key), own)
             found.append(twins[key])
         return found
 

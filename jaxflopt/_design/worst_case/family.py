@@ -12,17 +12,20 @@ import numpy as np
 
 from jaxflopt._core.types import Leaf, PyTree
 from jaxflopt._design.statement.violation import PROFILES, Violation
+from jaxflopt._design.worst_case.pool import Member
 from jaxflopt._design.worst_case.programs import over
 from jaxflopt._design.worst_case.response import Response
 from jaxflopt._solve.call import is_array
 
 _NUMBERS = (*PROFILES, "condition", "extremes")
+_NUMBERS_IN_POOL = (*_NUMBERS, "response", "coordinates")
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """Violations that differ only in numbers: their limits, weights, conditions and extremes."""
+    """Violations that differ only in numbers: their limits, weights, conditions and extremes,
+    and their places in a pool."""
 
     first: Violation  # with None in place of those
     numbers: dict[str, PyTree]  # by member
@@ -32,7 +35,8 @@ class Family:
         def stacked(*leaves: Leaf) -> np.ndarray | None:
             return np.array(leaves) if is_array(leaves[0]) else None
 
-        own = [{name: getattr(m.violation, name) for name in _NUMBERS} for m in members]
+        names = _NUMBERS_IN_POOL if isinstance(members[0].violation.response, Member) else _NUMBERS
+        own = [{name: getattr(m.violation, name) for name in names} for m in members]
         rest = jax.tree.map(lambda leaf: None if is_array(leaf) else leaf, own[0])
         return cls(dataclasses.replace(members[0].violation, **rest), jax.tree.map(stacked, *own))
 
@@ -40,7 +44,7 @@ class Family:
         """``function(violation, row)`` for each member, stacked."""
 
         def of_member(own: tuple[dict[str, PyTree], PyTree]) -> PyTree:
-            rest = {name: getattr(self.first, name) for name in _NUMBERS}
+            rest = {name: getattr(self.first, name) for name in self.numbers}
             fields = jax.tree.map(
                 lambda leaf, number: number if leaf is None else leaf,
                 rest,
@@ -49,6 +53,8 @@ class Family:
             )
             return function(dataclasses.replace(self.first, **fields), own[1])
 
+        if isinstance(self.first.response, Member) and self.first.response.branches:
+            return jax.lax.map(of_member, (self.numbers, rows))
         if len(jax.tree.leaves(rows)[0]) > 1:
             return over(of_member, (self.numbers, rows))
         only = jax.tree.map(lambda leaf: leaf[0], (self.numbers, rows))
@@ -69,9 +75,9 @@ def _likeness(response: Response) -> Hashable:
     violation, coordinates = response.violation, response.violation.coordinates
     profiles = [getattr(violation, name) for name in PROFILES]
     forms = [id(profile) if callable(profile) else np.shape(profile) for profile in profiles]
+    code = id(violation.response), id(coordinates.table)
     return (
-        id(violation.response),
-        id(coordinates.table),
+        violation.response.pool if isinstance(violation.response, Member) else code,
         coordinates.names,
         response.condition.form,
         violation.extremes and violation.extremes.sides,

@@ -32,6 +32,7 @@ class Admitted(NamedTuple):
     simulated: bool
     version: object  # the same object for as long as its trace is the same
     facts: Any  # what was made of that
+    trace: Jaxpr | None = None  # itself, if it can stand for the function
 
 
 class _Known(NamedTuple):
@@ -39,6 +40,10 @@ class _Known(NamedTuple):
     form: Any
     version: object
     facts: Any
+    trace: Jaxpr | None
+
+    def admitted(self, function: UserFunction) -> Admitted:
+        return Admitted(function, self.shapes, False, self.version, self.facts, self.trace)
 
 
 def admit(
@@ -60,7 +65,7 @@ def admit(
     entry, arrays = cache.entry(call.task), call.inputs.arrays
     key = (name, str(jax.tree.map(jax.typeof, (inputs, arrays))))
     if known := entry.items.get(key):
-        return Admitted(function, known.shapes, False, known.version, known.facts)
+        return known.admitted(function)
 
     def attempt(wrapped: UserFunction | None) -> tuple[Jaxpr, PyTree]:
         def evaluate(inputs: PyTree, arrays: list[Leaf]) -> PyTree:
@@ -85,10 +90,11 @@ def admit(
     variables = len(jax.tree.leaves(inputs[0]))
     form = jaxprs.closed_form(closed), jaxprs.rules_form(closed.jaxpr, variables)
     known = entry.stale.get(key)
-    known = entry.items[key] = (
-        known if known and known.form == form else _Known(shapes, form, object(), examine(closed))
-    )
-    return Admitted(function, shapes, False, known.version, known.facts)
+    if not (known and known.form == form):
+        is_whole = jaxprs.is_self_contained(closed) and jax.tree.leaves(function) == [function]
+        known = _Known(shapes, form, object(), examine(closed), closed if is_whole else None)
+    entry.items[key] = known
+    return known.admitted(function)
 
 
 @contextlib.contextmanager

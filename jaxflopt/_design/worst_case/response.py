@@ -8,7 +8,6 @@ import copy
 import math
 import operator
 from collections.abc import Iterator
-from functools import partial
 from itertools import count
 from typing import Any
 
@@ -24,7 +23,7 @@ from jaxflopt._design.statement.domain import Domain
 from jaxflopt._design.statement.extremes import Ascent, BackOff, Extremes
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.variables import nudged
-from jaxflopt._design.statement.violation import PROFILES, Place, Terms, Violation, real, traceable
+from jaxflopt._design.statement.violation import Place, Terms, Violation
 from jaxflopt._design.worst_case import sweeps
 from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
 from jaxflopt._design.worst_case.points import Points
@@ -32,8 +31,6 @@ from jaxflopt._design.worst_case.programs import (
     Admitted,
     Differentiate,
     Programs,
-    admit,
-    called_as,
     over,
 )
 from jaxflopt._external.oracle import FromLedger, Oracle, distinct
@@ -43,6 +40,8 @@ _CHUNK_PAIRS = 2**15  # of a corner and a sample, evaluated together
 _CHUNK_CORNERS = 32
 _CHUNK_PEAKS = 64
 _CHUNK_POINTS = (2 * _CHUNK_PEAKS, 4096)  # for a few, and for many
+_NUDGES = _CHUNK_POINTS[0]  # which one call takes
+_SCANNED_NUDGES = 6  # for a measurement each takes a call, but they need no program of their own
 _STEPPED_CLIMBS = 100  # which take about as long as compiling one
 _COSTLY_HALVINGS = 6  # where each is two calls; a parabola then gives most of the digits
 
@@ -58,6 +57,7 @@ class Response:
         case: Case,
         request: Request,
         session: Session,
+        admitted: list[Admitted],
         twin: "Response | None",
         plain: "Response | None" = None,
     ) -> None:
@@ -65,11 +65,9 @@ class Response:
         self.case, self.spec, self.domain, self._jit = case, spec, Domain(spec), request.options.jit
         self.condition = request.conditions[case.condition]
         self.origin: Response = twin.origin if twin else self
-        self._admitted: list[Admitted] = (
-            known._admitted if (known := plain or twin) else self._admit(request, session)
-        )
-        function, like, self.simulated, _, (reads_w, self._interpolates) = self._admitted[0]
-        self.version = [admitted.version for admitted in self._admitted]
+        self.admitted = admitted  # the response, and the profiles that are functions
+        function, like, self.simulated, _, (reads_w, self._interpolates), _ = admitted[0]
+        self.version = [own.version for own in admitted]
         is_sweep = self._has_row_for_each_point(like.shape) and not reads_w
         profiles, coordinates = _spec.limits_and_weight(spec), self.domain.coordinates
         self.plain, self.shape = plain or self, like.shape[is_sweep:]
@@ -109,39 +107,6 @@ class Response:
         if self.simulated:
             return BackOff.none(sides, self.plain.size, self.domain.axes, request.num_parts)
         return Ascent.of(request.variation, request.options.sigma, sides)
-
-    def _admit(self, request: Request, session: Session) -> list[Admitted]:
-        """The response, and the profiles that are functions."""
-        spec, x, draws = self.spec, request.x0, request.variation.draws_for(self.spec.response)
-        args = request.args + self.condition.args + draws
-        w = self.domain.coordinates.arguments(self.domain.grid[0])
-        read, examine = partial(real, "response"), lambda trace: sweeps.examined(trace, x, w)
-        words = ["x", *["w"] * len(w), *["*args"] * bool(request.args)]
-        words += ["condition"] * len(self.condition.args) + ["draws"] * len(draws)
-        hint = "" if w else "; if it takes a w, give the Spec either a band or at"
-        with called_as(
-            spec.response, f"the response of {spec.name!r}", words, 1 + len(w + args), hint
-        ):
-            found = [
-                admit(
-                    "response",
-                    spec.response,
-                    read,
-                    (x, *w),
-                    args,
-                    session,
-                    request.near_x0,
-                    examine,
-                )
-            ]
-        for name in PROFILES:
-            if callable(profile := getattr(spec, name)):
-                with traceable(name):
-                    point = jax.tree.map(np.asarray, w)
-                    found.append(
-                        admit(name, profile, partial(real, name), point, (), session, None)
-                    )
-        return found
 
     def on(self, oracle: Oracle) -> "Response":
         """The same, with any simulators answered by that oracle."""
@@ -229,8 +194,8 @@ class Response:
         return np.concatenate(both, axis=-2)
 
     def at(self, z: PyTree, where: Place, nudges: np.ndarray | None = None) -> Terms:
-        """``nudges`` change the design for each place, relatively."""
-        if self.domain.is_measurement and nudges is None:  # so the scan serves, and is compiled
+        """On a band or a table, ``nudges`` change the design for each place, relatively."""
+        if self.domain.is_measurement:  # so the scan serves, and is compiled
             builds, which = np.unique(where.deviates, axis=0, return_inverse=True)
             values = self.scan(z, builds)[which.ravel(), where.element, 0]
             return Terms(values, *(own[where.element, 0] for own in self.profiles), where.side)  # type: ignore[call-arg]
@@ -258,14 +223,17 @@ class Response:
         with np.errstate(invalid="ignore"):
             return self.at(z, where, nudges).violation(np)
 
-    def sensitivity(self, z: PyTree, place: Place, count: int) -> float:
+    def sensitivity(self, z: PyTree, place: Place) -> float:
         """The most that the violation at one place changes, as the design does by its own size, in
-        ``count`` directions."""
-        step = self.eps**0.5
+        some random directions."""
+        step, count = self.eps**0.5, _SCANNED_NUDGES if self.domain.is_measurement else _NUDGES
         nudges = np.random.default_rng(0).choice([-step, step], (count, self._num_parts))
         nudges[0] = 0
-        copies = Place(*(np.repeat(column, count, axis=0) for column in place))
-        errors = self.heights(z, copies, nudges)
+        if self.domain.is_measurement:
+            errors = np.concatenate([self.heights(nudged(z, own), place) for own in nudges])
+        else:
+            copies = Place(*(np.repeat(column, count, axis=0) for column in place))
+            errors = self.heights(z, copies, nudges)
         return float(np.max(np.abs(errors[np.isfinite(errors)] - errors[0]), initial=0) / step)
 
     def tops(self, z: PyTree, starts: Place) -> np.ndarray:

@@ -13,7 +13,6 @@ from jaxflopt._design.worst_case.response import Response
 Deviates = Callable[[np.ndarray], np.ndarray]  # of some corners, by their numbers
 
 _SCATTER = 32  # points, from a thousandth of the variables' sizes away to a thousand times
-_NUDGES = 128
 _ROUNDING = 16.0  # in units of the last place
 
 
@@ -145,5 +144,5 @@ def rounding(response: Response, z: PyTree, peak: Points, deviates: np.ndarray) 
     """
     if not np.isfinite(peak.error[0]):
         return 0.0
-    terms = 0.0 if response.simulated else response.sensitivity(z, peak.places(deviates), _NUDGES)
+    terms = 0.0 if response.simulated else response.sensitivity(z, peak.places(deviates))
     return float(_ROUNDING * response.eps * (terms + magnitude(response, peak)))
