@@ -1,12 +1,10 @@
-"""The climb to a peak of a violation, by comparing values."""
+"""The climb to a peak of a violation along one axis, by comparing values."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxflopt._core.control import for_loop
@@ -15,7 +13,6 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.violation import Place, Violation
 
 HALVINGS = 36  # of a bracket: enough to reach a kink or a step, where the error is first order
-_REACH = 4.0  # steps, within which a quadratic is trusted
 _AGREEMENT = 0.01  # of a parabola's vertex with the highest point, relative to its step
 
 
@@ -75,57 +72,3 @@ def climbed(violation: Violation, z: PyTree, place: Place, args: PyTree) -> Plac
 
     limit = violation.terms(z, place, args).weighted_limit(jnp)
     return place._replace(w=climb(heights, place.w[0], place.low[0], place.high[0], limit)[None])
-
-
-def climb_in_box(
-    heights: Callable[[np.ndarray], np.ndarray],
-    w: np.ndarray,
-    step: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    halvings: int,
-) -> np.ndarray:
-    """The same over several axes, in NumPy. ``heights`` takes any number of points for each.
-
-    A ridge may run between the axes, so a quadratic is fitted to three points along each.
-    The next point is the best of those, and of the quadratic's tops on each face of a trust region.
-    """
-    block = np.array(list(itertools.product((-1, 0, 1), repeat=w.shape[1])))
-    top, least = np.full(len(w), -np.inf), step * 0.5 ** (2 * halvings // 3)
-    for _ in range(2 * halvings):
-        centre = np.clip(w, low + step, high - step)
-        points = np.clip(centre + block[:, None] * step, low, high).astype(w.dtype)
-        values = heights(points)
-        with np.errstate(all="ignore"):
-            ends = [
-                np.nan_to_num((end - centre) / step).clip(-_REACH, _REACH) for end in (low, high)
-            ]
-        tops = np.clip(centre + _tops(block, values, *ends) * step, low, high).astype(w.dtype)
-        points, values = np.concatenate([points, tops]), np.concatenate([values, heights(tops)])
-        values = np.where(np.isnan(values), np.inf, values)
-        best = points[values.argmax(axis=0), np.arange(len(w))]
-        best, top = (
-            np.where((values.max(axis=0) > top)[:, None], best, w),
-            np.maximum(top, values.max(axis=0)),
-        )
-        far = np.any(np.abs(best - w) > 1.01 * step, axis=1, keepdims=True)
-        w, step = best, np.where(far, step, step / 3)
-        if np.all(step <= least):
-            break
-    return w
-
-
-def _tops(block: np.ndarray, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Of the quadratics through the ``values``, in steps from the block's centre. Each row of the
-    block names a face: an axis is at its low end, free, or at its high end."""
-    axes = block.shape[1]
-    squares = (block[:, :, None] * block[:, None]).reshape(len(block), -1) / 2
-    fit = np.linalg.pinv(np.column_stack([np.ones(len(block)), block, squares]))
-    finite = np.isfinite(values).all(axis=0)
-    terms = (fit @ np.where(finite, values, 0)).T
-    slopes, hessians = terms[:, 1 : 1 + axes], terms[:, 1 + axes :].reshape(-1, axes, axes)
-    free, held = (block == 0)[:, None], np.where(block[:, None] < 0, low, high)
-    held = np.where(free, 0, held)
-    inverses = np.linalg.pinv(hessians * free[..., None] * free[..., None, :], hermitian=True)
-    moves = inverses @ (slopes[..., None] + hessians @ held[..., None])
-    return np.clip(held - moves[..., 0], low, high)

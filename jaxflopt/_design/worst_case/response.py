@@ -8,6 +8,7 @@ import copy
 import math
 import operator
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -24,8 +25,8 @@ from jaxflopt._design.statement.extremes import Ascent, BackOff, Extremes
 from jaxflopt._design.statement.request import Request
 from jaxflopt._design.statement.variables import nudged
 from jaxflopt._design.statement.violation import Place, Terms, Violation
-from jaxflopt._design.worst_case import sweeps
-from jaxflopt._design.worst_case.climb import HALVINGS, climb, climb_in_box, climbed
+from jaxflopt._design.worst_case import climb_in_box, sweeps
+from jaxflopt._design.worst_case.climb import HALVINGS, climb, climbed
 from jaxflopt._design.worst_case.points import Points
 from jaxflopt._design.worst_case.programs import (
     Admitted,
@@ -239,17 +240,18 @@ class Response:
     def tops(self, z: PyTree, starts: Place) -> np.ndarray:
         """The w at the top of each peak. Like a solve, the climb is stepped until compiling it
         would have paid."""
-
-        def heights(ws: np.ndarray) -> np.ndarray:
-            copies = Place(*(np.concatenate([column] * len(ws)) for column in starts))
-            with executor.outside():
-                found = self.heights(z, copies._replace(w=ws.reshape(len(copies.side), -1)))
-            return found.reshape(len(ws), -1)
-
+        heights = partial(self._heights_about, z, starts)
         halvings, grid = _COSTLY_HALVINGS if self.is_costly else HALVINGS, self.domain.grid
         w, low, high = (column.astype(grid.dtype) for column in starts[:3])
         if len(self.domain.shape) > 1:
-            return climb_in_box(heights, w, (high - low) / 2, grid[0], grid[-1], halvings)
+            step, ends = (high - low) / 2, (grid[0], grid[-1])
+            w, is_at_edge = climb_in_box.by_quadratics(heights, w, step, *ends, halvings)
+            if is_at_edge.any() and not self.is_costly:  # or each point would be a call
+                heights = partial(self._heights_about, z, Place(*(a[is_at_edge] for a in starts)))
+                w[is_at_edge] = climb_in_box.along_edges(
+                    heights, w[is_at_edge], step[is_at_edge], *ends
+                )
+            return w
         paid = self._jit or (self._jit is None and next(self._climbs) >= _STEPPED_CLIMBS)
         if paid and not self.simulated:
             parts = [self.programs(_climb, z, chunk) for chunk in chunks(starts, _CHUNK_PEAKS)]
@@ -258,6 +260,13 @@ class Response:
         with executor.stepped():
             tops = climb(heights, w[:, 0], low[:, 0], high[:, 0], limit, halvings)  # type: ignore[arg-type]
         return np.asarray(tops)[:, None]
+
+    def _heights_about(self, z: PyTree, starts: Place, ws: np.ndarray) -> np.ndarray:
+        """At several w in place of each start's own."""
+        copies = Place(*(np.concatenate([column] * len(ws)) for column in starts))
+        with executor.outside():
+            found = self.heights(z, copies._replace(w=ws.reshape(len(copies.side), -1)))
+        return found.reshape(len(ws), -1)
 
     @property
     def _num_parts(self) -> int:
