@@ -59,8 +59,8 @@ def along_edges(
 ) -> np.ndarray:
     """Each ``w`` moved to the top of an edge: a kink or a jump, as where a weight falls to 0.
 
-    Only a narrow wedge of directions leads uphill there, and a fixed pattern of points misses it. So
-    a cloud of random points takes the shape of its highest ones, as in Hansen's evolution strategy.
+    Only a narrow wedge of directions leads uphill there, and a fixed pattern of points misses it.
+    So a random cloud takes the shape of its highest points, as in Hansen's evolution strategy.
     """
     axes, random = w.shape[1], np.random.default_rng(0)
     centre, shapes = w.astype(float), step[:, :, None] * np.eye(axes)

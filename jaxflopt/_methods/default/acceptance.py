@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxflopt._core.arrays import largest
 from jaxflopt._core.control import Field, either, when
 from jaxflopt._core.executor import xp
 from jaxflopt._methods import scaling
@@ -86,10 +87,11 @@ def _with_curvature(goal: Goal, move: Array, change: Array, gain: Array, state: 
 
     def by_bfgs(state: State) -> State:
         first = cycle.resets_curvature & (state.iterations == cycle.first_iteration)
-        active = direction.active if cycles.has_kinks(goal) else None
+        distance = largest(move / state.sizes)
+        kink = curvature.Kink(direction.active, distance) if cycles.has_kinks(goal) else None
         step, whole = search.step(direction), search.was_whole(gain)
         return state._replace(
-            factor=curvature.updated(state.factor, step, change, first, whole, active)
+            factor=curvature.updated(state.factor, step, change, first, whole, kink)
         )
 
     def begin_damping(state: State) -> State:

@@ -1,5 +1,7 @@
 """The estimate of the Lagrangian's Hessian, by damped BFGS (section 18.3)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
@@ -15,6 +17,14 @@ _MOST_SOFTENING = 0.1  # of the whole estimate in one step, so that steps grow t
 # After any other step along a kink it loses a half at most, and at most this over the number of
 # variables, since more of them take more steps to learn. In trials 4 to 10 did equally well.
 _MOST_FADING = 6
+_SAME_PLACE = 0.003  # of the sizes. Shorter steps forget nothing, so the last converge quickly.
+
+
+class Kink(NamedTuple):
+    """Where several rows meet, and how far a step has gone along there."""
+
+    active: ActiveSet
+    distance: Array  # relative to the sizes of the variables
 
 
 def initial(sizes: Array, variation: Array, used: Array) -> Array:
@@ -35,24 +45,24 @@ def updated(
     change: Array,
     first: Array,
     whole: Array,
-    active: ActiveSet | None = None,
+    kink: Kink | None = None,
 ) -> Array:
     """The factor after a whitened ``step`` changed the Lagrangian's gradient by ``change``.
 
     An update corrects one direction a step, which is too slow if all are wrong alike. So the whole
     estimate is first scaled to the curvature met: either way after its ``first`` step, and after
     that only downwards. A step that was taken ``whole`` may scale it far, as a nearly linear
-    problem needs. Along the kink of an ``active`` set any step may scale it a little, so that the
-    curvature of earlier active sets fades.
+    problem needs. Along a ``kink`` any long step may scale it a little, so that the curvature of
+    earlier places and active sets fades.
     """
     change = change @ factor
     met = xp.sqrt((change @ change) / (step @ step))
     most = xp.where(first, xp.maximum((step @ change) / (step @ step), 1), 1)
     scale = xp.clip(met, xp.where(whole, _MOST_SOFTENING, 1), most)
-    if active is not None:
-        change = _along_kink(step, change, active)
+    if kink is not None:
+        change = _along_kink(step, change, kink.active)
         faded = fading((step @ change) / (step @ step), len(step))
-        scale = xp.where(first, scale, xp.minimum(scale, faded))
+        scale = xp.where(first | (kink.distance < _SAME_PLACE), scale, xp.minimum(scale, faded))
     root = xp.sqrt(scale)
     step, change = step * root, change / root
     new = hessian.bfgs(factor / root, step, hessian.damped(step, change))
