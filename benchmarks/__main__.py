@@ -8,9 +8,12 @@ import jax
 import scipy
 
 from benchmarks import (
+    compiling,
     designs,
     first_call,
     generated,
+    hard_solves,
+    many_specs,
     reliability,
     report_examples,
     rough,
@@ -28,6 +31,10 @@ SECTIONS = {
     section.__name__: section
     for section in (
         waits.sizes,
+        hard_solves.random_starts,
+        hard_solves.equalisers,
+        many_specs.specs,
+        compiling.compiling,
         waits.counts,
         exploring.ranges,
         exploring.cores,

@@ -68,21 +68,22 @@ def packing() -> Problem:
     return problem("Packing", nearness, x0=x0, lower=0, upper=1, **_UNKNOWN)
 
 
-def equaliser() -> Problem:
-    """Ten peaking filters, by the logarithms of their centres and Qs, fitted to a wavy curve."""
+def equaliser(bands: int = 10) -> Problem:
+    """Peaking filters, by the logarithms of their centres and Qs, fitted to a wavy curve."""
     hertz = np.geomspace(20, 20e3, 400)
     octaves = np.log2(hertz / 20)
     target = 4 * np.sin(1.3 * octaves) + 2 * np.cos(2.9 * octaves + 1)
 
     def miss(x: jax.Array) -> jax.Array:
-        centre, q, gain = x.reshape(3, 10, 1)
+        centre, q, gain = x.reshape(3, bands, 1)
         ratio, root, q = hertz / jnp.exp(centre), 10 ** (gain / 40), jnp.exp(q)
         detuning = (1 - ratio**2) ** 2
         power = (detuning + (ratio * root / q) ** 2) / (detuning + (ratio / root / q) ** 2)
         return jnp.sum(10 * jnp.log10(power), axis=0) - target
 
-    x0 = np.concatenate([np.log(np.geomspace(30, 15e3, 10)), np.zeros(10), np.full(10, 0.5)])
-    lower, upper = np.repeat([[np.log(10), -2, -18], [np.log(40e3), 3, 18]], 10, axis=1)
+    centres = np.log(np.geomspace(30, 15e3, bands))
+    x0 = np.concatenate([centres, np.zeros(bands), np.full(bands, 0.5)])
+    lower, upper = np.repeat([[np.log(10), -2, -18], [np.log(40e3), 3, 18]], bands, axis=1)
     return problem("Equaliser", miss, x0=x0, absolute=True, lower=lower, upper=upper, **_UNKNOWN)
 
 

@@ -1,6 +1,7 @@
 """Clocks and tables."""
 
 import multiprocessing
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -38,6 +39,19 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     context.set_forkserver_preload([function.__module__])
     with context.Pool(1, _start_jax) as pool:
         return pool.apply(function, args)
+
+
+def on_one_core(function: Callable[..., Any], *args: Any) -> Any:
+    """In a fresh process, which on Linux is held to one core before any library starts threads."""
+    if not hasattr(os, "sched_setaffinity"):
+        return in_fresh_process(function, *args)
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        with multiprocessing.get_context("spawn").Pool(1, _start_jax) as pool:
+            return pool.apply(function, args)
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def on_all_cores(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:

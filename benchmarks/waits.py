@@ -13,7 +13,6 @@ from jaxflopt.problems import LUKSAN_VLCEK, Problem
 
 _REPEATS = 3
 _TOL = 1e-9  # SLSQP's: six digits of the least value here. At 1e-12 it often runs to its limit.
-_AS_GOOD = 0.01  # SLSQP's time counts if its value is no worse than ours by more than this share
 _COUNTS = (1, 10, 100, 1000, 10_000)
 _SMALL = ("CB2", "PBC3", "Transformer", "Wong2")
 
@@ -29,7 +28,8 @@ def _first_answer(name: str, ours: bool) -> tuple[float, float]:
 
 
 def sizes() -> None:
-    """The first answer on jobs of real size: the median of three."""
+    """The first answer on jobs of real size: the median of three. Every job counts in the mean,
+    even if SLSQP stops early with no answer."""
     rows, leads = [], []
     for name, job in JOBS.items():
         runs = [
@@ -37,10 +37,9 @@ def sizes() -> None:
             for _ in range(_REPEATS)
         ]
         (ours, value), (theirs, their_value) = np.median(runs, axis=0)
-        problem, lead = job(), ""
-        if their_value <= value + _AS_GOOD * abs(value):
-            leads.append(theirs / ours)
-            lead = f"{leads[-1]:.1f}"
+        problem = job()
+        leads.append(theirs / ours)
+        lead = f"{leads[-1]:.1f}"
         shape = f"{problem.x0.size} x {np.size(problem.function(problem.x0))}"
         values = (f"{v:.6g}" if np.isfinite(v) else "fails" for v in (value, their_value))
         rows.append([problem.name, shape, duration(ours), duration(theirs), lead, *values])

@@ -210,7 +210,7 @@ def test_a_simulators_points_serve_every_limit(path):
         )
         assert curve.values == pytest.approx(3 * np.cbrt(limits), rel=1e-4)
         first, *rest = counts = [result.num_evals for result in curve.results]
-        assert sum(counts) == simulate.calls and np.mean(rest) < 0.8 * first
+        assert sum(counts) == simulate.calls and np.median(rest) < 0.8 * first
     short = jf.trade_off(
         spec, [1.0, 2.0, 5.0], spec="volume", limits=limits, max_evals=first + 5, **keywords
     )

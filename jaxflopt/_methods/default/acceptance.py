@@ -56,7 +56,11 @@ def judge(goal: Goal, trial: Point, state: State) -> Judgement:
 
 
 def _allowed_excess(goal: Goal, state: State) -> Array:
-    size = xp.minimum(scaling.spread(state.point.objective.values), state.scales.variation)
+    """The spread of the errors grows as they rise above the best point's, on both sides. That part
+    is left out, or relaxed steps could climb for ever."""
+    point = state.point
+    rise = xp.maximum(point.value - state.best.value, 0) if goal.problem.p is None else 0
+    size = xp.minimum(scaling.spread(point.objective.values) - 2 * rise, state.scales.variation)
     share = goal.relaxation * _TIGHTENING ** state.restarts.number.astype(size.dtype)
     return share * size
 
@@ -94,16 +98,18 @@ def _with_curvature(goal: Goal, move: Array, change: Array, gain: Array, state: 
             factor=curvature.updated(state.factor, step, change, first, whole, kink)
         )
 
+    def whole_curvature() -> Array:
+        return levenberg.curvature_along(direction.z, state.move / state.sizes)
+
     def begin_damping(state: State) -> State:
-        damping = levenberg.first_damping(direction.z, state.move / state.sizes)
+        damping = whole_curvature()
         root = levenberg.first_root(damping, state.sizes)
         return state._replace(root=root, cycle=cycle._replace(damping=damping))
 
     def damped(state: State) -> State:
-        return state._replace(
-            root=levenberg.updated(state.root, move, change),
-            cycle=state.cycle._replace(damping=levenberg.next_damping(state.cycle.damping, search)),
-        )
+        damping = levenberg.next_damping(state.cycle.damping, whole_curvature(), search)
+        root = levenberg.updated(state.root, move, change)
+        return state._replace(root=root, cycle=cycle._replace(damping=damping))
 
     if not cycles.has_kinks(goal):
         return by_bfgs(state)

@@ -20,10 +20,11 @@ from jaxflopt._methods.default.line_search import LineSearch
 
 _FIRST_ROOT = 0.01  # of the damping's: enough for an update to act on, and too little to matter
 _SOFTENING = 3.0  # of the damping, after a step that was accepted at once: Nielsen's value
+_LEAST_SHARE = 1e-6  # of the curvature: it slows no step, yet a few cuts make it matter again
 
 
-def first_damping(whitened: Array, relative_move: Array) -> Array:
-    """The curvature that BFGS had along a direction."""
+def curvature_along(whitened: Array, relative_move: Array) -> Array:
+    """That of any estimate along a direction, in the units of the damping."""
     return quotient(whitened @ whitened, relative_move @ relative_move)
 
 
@@ -31,9 +32,11 @@ def first_root(damping: Array, sizes: Array) -> Array:
     return xp.diag(_FIRST_ROOT * xp.sqrt(damping) / sizes)
 
 
-def next_damping(damping: Array, search: LineSearch) -> Array:
-    """It rises by as much as the step was cut, and stays if the step needed a correction."""
+def next_damping(damping: Array, whole: Array, search: LineSearch) -> Array:
+    """It rises by as much as the step was cut, and stays if the step needed a correction. ``whole``
+    is all the curvature along that step."""
     was_easy = (search.length == 1) & (search.corrections == 0)
+    damping = xp.maximum(damping, _LEAST_SHARE * whole)
     return damping / xp.where(was_easy, _SOFTENING, search.length)
 
 

@@ -25,9 +25,9 @@ class Goal(NamedTuple):
     standard: Standard  # and the looser one to settle for
     cost: int  # the evaluations that a point with its Jacobian counts as
     residual_power: float = optimality.RESIDUAL_POWER
-    # How far above a kink a relaxed step may land, as a share of the errors' spread. In trials 0.15
-    # to 0.5 took the fewest steps, and with 1.5 some runs wandered.
-    relaxation: float = 0.3
+    # How far above a kink a relaxed step may land, as a share of the errors' spread. In trials 0.4
+    # to 1 took the fewest steps, and 0.05 half as many again.
+    relaxation: float = 0.5
     # The share of its fall that a direction may forgo. On a dense grid that spares a third of the
     # pivots or more: those that only move a peak to the next sample.
     inexactness: float = 0.1
