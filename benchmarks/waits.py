@@ -28,8 +28,7 @@ def _first_answer(name: str, ours: bool) -> tuple[float, float]:
 
 
 def sizes() -> None:
-    """The first answer on jobs of real size: the median of three. Every job counts in the mean,
-    even if SLSQP stops early with no answer."""
+    """The first answer on jobs of real size: the median of three. All count in the mean."""
     rows, leads = [], []
     for name, job in JOBS.items():
         runs = [

@@ -18,6 +18,9 @@ from jaxflopt._methods.default import working_set
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._problem.cost import Cost
 from jaxflopt._problem.problem import Problem
+from jaxflopt._solve import kernel
+
+Options = dict[str, Any]  # of the compiler
 
 _LOOP = 7.0  # to trace and compile the default solver
 _OTHER_LOOPS = 0.4  # of that
@@ -30,10 +33,11 @@ _QUICK_COMPILING, _QUICK_STEP = 0.45, 3.0  # against the full build's
 _STEPS_PER_CALL = 3  # that its start and its answer are worth
 
 # No optimisation by LLVM, nor XLA's two slowest passes over loops.
-_QUICK_OPTIONS: dict[str, Any] = {
+_QUICK_OPTIONS: Options = {
     "xla_backend_optimization_level": 0,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
+_CHEAP_JACOBIAN = 0.01  # with one that takes less, a stepped solve waits mostly for compiling
 
 
 class Build(enum.IntEnum):
@@ -105,11 +109,21 @@ _BUILDS = tuple(Build)
 
 
 @functools.cache
-def quick_options() -> dict[str, Any]:
+def quick_options() -> Options:
     return known_options(_QUICK_OPTIONS)
 
 
-def known_options(options: dict[str, Any]) -> dict[str, Any]:
+def options_for_parts(problem: Problem) -> Options:
+    """For the functions of a stepped solve. With these they compile up to twice as soon, and most
+    run as fast. To ask XLA whether it knows them would take much of the time that they save."""
+    if not kernel.is_tested_jax() or Cost.of(problem).jacobian > _CHEAP_JACOBIAN:
+        return {}
+    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+    has_older_emitters = jax.__version_info__[:2] <= (0, 10)
+    return options | ({"xla_cpu_use_fusion_emitters": False} if has_older_emitters else {})
+
+
+def known_options(options: Options) -> Options:
     """Those that this version of XLA knows. They must change nothing but speed and rounding."""
 
     def is_known(name: str) -> bool:

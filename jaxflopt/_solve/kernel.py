@@ -43,12 +43,16 @@ _PLAIN = frozenset(
 )
 
 
-def available() -> bool:
+def is_tested_jax() -> bool:
+    """Whether this is a CPU, with a version of XLA whose own attributes and options we know."""
     version = jax.__version_info__[:2]
+    return _TESTED_JAX[0] <= version <= _TESTED_JAX[1] and jax.default_backend() == "cpu"
+
+
+def available() -> bool:
     return (
-        _TESTED_JAX[0] <= version <= _TESTED_JAX[1]
+        is_tested_jax()
         and os.environ.get("JAXFLOPT_FUSE") != "0"
-        and jax.default_backend() == "cpu"
         # In JAX 0.12 a jaxpr holds its constants, and the rule for ``vmap`` holds the jaxpr.
         and not jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
     )

@@ -20,6 +20,7 @@ from jaxflopt._problem.inputs import is_traced
 from jaxflopt._problem.problem import Problem
 from jaxflopt._simulated.policy import Policy
 from jaxflopt._solve import builds, cache, kernel, tracing
+from jaxflopt._solve.builds import Options
 from jaxflopt._solve.call import Call, Inputs
 from jaxflopt._solve.tracing import Constants, Traced
 
@@ -116,9 +117,7 @@ class Setup(NamedTuple):
 
     def run(self, function: Callable[..., Any], *args: PyTree, quick: bool = False) -> Any:
         """``function(traced, inputs, *args)``, compiled; if ``quick``, with less optimisation."""
-        return self._with_program(
-            function, function, lambda program: program(self.inputs, *args), quick
-        )
+        return self._with_whole(function, lambda program: program(self.inputs, *args), quick)
 
     def values(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """As ``run``, for a function that takes no derivatives. Any calls of a simulator go into
@@ -132,8 +131,8 @@ class Setup(NamedTuple):
         self, function: Callable[..., Any], *args: PyTree, quick: bool = False
     ) -> Callable[..., Any]:
         """The executable for that, which no later setting of JAX, in any thread, can change."""
-        return self._with_program(
-            function, function, lambda program: program.lower(self.inputs, *args).compile(), quick
+        return self._with_whole(
+            function, lambda program: program.lower(self.inputs, *args).compile(), quick
         )
 
     def run_part(self, function: Callable[..., Any], *args: PyTree) -> Any:
@@ -151,24 +150,37 @@ class Setup(NamedTuple):
             return kernel.fused(whole) if traced.single_kernel and not finds_nans else whole()
 
         key = (function, structure, finds_nans)
-        return self._with_program(key, part, lambda program: program(*leaves))
+        return self._with_program(key, part, lambda program: program(*leaves), self._part_options)
+
+    def _part_options(self) -> Options:
+        """A simulator must get the same inputs as those in a checkpoint, to the last bit."""
+        return {} if self.traced.sites else builds.options_for_parts(self.flatten()[0])
+
+    def _with_whole(self, function: UserFunction, use: Callable[[Any], Any], quick: bool) -> Any:
+        options = builds.quick_options if quick else dict
+        return self._with_program((function, quick), function, use, options)
 
     def _with_program(
-        self, key: Any, function: UserFunction, use: Callable[[Any], Any], quick: bool = False
+        self,
+        key: Any,
+        function: UserFunction,
+        use: Callable[[Any], Any],
+        options: Callable[[], Options],
     ) -> Any:
+        """The compiler's ``options`` are asked for only if the program is new."""
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with jax.disable_jit(False):
-                return self._with_program(key, function, use, quick)
-        programs, key = self.work.programs, (key, quick)
+                return self._with_program(key, function, use, options)
+        programs = self.work.programs
         if (program := programs.get(key)) is None:
-            program = programs[key] = _program(function, self.traced, quick)
+            program = programs[key] = _program(function, self.traced, options())
         try:
             return use(program)
         except jax.errors.JaxRuntimeError:
             if not self.traced.single_kernel:
                 raise
         # The request for a single kernel is the one thing that XLA need not honour.
-        programs[key] = _program(function, self.traced._replace(single_kernel=False), quick)
+        programs[key] = _program(function, self.traced._replace(single_kernel=False), options())
         return use(programs[key])
 
 
@@ -185,12 +197,12 @@ def _traced(call: Call, entry: cache.Entry, key: Any, session: Session, starts: 
     return kept
 
 
-def _program(function: Callable[..., Any], traced: Traced, quick: bool) -> Any:
+def _program(function: Callable[..., Any], traced: Traced, options: Options) -> Any:
     def solve(*args: PyTree) -> PyTree:
         with executor.compiled(traced.varying):
             return function(traced, *args)
 
-    return jax.jit(solve, compiler_options=builds.quick_options() if quick else None)
+    return jax.jit(solve, compiler_options=options or None)
 
 
 def _type(leaf: Leaf) -> Any:

@@ -172,3 +172,18 @@ def test_a_dependent_row_costs_a_warm_start_nothing_else(monkeypatch):
     repeated = jax.tree.map(lambda leaf: leaf[..., np.append(0, np.arange(50))], errors)
     monkeypatch.setattr(quadratic, "_pivot", None)
     assert_allclose(stepped_programme(repeated, none, none, np.float64(1)).z, cold.z, atol=1e-12)
+
+
+def test_an_inexact_programme_forgoes_only_its_share_of_the_fall():
+    rng, grid, is_spared = np.random.default_rng(8), np.linspace(0, np.pi, 300), False
+    normals = np.cos(np.outer(np.arange(12), grid))
+    for _ in range(20):
+        offsets = 20 * np.abs(np.sin(rng.uniform(3, 9) * grid + rng.random()))
+        errors = quadratic.Rows(offsets - offsets.max(), normals, *np.zeros((2, 300), bool))
+        none = jax.tree.map(lambda leaf: leaf[..., :0], errors)
+        answer = stepped_programme(errors, none, none, np.float64(1), 0.1)
+        highest = np.max(errors.offsets + answer.z @ normals)
+        assert highest <= 0.9 * answer.maximum + 1e-12 < 0
+        assert_allclose(answer.z + normals @ answer.multipliers[0], 0, atol=1e-10)
+        is_spared |= highest > 0.99 * answer.maximum
+    assert is_spared

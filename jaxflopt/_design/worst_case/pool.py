@@ -31,9 +31,7 @@ class _Code:
     def __init__(self, traces: Sequence[Jaxpr]) -> None:
         self._jaxpr = traces[0].jaxpr
         numbers = [[*trace.consts, *_literals(trace.jaxpr)] for trace in traces]
-        tables = [np.array(column) for column in zip(*numbers, strict=True)]
-        # A number that they all share stays a constant, which XLA can make use of.
-        self._tables = [table[:1] if np.all(table == table[0]) else table for table in tables]
+        self._tables = [*map(_table, zip(*numbers, strict=True))]
 
     def __call__(self, row: Array, inputs: list[Numeric]) -> Array:
         numbers = (
@@ -50,6 +48,13 @@ class _Code:
             jnp.asarray(a, v.aval.dtype) for a, v in zip(inputs, self._jaxpr.invars, strict=True)
         ]
         return jaxprs.interpret(self._jaxpr, [*constants, *typed], outputs)[0]
+
+
+def _table(column: Sequence[Numeric]) -> np.ndarray:
+    """It has one row if they are all equal: a constant, which XLA can make use of."""
+    first = np.array(column[0])
+    is_shared = all(np.asarray(own).tobytes() == first.tobytes() for own in column)
+    return first[None] if is_shared else np.array(column)
 
 
 def _literals(jaxpr: Jaxpr) -> list[np.ndarray]:

@@ -91,9 +91,9 @@ def admit(
     form = jaxprs.closed_form(closed), jaxprs.rules_form(closed.jaxpr, variables)
     known = entry.stale.get(key)
     if not (known and known.form == form):
-        is_whole = jaxprs.is_self_contained(closed) and jax.tree.leaves(function) == [function]
-        known = _Known(shapes, form, object(), examine(closed), closed if is_whole else None)
-    entry.items[key] = known
+        known = _Known(shapes, form, object(), examine(closed), None)
+    is_whole = jaxprs.is_self_contained(closed) and jax.tree_util.all_leaves([function])
+    known = entry.items[key] = known._replace(trace=closed if is_whole else None)
     return known.admitted(function)
 
 
