@@ -110,7 +110,7 @@ class _Shares:
         while groups:
             if not (group := groups.pop()):
                 continue
-            own = members[group].any(axis=0)
+            own = np.logical_or.reduce(members[group])
             most = self._end(own, 1)
             if len(group) == 1:
                 least = self._end(own, -1) if shares[group[0]] else 0
