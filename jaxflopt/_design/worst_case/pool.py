@@ -65,6 +65,7 @@ def _literals(jaxpr: Jaxpr) -> list[np.ndarray]:
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Pool:
     codes: list[_Code]
+    version: object = dataclasses.field(default_factory=object)  # which does not keep it alive
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +96,7 @@ def joined(responses: Sequence[Admitted]) -> list[Admitted]:
     if "members" not in kept:
         kept["members"] = _members([_with_indices_as_numbers(own.trace) for own in responses])
     return [
-        own._replace(function=member, version=member.pool) if member else own
+        own._replace(function=member, version=member.pool.version) if member else own
         for own, member in zip(responses, kept["members"], strict=True)
     ]
 
