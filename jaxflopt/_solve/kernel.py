@@ -50,12 +50,7 @@ def is_tested_jax() -> bool:
 
 
 def available() -> bool:
-    return (
-        is_tested_jax()
-        and os.environ.get("JAXFLOPT_FUSE") != "0"
-        # In JAX 0.12 a jaxpr holds its constants, and the rule for ``vmap`` holds the jaxpr.
-        and not jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
-    )
+    return is_tested_jax() and os.environ.get("JAXFLOPT_FUSE") != "0" and _may_have_own_rule()
 
 
 def can_hold(jaxpr: Jaxpr) -> bool:
@@ -125,7 +120,13 @@ def lane_by_lane(function: Callable[[], Output]) -> Output:
 
 
 def _each_lane(closed: Jaxpr) -> list[Numeric]:
-    return sequential_vmap(partial(jax.core.eval_jaxpr, closed.jaxpr))(closed.consts)
+    evaluate = partial(jax.core.eval_jaxpr, closed.jaxpr)
+    return (sequential_vmap(evaluate) if _may_have_own_rule() else evaluate)(closed.consts)
+
+
+def _may_have_own_rule() -> bool:
+    """For ``vmap``. In JAX 0.12 such a rule holds a jaxpr's constants, which looks like a leak."""
+    return not jax.config.jax_check_tracer_leaks  # type: ignore[attr-defined]
 
 
 def _call_using_every_input(jaxpr: Jaxpr, constants: list[Numeric]) -> list[Numeric]:

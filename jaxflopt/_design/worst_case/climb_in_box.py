@@ -17,6 +17,7 @@ _FLAT = 1e-3  # of the first slope: at a smooth top, less is left
 _DRAWS, _SELECTED = 64, 8  # in a generation, for each axis but one
 _LEARNING = 0.5  # the weight of a generation. With more, the cloud can collapse short of the top.
 _GENERATIONS = 30  # for each axis, which reach about ten digits of the height
+_DIGITS = 0.7  # the share of those of w to seek: the rest keep a point on its side of an edge
 
 
 def by_quadratics(
@@ -47,7 +48,7 @@ def by_quadratics(
         points, values = np.concatenate([points, tops]), np.concatenate([around, heights(tops)])
         best, top = _highest(points, values, w, top)
         far = np.any(np.abs(best - w) > 1.01 * step, axis=1, keepdims=True)
-        w, step = best, np.where(far, step, step / 3)
+        w, step = best, np.where(far, step, np.maximum(step / 3, least))
         if np.all(step <= least):
             break
     is_flat = np.isfinite(slopes[0]) & (slopes[-1] <= _FLAT * slopes[0])
@@ -62,20 +63,27 @@ def along_edges(
     Only a narrow wedge of directions leads uphill there, and a fixed pattern of points misses it.
     So a random cloud takes the shape of its highest points, as in Hansen's evolution strategy.
     """
-    axes, random = w.shape[1], np.random.default_rng(0)
-    centre, shapes = w.astype(float), step[:, :, None] * np.eye(axes)
-    top, draws, kept = heights(w[None])[0], _DRAWS * (axes - 1), _SELECTED * (axes - 1)
+    axes, random, top = w.shape[1], np.random.default_rng(0), heights(w[None])[0]
+    centre, shapes = w.astype(float), np.tile(np.eye(axes), (len(w), 1, 1))  # the latter, in steps
+    draws, kept, peaks = _DRAWS * (axes - 1), _SELECTED * (axes - 1), np.arange(len(w))
+    sizes = np.max(np.abs(w) / np.where(step > 0, step, np.inf), axis=1) + 1
     for _ in range(_GENERATIONS * axes):
+        narrowest = np.linalg.svd(shapes, compute_uv=False)[:, -1]
+        if not (goes_on := narrowest > np.finfo(w.dtype).eps ** _DIGITS * sizes).any():
+            break
         normals = random.normal(size=(draws, axes))
-        points = centre + np.einsum("pij,kj->kpi", shapes, normals)
+        points = centre + step * np.einsum("pij,kj->kpi", shapes, normals)
         inside = np.clip(points, low, high).astype(w.dtype)
-        values = heights(inside)
-        w, top = _highest(inside, values, w, top)
-        is_outside = np.any((points < low) | (points > high), axis=2)
-        chosen = normals[np.argsort(np.where(is_outside, np.inf, -values), axis=0)[:kept]]
-        centre = centre + np.einsum("pij,pj->pi", shapes, chosen.mean(axis=0))
+        values = np.where(np.all((points >= low) & (points <= high), 2), heights(inside), -np.inf)
+        order = np.argsort(-values, axis=0)[:kept]
+        # The very highest may be so near the edge that another program rounds it across.
+        lowest = np.where(goes_on, values[order[-1], peaks], -np.inf)
+        w, top = _highest(inside[order[-1], peaks][None], lowest[None], w, top)
+        chosen = normals[order]
+        centre = centre + step * np.einsum("pij,pj->pi", shapes, chosen.mean(axis=0))
         spread = np.einsum("kpi,kpj->pij", chosen, chosen) / kept
-        shapes = shapes @ np.linalg.cholesky((1 - _LEARNING) * np.eye(axes) + _LEARNING * spread)
+        changes = np.linalg.cholesky((1 - _LEARNING) * np.eye(axes) + _LEARNING * spread)
+        shapes = np.where(goes_on[:, None, None], shapes @ changes, shapes)
     return w
 
 

@@ -8,7 +8,7 @@ from jaxflopt._core import quadratic
 from jaxflopt._core.arrays import integer, largest, quotient, select
 from jaxflopt._core.control import while_loop
 from jaxflopt._core.executor import xp
-from jaxflopt._methods import activity, optimality, probes, subproblem
+from jaxflopt._methods import activity, optimality, plateau, probes, subproblem
 from jaxflopt._methods.common import Best, Limits, Result
 from jaxflopt._methods.optimality import Standard
 from jaxflopt._methods.probes import Iterate, Probes
@@ -69,6 +69,9 @@ def tested(
     is_beaten = best.value < result.best.value - allowance
     passed = verdict.passed & ~verdict.saddle & ~is_beaten
     passed &= standard.feasible(constraints.values, units, units)
+    level = plateau.level(problem, balance.value, balance.terms @ xp.abs(x))
+    changes = balance.terms @ sizes, found.curvatures @ sizes
+    passed &= ~plateau.is_on(problem, balance.value, level, *changes)
     result = result._replace(
         best=select(is_beaten, best, result.best),
         sizes=xp.maximum(xp.abs(x), typical),
