@@ -209,9 +209,22 @@ def test_a_simulators_points_serve_every_limit(path):
             spec, [1.0, 2.0, 5.0], spec="volume", limits=limits, checkpoint=path, **keywords
         )
         assert curve.values == pytest.approx(3 * np.cbrt(limits), rel=1e-4)
-        first, *rest = counts = [result.num_evals for result in curve.results]
-        assert sum(counts) == simulate.calls and np.median(rest) < 0.8 * first
+        first, *_ = counts = [result.num_evals for result in curve.results]
+        assert sum(counts) == simulate.calls
     short = jf.trade_off(
         spec, [1.0, 2.0, 5.0], spec="volume", limits=limits, max_evals=first + 5, **keywords
     )
     assert simulate.calls <= sum(counts) + first + 5 and not short.results[-1].success
+
+
+@slow
+def test_later_limits_take_fewer_runs_than_the_first():
+    """Over several starts, since rounding alone can double the runs of one."""
+
+    def runs(x0):
+        spec = jf.Spec(printed(lambda x: x[0] * x[1] * x[2]), lower=8, name="volume")
+        keywords = {"objective": jnp.sum, "bounds": (0.1, 20), "limits": [8, 9, 10, 12]}
+        return [own.num_evals for own in jf.trade_off(spec, x0, spec="volume", **keywords).results]
+
+    counts = np.array([*map(runs, np.random.default_rng(0).uniform(0.8, 1.25, (7, 3)) * [1, 2, 5])])
+    assert np.median(counts[:, 1:]) < 0.8 * np.median(counts[:, 0])
