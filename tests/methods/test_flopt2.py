@@ -100,7 +100,8 @@ def test_sampled_points_that_are_dropped_are_not_evaluated():
         solution = jf.minimax(
             jf.sampled(at, FREQUENCIES), EXAMPLES["transformer"].x0, method=method
         )
-        assert_allclose(solution.errors, reflection(solution.x, FREQUENCIES), rtol=1e-12)
+        expected = reflection(solution.x, FREQUENCIES)  # at its null, terms of size 1 cancel
+        assert_allclose(solution.errors, expected, rtol=1e-12, atol=np.finfo(float).eps)
         assert solution.success
         counts.append(len(analysed))
     assert counts[1] <= 0.85 * counts[0]

@@ -172,7 +172,7 @@ def test_a_netlist_is_explored_in_steps(tmp_path):
 @needs_ngspice
 def test_noise_from_time_steps_is_named_with_its_cure(tmp_path):
     text = (Path(__file__).parents[2] / "benchmarks/unsized/netlists/buck.cir").read_text()
-    (tmp_path / "buck.cir").write_text(text.replace(".tran 20n", ".tran 100n"))
+    (tmp_path / "buck.cir").write_text(text.replace(".tran 20n", ".tran 200n"))
     buck, limits = jf.spice.Circuit(tmp_path / "buck.cir"), {"droop": 0.05, "over": 0.003}
     specs = [jf.Spec(buck[name], upper=own) for name, own in (limits | {"ripple": 0.1}).items()]
     bounds = {"R2": (500, 30e3), "C2": (22e-12, 1e-9)}
