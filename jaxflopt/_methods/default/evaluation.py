@@ -21,6 +21,7 @@ from jaxflopt._problem.problem import Linear, Problem
 
 _COSTLY = 1e-3  # seconds for a Jacobian: a few times what a second call adds to a step
 _LEAST_PASSES = 8  # in a Jacobian, since a gradient takes about as long as three
+_SPARED = 0.25  # of the points: about so many are probes, or trials that are refused
 
 
 class Trial(NamedTuple):
@@ -30,14 +31,14 @@ class Trial(NamedTuple):
 
 
 def saves_from(problem: Problem) -> int | None:
-    """The evaluations after which Jacobians have taken as long as compiling the other programs
-    will. None if they are cheap."""
+    """The evaluations after which the Jacobians that could have been spared have taken as long as
+    compiling the other programs will. None if they are cheap."""
     if problem.p is not None or problem.is_simulated or problem.jacobian_cost < _LEAST_PASSES:
         return None
     cost = Cost.of(problem)
     if cost.jacobian < _COSTLY or problem.gradient_cost > 1:
         return None
-    return math.ceil(cost.compiling / cost.jacobian) * problem.jacobian_cost
+    return math.ceil(cost.compiling / (_SPARED * cost.jacobian)) * problem.jacobian_cost
 
 
 def in_full(goal: Goal, x: Array, state: State, known: Array) -> Trial:
