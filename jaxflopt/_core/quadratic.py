@@ -79,7 +79,7 @@ class _Programme(NamedTuple):
     lengths: Array
     cost: Array  # the linear part of the objective
     curved: np.ndarray  # 1 for z, 0 for t and v
-    discount: np.ndarray  # 1, but for t less the inexactness
+    discount: np.ndarray  # the share of each entry of u that counts, which only for t is below 1
 
 
 class _Pivoting(NamedTuple):

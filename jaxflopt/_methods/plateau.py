@@ -11,6 +11,7 @@ A slope or a curvature here is a change of the value, as the variables move by t
 from jax import Array
 
 from jaxflopt._core.executor import xp
+from jaxflopt._methods.optimality import Balance
 from jaxflopt._problem.problem import Problem
 
 _ROUNDINGS = 1000  # of a value, which a long chain of arithmetic can add up to
@@ -31,3 +32,9 @@ def is_on(problem: Problem, value: Array, level: Array, slope: Array, curvature:
     rounding = _ROUNDINGS * problem.eps * xp.abs(value)
     is_noise = curvature <= _NOISE_GAIN * xp.minimum(slope, rounding)
     return (xp.abs(value - level) <= rounding) & (slope > 0) & is_noise
+
+
+def is_at(problem: Problem, x: Array, balance: Balance, sizes: Array, curvature: Array) -> Array:
+    """``is_on`` for a method that keeps no level from its start, and so takes the one at ``x``."""
+    here = level(problem, balance.value, balance.terms @ xp.abs(x))
+    return is_on(problem, balance.value, here, balance.terms @ sizes, curvature)

@@ -176,6 +176,7 @@ class Function:
             if self.sites or not self.modes.batched:
                 return values, columns(blank)
             # XLA would work out the values again for each column, but cannot from within a branch.
+            # So here is one that is always taken, unless x[0] is NaN.
             return values, jax.lax.cond(x[0] == x[0], columns, lambda blank: blank, blank)
         values, pull = jax.vjp(lambda x: self.at(x, point), x)
         seeds = control.varying(jnp.eye(size, dtype=values.dtype))

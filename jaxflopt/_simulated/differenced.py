@@ -23,7 +23,7 @@ from jaxflopt._external.simulation import Simulation
 from jaxflopt._external.steps import Formula
 from jaxflopt._methods import optimality, subproblem
 from jaxflopt._methods.common import Limits, Result, stop_if
-from jaxflopt._methods.default import curvature, cycles, model, stages, verdict
+from jaxflopt._methods.default import acceptance, curvature, cycles, model, stages, verdict
 from jaxflopt._methods.default.algorithm import Default
 from jaxflopt._methods.default.model import Linearisation, Point
 from jaxflopt._methods.default.state import Stage, State
@@ -82,7 +82,7 @@ class Differenced(Default):
             self.simulation.has_crashed(np.asarray(x))  # the line search refuses it by itself
             state = self.offered(trial, self._counted(state))
             if state.stage != Stage.LINE_SEARCH or stages.accepts(self.goal, trial, state):
-                self.accepted, self.gain = x, float(stages.gain(trial, state))
+                self.accepted, self.gain = x, float(acceptance.gain_of(trial, state))
                 return state
             state = stages.use(self.goal, trial, state)
         state = self._aimed(state)

@@ -15,9 +15,9 @@ _MISFIT = 0.01  # of the range of some heights, by which a quadratic misses them
 _FLAT = 1e-3  # of the first slope: at a smooth top, less is left
 
 _DRAWS, _SELECTED = 64, 8  # in a generation, for each axis but one
-_LEARNING = 0.5  # the weight of a generation. With more, the cloud can collapse short of the top.
+_LEARNING = 0.5  # the weight of a generation in the cloud's shape; 0.4 to 0.7 did equally well
 _GENERATIONS = 30  # for each axis, which reach about ten digits of the height
-_DIGITS = 0.7  # the share of those of w to seek: the rest keep a point on its side of an edge
+_DIGITS = 0.7  # the share of w's digits to seek, so that rounding moves no point across an edge
 
 
 def by_quadratics(

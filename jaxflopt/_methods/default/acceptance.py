@@ -30,6 +30,11 @@ class Judgement(NamedTuple):
         return self.gain + self.excess
 
 
+def gain_of(trial: Point, state: State) -> Array:
+    """The fall of the merit from the current point to a trial."""
+    return state.penalty.merit(state.point) - state.penalty.merit(trial)
+
+
 def judge(goal: Goal, trial: Point, state: State) -> Judgement:
     """A trial is accepted if it lowers the merit enough, or else if it is a *relaxed* step.
 
@@ -38,7 +43,7 @@ def judge(goal: Goal, trial: Point, state: State) -> Judgement:
     close by, and if the Lagrangian has curved less than twice as much as was estimated.
     """
     point, penalty, search = state.point, state.penalty, state.search
-    gain = penalty.merit(point) - penalty.merit(trial)
+    gain = gain_of(trial, state)
     plain = Judgement(search.accepts(gain), gain, xp.zeros_like(gain), xp.zeros_like(point.x))
     if not cycles.has_kinks(goal):
         return plain

@@ -24,7 +24,7 @@ _LEAST_SHARE = 1e-6  # of the curvature: it slows no step, yet a few cuts make i
 
 
 def curvature_along(whitened: Array, relative_move: Array) -> Array:
-    """That of any estimate along a direction, in the units of the damping."""
+    """The estimated curvature along a direction, in the units of the damping."""
     return quotient(whitened @ whitened, relative_move @ relative_move)
 
 

@@ -111,7 +111,7 @@ def remedy(
     """A point that passes, but not to the accuracy aimed at, is accepted once refining it and
     following a valley from it have both gained nothing. A valley renews the curvature, so a problem
     that has none needs that done now and then."""
-    tried, valleys = restarts.unimproved - 1, cycles.has_kinks(goal)
+    tried, valleys = restarts.unimproved - 1, cycles.has_kinks(goal)  # only kinks are damped
     spent = (restarts.unimproved >= _MOST_UNIMPROVED) | (
         ~found.slow & (restarts.number >= _MOST_RESTARTS)
     )

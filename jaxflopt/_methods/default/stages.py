@@ -85,10 +85,6 @@ def conclude(goal: Goal, state: State) -> State:
     return when(state.is_at(Stage.VERDICT), partial(_verdict, goal), state)
 
 
-def gain(trial: Point, state: State) -> Array:
-    return state.penalty.merit(state.point) - state.penalty.merit(trial)
-
-
 def accepts(goal: Goal, trial: Point, state: State) -> Array:
     return acceptance.judge(goal, trial, state).accepted
 

@@ -43,7 +43,7 @@ class State(NamedTuple):
     noise: Field  # in the value, as the trials since the last useful step have shown it
     scales: Scales
     factor: Array  # of the inverse Hessian estimate
-    root: Array  # in a valley, from which that is made; see ``levenberg``
+    root: Array  # in a valley, ``factor`` is made from this; see ``levenberg``
     penalty: Penalty
     direction: Direction
     balance: Balance  # at ``point``, with the direction's multipliers

@@ -69,9 +69,7 @@ def tested(
     is_beaten = best.value < result.best.value - allowance
     passed = verdict.passed & ~verdict.saddle & ~is_beaten
     passed &= standard.feasible(constraints.values, units, units)
-    level = plateau.level(problem, balance.value, balance.terms @ xp.abs(x))
-    changes = balance.terms @ sizes, found.curvatures @ sizes
-    passed &= ~plateau.is_on(problem, balance.value, level, *changes)
+    passed &= ~plateau.is_at(problem, x, balance, sizes, found.curvatures @ sizes)
     result = result._replace(
         best=select(is_beaten, best, result.best),
         sizes=xp.maximum(xp.abs(x), typical),

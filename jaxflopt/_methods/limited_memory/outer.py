@@ -238,9 +238,8 @@ class MethodOfMultipliers(common.Stepping):
         predicted_fall = balance.gap + self._descent(state, state.point) / excess
         predicted_fall = xp.minimum(predicted_fall, balance.value - problem.least_value(seen.x))
         relative, passed = value_scale.judge(standard, predicted_fall)
-        level = plateau.level(problem, balance.value, balance.terms @ xp.abs(seen.x))
-        changes = balance.terms @ sizes, curvature * self.distance  # a probe this short is noisy
-        passed &= ~plateau.is_on(problem, balance.value, level, *changes)
+        scaled = curvature * self.distance  # a probe this short is noisy
+        passed &= ~plateau.is_at(problem, seen.x, balance, sizes, scaled)
         return relative, passed, variation
 
     def _is_beaten(self, state: State, variation: Array) -> Array:
