@@ -8,6 +8,7 @@ import jax
 import scipy
 
 from benchmarks import (
+    accelerator,
     compiling,
     designs,
     first_call,
@@ -63,6 +64,8 @@ SECTIONS = {
         reliability.reliability,
         generated.generated,
         rough.rough,
+        accelerator.gpu_explore,
+        accelerator.gpu_multistart,
     )
 }
 
