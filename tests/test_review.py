@@ -105,3 +105,36 @@ def test_the_yield_of_another_design_is_refused(tmp_path):
     with pytest.raises(ValueError, match="yield of another design"):
         jf.review(result, tmp_path / "page.html", sampled=other)
     assert not (tmp_path / "page.html").exists()
+
+
+# The best line through t squared on [0, 1] is t - 1/8.
+T = np.linspace(0, 1, 5)
+FIT = jf.Spec(lambda x, t: x[0] + x[1] * t, at=T, lower=T**2, upper=T**2, name="parabola")
+RESIDUALS = T - 1 / 8 - T**2
+
+
+def test_a_fit_is_shown_with_its_residuals_and_not_as_a_failure(tmp_path):
+    fit = jf.design(FIT, [0.0, 0.0])
+    assert fit.success and not fit.met
+    assert str(fit).startswith("FIT: the largest residual is 0.125, in 'parabola'.")
+    jf.review(fit, tmp_path / "fit.html")
+    for text in (str(fit), re.sub('src="[^"]*"', "", (tmp_path / "fit.html").read_text("utf-8"))):
+        assert f"{np.sqrt(np.mean(RESIDUALS**2)):.3g}" in text
+        assert not re.search(r"FAIL|misses|\bEase\b|can meet", text)
+    response, residuals = jf.plot.result(fit).axes
+    (target,) = [line for line in response.lines if line.get_label() == "target"]
+    np.testing.assert_allclose(target.get_ydata(), T**2)
+    np.testing.assert_allclose(residuals.lines[0].get_ydata(), RESIDUALS, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("other", "verdict"),
+    [
+        (dict(upper=2), "FIT: the largest residual is 0.125, in 'parabola', and every other spec"),
+        (dict(upper=0.5), "FAIL: the design misses 1 of 2 specs."),
+        (dict(lower=2, upper=2, hard=True), "FAIL: the design misses 1 of 2 specs."),
+    ],
+)
+def test_a_fit_does_not_hide_a_failure_beside_it(other, verdict):
+    result = jf.check_design([FIT, jf.Spec(lambda x: x[1], **other)], [-1 / 8, 1.0])
+    assert str(result).startswith(verdict)

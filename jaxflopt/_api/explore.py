@@ -80,9 +80,7 @@ class ExploreResult:
     num_evals: int
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [self.message, *optima_table(self.optima), "", "The best:", repr(self.best)]
-        )
+        return "\n".join([repr(self.best), "", self.message, *optima_table(self.optima)])
 
 
 def explore(
@@ -256,8 +254,8 @@ def _why_untested(best: Solution) -> str:
     if best.success:
         return ""
     if best.status == Status.MAX_EVALS:
-        return " Polishing the best point was cut short; give its x to minimax to finish that."
-    return " The best point has not passed the optimality test; its own message says why."
+        return " The best point is not yet fully refined. To finish, give its x to minimax."
+    return " The best point is not known to be an optimum; its own message says why."
 
 
 _TRANSFORMED = (

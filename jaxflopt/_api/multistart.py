@@ -82,7 +82,7 @@ class MultistartResult:
             f"at {len(optima)} distinct {'point' if len(optima) == 1 else 'points'}.",
             *optima_table(optima),
         ]
-        return "\n".join([*lines, "", "The best:", repr(self.best)])
+        return "\n".join([*lines, "", "The best of them:", repr(self.best)])
 
 
 def optima_table(optima: list[Optimum]) -> list[str]:

@@ -24,7 +24,7 @@ _TOL = 4e-11  # as with exact derivatives, since SciPy's users look at x and sel
 _TOLS = (1e-15, 0.1)  # SciPy takes any number
 _FOR_SLSQP = {"eps", "iprint", "finite_diff_rel_step"}  # which have no use here, and do no harm
 _MESSAGES = {
-    "maxiter": "The limit of iterations was reached; raise maxiter, or solve again from this x.",
+    "maxiter": "Not finished: maxiter ran out. Raise it, or solve again from this result.",
     "callback": "`callback` raised `StopIteration`.",
 }
 

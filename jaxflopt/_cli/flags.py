@@ -18,8 +18,8 @@ exit status: 0 converged, or with --until-met met; 2 a wrong call or file;
 _COMMANDS = {
     "example": "run an example of the FLOPT2 report with its settings, or size an op-amp",
     "solve": "solve the problem in a Python file, or size a netlist to a TOML file",
-    "check": "show how x0 stands against the specs, with nothing optimised",
-    "yield": "estimate the share of builds of x0 that meet the specs, or maximise it",
+    "check": "show how the design stands against the specs, with nothing optimised",
+    "yield": "estimate the share of builds that meet the specs, or maximise it",
     "tolerances": "find the loosest tolerances at which every corner meets the specs",
     "trade-off": "design to each of several limits of one spec",
 }
@@ -80,7 +80,7 @@ def parser() -> _Parser:
     layout = argparse.RawDescriptionHelpFormatter
     whole = _Parser(
         prog="jaxflopt",
-        description="Minimax and least pth optimisation. Try: jaxflopt example transformer",
+        description="Finds the design whose worst case is best. Try: jaxflopt example transformer",
         epilog=f"{_FILE_FORM}\n{_EXITS}",
         formatter_class=layout,
         allow_abbrev=False,
@@ -119,9 +119,9 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
     add("--plot", metavar="FILE", help="save a picture: .png, .svg or .pdf")
     add("--seed", metavar="N", type=_at_least(0), help="for starts and samples (default 0)")
     add("--progress", action="store_true", help="show live progress on stderr")
-    add("-v", "--verbose", action="store_true", help="print the report's tables as it goes")
+    add("-v", "--verbose", action="store_true", help="also print the steps of the search")
     if command in ("example", "solve"):
-        add("--deck", metavar="FILE", help="take the start and settings from the report's cards")
+        add("--deck", metavar="FILE", help="take the start and settings from FLOPT2 cards")
     if command in ("example", "solve", "trade-off"):
         add("--checkpoint", metavar="FILE", help="save as the run goes; go on from it if it exists")
         add("--starts", metavar="N", type=_at_least(1), help="solve from N starts")
@@ -130,26 +130,34 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
     if command == "solve":
         add("--until-met", action="store_true", help="stop at a design that meets every spec")
     if command == "trade-off":
-        add("--spec", metavar="NAME", required=True, help="whose limit is changed")
+        add("--spec", metavar="NAME", required=True, help="the spec whose limit is changed")
         add("--limits", metavar="A,B,...", required=True, type=_limits, help="or LOW:HIGH,...")
     if command in ("solve", "check", "trade-off"):
-        add("--sigma", metavar="N", type=float, help="hold the specs to N deviations of the draws")
+        add("--sigma", metavar="N", type=float, help="meet the specs to N sigma of mismatch")
     if command in ("solve", "tolerances", "trade-off", "yield"):
         add("--values", metavar="SERIES", help="E6 to E192, or 'file' for the file's own values")
     if command in ("solve", "check", "tolerances"):
         add("--require-met", action="store_true", help="exit with 1 if a spec is missed")
         add("--yield", dest="with_yield", action="store_true", help="estimate the result's yield")
     if command == "yield":
-        add("--maximize", action="store_true", help="move x0 to the centre with the most yield")
+        add("--maximize", action="store_true", help="choose the parts for the most yield")
     add("--review", metavar="FILE", help="write one HTML page about the design")
     add("--workers", metavar="N", type=_at_least(1), help="runs of a netlist, side by side")
     if command not in ("check", "trade-off"):
         add("--write", metavar="FILE", help="save the netlist with the values found")
     if command != "example":
-        add("--conditions", action="store_true", help="pass them though no response needs one")
+        add(
+            "--conditions",
+            action="store_true",
+            help="pass the file's conditions, though no response asks",
+        )
     if command not in ("example", "trade-off"):
-        add("--samples", metavar="N", type=_at_least(1), help="builds, for a yield")
-        add("--distribution", choices=DISTRIBUTIONS, help="of the parts (default uniform)")
+        add("--samples", metavar="N", type=_at_least(1), help="the number of builds for a yield")
+        add(
+            "--distribution",
+            choices=DISTRIBUTIONS,
+            help="of the parts within their tolerances (default uniform)",
+        )
 
 
 def _at_least(least: int) -> Callable[[str], int]:

@@ -66,7 +66,7 @@ class Job(NamedTuple):
     function: Any
     x0: PyTree  # None if the bounds are to be explored
     keywords: dict[str, Any]
-    title: str
+    title: str = ""  # which a design does without, so that its verdict is the first line
     value_name: str | None = None  # what the value means to an engineer
     circuit: Any = None  # that a TOML file has named
 
@@ -96,7 +96,7 @@ def from_netlist(paths: list[str], call: str, values: str | None, workers: int |
     if call in _WITH_VALUES:
         keywords["values"] = names.get("values") if values in (None, "file") else values
         keywords["steps"] = names.get("steps")
-    return Job(call, names["specs"], names["x0"], keywords, f"{path}: {call}", circuit=circuit)
+    return Job(call, names["specs"], names["x0"], keywords, circuit=circuit)
 
 
 def from_file(
@@ -141,7 +141,7 @@ def from_file(
         if call in _WITH_VALUES:
             keywords["values"] = _values(path, names, values)
             keywords["steps"] = _steps(path, names, values)
-        return Job(call, names[kind], names["x0"], keywords, f"{path}: {call}")
+        return Job(call, names[kind], names["x0"], keywords)
     keywords = {name: names[name] for name in (*_COMMON, *_ONLY_WITH) if name in names}
     if kind == "errors" and "p" in names:
         title = f"{path}: least_pth, since the file sets p = {names['p']}"

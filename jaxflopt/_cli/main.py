@@ -1,16 +1,16 @@
 """The command's course, and its exit status."""
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
 from typing import TextIO
 
 import jax
 
-from jaxflopt._cli import blame, disk_cache, jobs, output, running
+from jaxflopt._cli import blame, disk_cache, jobs, output, running, saving, streams
 from jaxflopt._cli.files import NETLIST_SUFFIXES, Mistake
 from jaxflopt._cli.flags import parser
+from jaxflopt._cli.streams import say, warn
 from jaxflopt._problem.status import Status
 
 CONVERGED, NOT_CONVERGED, WRONG_CALL = 0, 1, 2
@@ -27,17 +27,18 @@ _CALLS = {
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
     json_stream = None
+    streams.allow_any_text()
     try:
         flags = parser().parse_args(argv)
-        json_stream = _reserve_stdout() if flags.json else None
+        json_stream = streams.reserve_stdout() if flags.json else None
         return _command(flags, json_stream)
     except Mistake as mistake:
-        print(f"jaxflopt: {mistake}", file=sys.stderr)
+        warn(f"jaxflopt: {mistake}")
         if "--json" in argv:
-            print(output.mistake_as_json(mistake), file=json_stream)
+            say(output.mistake_as_json(mistake), json_stream)
         return WRONG_CALL
-    except BrokenPipeError:  # as from "| head"; Python would complain again on its way out
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # in a print of the user's own file
+        streams.discard(sys.stdout)
         return NOT_CONVERGED
     finally:
         if json_stream:
@@ -59,19 +60,22 @@ def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
     if interrupted:
         note = "before there was a result" if result is None else "and this is the best so far"
         again = " Run the same command to go on." if flags.checkpoint else ""
-        print(f"\nInterrupted, {note}.{again}", file=sys.stderr)
-    if json_stream:
-        print(output.as_json(result, interrupted, sampled), file=json_stream, flush=True)
-    elif result is not None:
-        print(output.as_text(result, job, flags.verbose), flush=True)
-        if sampled is not None:
-            print(f"\n{sampled}", flush=True)
-    if result is not None:
-        try:
-            output.save(result, sampled, job, flags)
-        except Mistake as mistake:  # the result is out already, and must stay the only JSON
-            print(f"jaxflopt: {mistake}", file=sys.stderr)
-            return WRONG_CALL
+        warn(f"\nInterrupted, {note}.{again}")
+    failures: list[str] = []
+    try:  # the files come first, since they matter more than the table
+        if result is not None:
+            failures += saving.save(result, sampled, job, flags)
+    except KeyboardInterrupt:
+        failures.append("interrupted before all the files were saved")
+    finally:
+        if json_stream:
+            failures += _print(output.as_json(result, interrupted, sampled), json_stream)
+        elif result is not None:
+            failures += _print(output.as_text(result, sampled, job, flags.verbose), sys.stdout)
+    for failure in failures:  # no ``Mistake``, since the result must stay the only JSON
+        warn(f"jaxflopt: {failure}")
+    if failures:
+        return WRONG_CALL
     if interrupted or (flags.require_met and not result.met):
         return NOT_CONVERGED
     if getattr(result, "status", None) is Status.MET and result.met:
@@ -82,13 +86,21 @@ def _command(flags: argparse.Namespace, json_stream: TextIO | None) -> int:
     return CONVERGED if all(own.success for own in results) else NOT_CONVERGED
 
 
+def _print(text: str, stream: TextIO) -> list[str]:
+    """Returns a message if it fails, as on a full disk."""
+    try:
+        say(text, stream)
+    except OSError as error:
+        streams.discard(stream)
+        return [f"cannot print the result: {error.strerror}"]
+    return []
+
+
 def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
-    if flags.plot is not None:
-        output.check_plot(flags.plot)
     if (flags.samples or flags.distribution) and not (flags.with_yield or flags.command == "yield"):
         raise Mistake("--samples and --distribution are for a yield; add --yield")
     job = _job(flags)
-    output.check_files(job, flags)
+    saving.check(job, flags)
     is_random = job.has_specs or flags.starts is not None or running.explores(job, flags)
     if flags.seed is not None and not is_random:
         raise Mistake("--seed chooses the starts of a multi-start; add --starts N or --explore")
@@ -102,8 +114,8 @@ def _solve(flags: argparse.Namespace) -> tuple[jobs.Job, running.Outcome]:
             printout = running.Printout(deck.every or 10, inputs=True, detail=2)
         elif any(asked) and not flags.json:
             printout = asked
-    if not flags.json:
-        print(job.title, end="\n\n", flush=True)
+    if job.title and not flags.json:
+        say(f"{job.title}\n")
     return job, running.run(job, flags, printout)
 
 
@@ -119,12 +131,3 @@ def _job(flags: argparse.Namespace) -> jobs.Job:
     if paths[1:] or flags.problem.lower().endswith(NETLIST_SUFFIXES):
         raise Mistake("give one Python file, or a netlist and a TOML file of its parts and specs")
     return jobs.from_file(flags.problem, call, flags.values, flags.conditions)
-
-
-def _reserve_stdout() -> TextIO:
-    """The only way left to stdout. What anything else prints, even from C, goes to stderr."""
-    sys.stdout.flush()
-    reserved = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)
-    sys.stdout = sys.stderr
-    return reserved

@@ -1,15 +1,9 @@
-"""A result as JSON, as text and as a picture."""
+"""A result as JSON, and as text."""
 
-import contextlib
 import dataclasses
-import importlib.util
 import json
 import math
-import os
-import sys
-from argparse import Namespace
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -22,9 +16,9 @@ from jaxflopt._api.tables import table
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job
 from jaxflopt._design.results.result import DesignResult, SpecResult, SpecYield, TradeOff
+from jaxflopt._design.results.sheet import sheet_of
 from jaxflopt._design.statement.tolerance import Tolerance, distribution_name
 from jaxflopt._problem.status import Status
-from jaxflopt._review import page
 from jaxflopt._solve.solution import History, Solution, format_tree
 
 
@@ -96,17 +90,22 @@ def _plain(value: Any) -> Any:
     return _plain(jax.tree.leaves(value))  # a pytree of the user's own kind
 
 
-def as_text(result: Any, job: Job, verbose: bool) -> str:
+def as_text(result: Any, sampled: Any, job: Job, verbose: bool) -> str:
     parts = [str(result)]
-    if isinstance(result, Solution) and len(result.history):
-        parts.insert(0, cycle_table(result.history, job.keywords.get("method")))
+    method = job.keywords.get("method")
+    if isinstance(result, Solution) and len(result.history) and (verbose or method is not None):
+        parts.append(cycle_table(result.history, method))
     elif isinstance(result, MultistartResult) and verbose:
-        parts.insert(0, _starts_table(jax.tree.map(np.asarray, result.solutions)))
+        parts.append(_starts_table(jax.tree.map(np.asarray, result.solutions)))
     elif isinstance(result, DesignResult) and verbose and result.history:
         rounds = [(number, *row) for number, row in enumerate(result.history, 1)]
-        parts.insert(0, table(("round", *result.history[0]._fields), rounds))
+        parts.append(table(("round", *result.history[0]._fields), rounds))
     if job.value_name:
         parts.append(f"{job.value_name} {float(getattr(result, 'best', result).value):.5f}")
+    if sampled is not None:  # whose parts have just been printed
+        sheet = sheet_of(sampled)
+        tables = {name: own for name, own in sheet.tables.items() if name != "parts"}
+        parts.append(sheet._replace(tables=tables).text())
     return "\n\n".join(parts)
 
 
@@ -118,84 +117,3 @@ def _starts_table(solutions: Solution) -> str:
 
     heads = ("start", "status", "value", "evaluations", "x")
     return table(heads, map(row, range(len(solutions.value))))
-
-
-def check_plot(path: str) -> None:
-    """Before the run, so that a long one does not end in a picture that cannot be saved."""
-    if importlib.util.find_spec("matplotlib") is None:
-        raise Mistake('--plot needs matplotlib; in the clone, run: pip install ".[plot]"')
-    import matplotlib
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    matplotlib.use("agg")
-    if os.path.splitext(path)[1][1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise Mistake(f"--plot {path}: end the name with a format, such as .png, .svg or .pdf")
-    folder = os.path.dirname(path) or "."
-    if os.path.isdir(path) or not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise Mistake(f"--plot {path}: cannot write there; name a file in a folder that exists")
-
-
-def check_files(job: Job, flags: Namespace) -> None:
-    """Before the run, too. No file that is written may be one that is read."""
-    if flags.review is not None and not job.has_specs:
-        raise Mistake("--review is for a file with specs")
-    if job.circuit is None and (flags.write is not None or flags.workers):
-        raise Mistake("--write and --workers are for a netlist")
-    for flag, path in (("--review", flags.review), ("--write", flags.write)):
-        if path is None:
-            continue
-        try:
-            if flag == "--write":
-                _check_written(job, path)
-            else:
-                page.check(path)
-                if job.circuit:
-                    job.circuit._check_is_no_source(path)
-        except (ImportError, OSError, ValueError) as error:
-            raise Mistake(f"{flag}: {error}") from None
-        others = [
-            flags.problem,
-            flags.second,
-            flags.checkpoint,
-            flags.write if flag == "--review" else None,
-        ]
-        if os.path.realpath(path) in map(os.path.realpath, filter(None, others)):
-            raise Mistake(f"{flag} {path} would replace another file of this run; name a new one")
-
-
-def _check_written(job: Job, path: str) -> None:
-    """It may be a folder, which is made if need be."""
-    if job.circuit._targets(path, job.x0) == [Path(path)]:
-        page.check_path(path)
-    elif not Path(path).parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}")
-
-
-def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> None:
-    """The files that were asked for."""
-    if flags.write:
-        with _writing("--write", flags.write):
-            written = job.circuit._save(flags.write, result.x)
-        home = job.circuit._includes_from
-        if written != [Path(flags.write)]:
-            names = ", ".join(map(str, written))
-            print(f"jaxflopt: saved {names}, to be copied over your own", file=sys.stderr)
-        elif home and Path(flags.write).resolve().parent != home:
-            print(f"jaxflopt: {flags.write} includes files as seen from {home}", file=sys.stderr)
-    if flags.plot:
-        from jaxflopt import plot
-
-        with _writing("--plot", flags.plot):
-            plot.result(result).savefig(flags.plot)
-    if flags.review:
-        title = f"Design review: {os.path.basename(flags.problem)}"
-        with _writing("--review", flags.review):
-            page.review(result, flags.review, sampled=sampled, title=title)
-
-
-@contextlib.contextmanager
-def _writing(flag: str, path: str) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise Mistake(f"{flag} {path}: cannot write there: {error.strerror}") from None

@@ -11,6 +11,7 @@ from jaxflopt._api.report import printouts
 from jaxflopt._api.starts import sample_starts
 from jaxflopt._cli.files import Mistake
 from jaxflopt._cli.jobs import Job, start_of
+from jaxflopt._cli.streams import say
 from jaxflopt._design import api, production, trading
 from jaxflopt._design.results.result import ToleranceResult, YieldResult
 from jaxflopt._design.statement.adaptive import Adaptive
@@ -84,7 +85,7 @@ def _single(job: Job, flags: Namespace, printout: Printout | None) -> Outcome:
     staged = Staged(call, Setup.of(call, session_for(flags.checkpoint)), flags.checkpoint)
     try:
         for text in printouts(staged, *printout) if printout else ():
-            print(text, flush=True)
+            say(text)
         return Outcome(staged.advance().solution)
     except KeyboardInterrupt:
         staged._pause()

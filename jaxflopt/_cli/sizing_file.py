@@ -32,6 +32,7 @@ _READERS = {
     "max_nodes": quantities.count,
     "workers": quantities.count,
 }
+_BACKSLASH = "a backslash between double quotes begins a special character; write / in its place"
 _MOST_COMBINATIONS = 1000  # of one condition; each is a run at every check
 
 
@@ -46,9 +47,17 @@ def read(path: str, netlist: str | None, workers: int | None) -> Sizing:
         return _sizing(Path(path), tomllib.loads(text), netlist, workers)
     except tomllib.TOMLDecodeError as error:
         hint = 'a value such as "10k" and a name such as "W*" need plain quotes'
+        if "\\" in "".join(line.partition("#")[0] for line in _blamed(text, error)):
+            hint = _BACKSLASH
         raise Mistake(f"{path} is not valid TOML: {error}. Note that {hint}") from None
     except (ValueError, TypeError, OSError) as error:
         raise Mistake(f"{path}: {error}") from None
+
+
+def _blamed(text: str, error: Exception) -> list[str]:
+    """The line that the error names, if any."""
+    numbers = re.findall(r"at line (\d+)", str(error))
+    return [line for number in numbers for line in text.split("\n")[int(number) - 1 :][:1]]
 
 
 def _sizing(path: Path, given: dict[str, Any], netlist: str | None, workers: int | None) -> Sizing:
@@ -79,10 +88,7 @@ def _netlists(path: Path, top: dict[str, Any]) -> list[Path]:
     if "netlist" in top:
         names = top["netlist"] if isinstance(top["netlist"], list) else [top["netlist"]]
         for name in (own for own in map(str, names) if re.search(r"[\0-\x1f]", own)):
-            raise ValueError(
-                f"netlist is {name!r}, since a backslash between double quotes begins a special "
-                "character; write / in its place"
-            )
+            raise ValueError(f"netlist is {name!r}, since {_BACKSLASH}")
         return [path.parent / str(name).replace("\\", "/") for name in names]
     beside = [own for own in map(path.with_suffix, NETLIST_SUFFIXES) if own.exists()]
     if len(beside) != 1:

@@ -188,7 +188,7 @@ def check_design(
 
     with evaluator.running():
         judge, found, remarks = verification.settled(evaluator, judged, is_nominal=False)
-        message = "x was checked as it stands."
+        message = "The design was checked as it stands."
         if not found.finite:
             message = where_not_finite(judge.evaluator, found)
         return summary.result(judge, Budget(judge.evaluator), found, None, message + remarks)

@@ -78,7 +78,7 @@ def estimate_yield(
     builds = sampling.read_builds(evaluator, samples)
     with evaluator.running():
         evaluator, remarks = _verified(evaluator, request.x0)
-        message = f"x was sampled as it stands.{remarks}"
+        message = f"The design was sampled as it stands.{remarks}"
         return yield_summary.result(evaluator, request.x0, builds, None, message)
 
 
@@ -250,9 +250,9 @@ def _reciprocal_cost(x: PyTree, tolerances: PyTree) -> jax.Array:
     return functools.reduce(jnp.add, [jnp.sum(1 / leaf) for leaf in jax.tree.leaves(tolerances)])
 
 
-_CENTRED = "x is the centre at which the yield was found to be highest."
-_CHOSEN = "x has the allowed values at which the yield was found to be highest."
+_CENTRED = "These values of the parts gave the highest yield that was found."
+_CHOSEN = "Among the allowed values, these gave the highest yield that was found."
 _NO_YIELD = (
-    "No build meets every specification, and x is the nearest design; relax the limits, or try "
-    "another start."
+    "No build meets every spec, and this design comes nearest. Ease the limits, or try another "
+    "start."
 )

@@ -59,7 +59,7 @@ class Limits(NamedTuple):
 
 def summary(ending: Ending, found: Findings) -> str:
     """Why the search stopped, and how far its best value can be trusted."""
-    stopped = f"The search stopped after {found.descents} descents, since {ending.value}."
+    stopped = f"The search stopped after {found.descents} tries, since {ending.value}."
     if found.best.value == np.inf:
         return f"{stopped} No point that it tried had a finite value and gradient."
     if found.best.violation:

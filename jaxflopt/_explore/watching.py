@@ -29,9 +29,9 @@ class Watcher:
             return
         has_budget = min(limits.seconds, limits.evaluations) < np.inf
         self._display = self._display or progress.Display(100 if has_budget else None, unit="%")
-        best = "no feasible point yet" if found.best.violation else f"best {found.best.value:.7g}"
+        best = "constraints not yet met" if found.best.violation else f"best {found.best.value:.7g}"
         share = max(seconds / limits.seconds, found.evaluations / limits.evaluations)
-        text = f"{best}, {found.descents} descents, {found.evaluations} evaluations"
+        text = f"{best}, {found.descents} tries, {found.evaluations} evaluations"
         self._display.update(text, min(int(100 * share), 100))
 
     def close(self) -> None:

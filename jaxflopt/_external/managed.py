@@ -25,6 +25,27 @@ class Verdict(enum.Enum):
     DIFFERENT = enum.auto()  # for no known cause
 
 
+class Source(NamedTuple):
+    """What a simulator runs, for the head of a review. Files go by their names, with no folder."""
+
+    file: str
+    title: str
+    includes: tuple[str, ...]
+    program: str  # with its version
+
+
+class Waveform(NamedTuple):
+    """A trace of one run, from which a result was taken."""
+
+    file: str
+    analysis: str
+    xlabel: str
+    ylabel: str
+    x: np.ndarray
+    y: np.ndarray
+    result: str  # its name
+
+
 class Varying:
     """What can vary in a simulator, beside the parts that a design gives it."""
 
@@ -95,4 +116,11 @@ class Managed:
 
     def remarks(self, *args: Any) -> list[str]:
         """Sentences for the message of a result."""
+        raise NotImplementedError
+
+    def source(self) -> Source:
+        raise NotImplementedError
+
+    def waveforms(self, *args: Any) -> list[Waveform]:
+        """Makes the call again, for the traces behind its results. If that fails there are none."""
         raise NotImplementedError

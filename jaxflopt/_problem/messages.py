@@ -33,76 +33,84 @@ class Cause(NamedTuple):
 
 
 _MESSAGES = {
-    Reason.CONVERGED: "Converged: x is feasible and passes the optimality test.",
+    Reason.CONVERGED: ("Converged: no nearby point is better."),
     Reason.MAX_EVALS: (
-        "The budget of evaluations ran out; raise max_evals, or solve again from this x."
+        "Not finished: max_evals ran out. Raise it, or solve again from this result."
     ),
-    Reason.RUNNING: "The run has not finished, and x is the best point so far; let it go on.",
+    Reason.RUNNING: ("Not finished: this is the best point so far. Let the run go on."),
     Reason.MAX_ITER: (
-        "The last cycle reached its iteration limit; raise max_iter, or use the default method."
+        "Not finished: the last cycle reached its iteration limit. Raise max_iter, or use the "
+        "default method."
     ),
     Reason.STALLED: (
-        "No step improves on x, yet it fails the optimality test; check the derivatives with "
-        "check_gradients, look for noise or a kink inside the function (return each branch of a "
-        "max as its own error{for_abs}), or raise tol."
+        "Stalled: no step helps, but the result could not be shown to be an optimum. Check the "
+        "derivatives with check_gradients, look for noise or a kink inside the function (return "
+        "each branch of a max as its own error{for_abs}), or raise tol."
     ),
     Reason.NOISY: (
-        "The simulator's noise hides whether x is optimal, and x is the best point seen; have it "
-        "give more digits or work to a tighter tolerance, or look for a kink or a jump in it."
+        "Stalled: the simulator's noise hides whether anything nearby is better, and this is the "
+        "best point seen. Have the simulator give more digits or work to a tighter tolerance, or "
+        "look for a kink or a jump in its results."
     ),
     Reason.HIDDEN_CONSTRAINT: (
-        "x lies at the edge of where the simulator works, and the value would fall beyond it; "
-        "state that edge as a bound or constraint, or try another start."
+        "Stalled: the result lies at the edge of where the simulator works, and would improve "
+        "beyond it. State that edge as a bound or constraint, or try another start."
     ),
     Reason.BEATEN: (
-        "Each point that passed the optimality test was worse than another that had been seen, and "
-        "x is the best of those; look for noise, a jump or a kink in the function."
+        "Stalled: each point that looked like an optimum was worse than another that had been "
+        "seen, and this is the best point seen. Look for noise, a jump or a kink in the function."
     ),
     Reason.FLAT: (
-        "The gradient is zero at and around the start, so there is nothing to follow; look for "
-        "rounding, floor or stop_gradient in the function, or start where it varies."
+        "Stalled: the gradient is zero at and around the start, so there is nothing to follow. "
+        "Look for rounding, floor or stop_gradient in the function, or start where it varies."
     ),
     Reason.PLATEAU: (
-        "x is on a plateau: around it the worst error changes by no more than rounding, so nothing "
-        "shows which way is down; start where that error varies, or search the bounds with explore."
+        "Stalled on a plateau: around this point the worst error changes by no more than rounding, "
+        "so nothing shows which way is down. Start where that error varies, or search the bounds "
+        "with explore."
     ),
     Reason.CYCLES_SPENT: (
-        "The cycles ended at a point that fails the optimality test; allow more cycles, bring the "
+        "Stalled: the cycles ended before they reached an optimum. Allow more cycles, bring the "
         "variables and errors near 1 in size, or use the default method."
     ),
     Reason.CONSTRAINTS_LOST: (
-        "The cycles ended outside the constraints, and x is the best feasible point on the way; "
-        "allow more cycles, raise alpha if the method is Flopt2, or use the default method."
+        "Stalled: the cycles ended outside the constraints, and this is the best point on the way "
+        "that kept them. Allow more cycles, raise alpha if the method is Flopt2, or use the "
+        "default method."
     ),
     Reason.RAN_OFF: (
-        "{variable} ran off towards infinity while the value levelled off, so no optimum was "
-        "found; {bound}, or try another start."
+        "No optimum was found: {variable} ran off towards infinity while the value levelled off. "
+        "Either {bound}, or try another start."
     ),
     Reason.RAN_OFF_INFEASIBLE: (
-        "No feasible point was found: the violation shrinks only as {variable} runs off towards "
-        "infinity; check the constraints, or try another start."
+        "No point was found that keeps the constraints: they come nearer to holding only as "
+        "{variable} runs off towards infinity. Check the constraints, or try another start."
     ),
     Reason.INFEASIBLE: (
-        "No feasible point was found, and x violates the constraints least; check that they agree "
-        "with each other and with the bounds (ineq must be >= 0), or try another start."
+        "No point was found that keeps the constraints, and this one comes nearest. Check that "
+        "they agree with each other and with the bounds (ineq must be >= 0), or try another start."
     ),
-    Reason.CROSSED_BOUNDS: "A lower bound is above its upper bound, or is NaN; correct the bounds.",
+    Reason.CROSSED_BOUNDS: (
+        "Nothing was solved: a lower bound is above its upper bound, or is NaN. Correct the bounds."
+    ),
     Reason.TRANSFORM_TOO_WEAK: (
-        "No point met the constraints; check that they can be met, then allow more "
-        "cycles, raise alpha if the method is Flopt2, or use the default method."
+        "No point was found that keeps the constraints. Check that they can be met; then allow "
+        "more cycles, raise alpha if the method is Flopt2, or use the default method."
     ),
     Reason.UNBOUNDED: (
-        "The objective keeps falling as {variable} runs away; {bound} or a constraint{if_signed}."
+        "No optimum was found: the value keeps falling as {variable} runs away. To stop that, "
+        "{bound} or a constraint{if_signed}."
     ),
     Reason.NONFINITE: (
-        "The function or its derivative is NaN or Inf at the start; start where both are finite, "
-        "and {within} keep x there."
+        "Nothing was solved: the function or its derivative is NaN or Inf at the start. Start "
+        "where both are finite, and {within} keep x there."
     ),
     Reason.NO_RESULT: (
-        "With the simulator's results, the function is NaN or Inf at the start and at every point "
-        "tried around it; start where the simulator works."
+        "Nothing was solved: with the simulator's results, the function is NaN or Inf at the start "
+        "and at every point tried around it. Start where the simulator works."
     ),
     Reason.BAD_SETTING: (
-        "A traced setting is out of range; check p, tol and the settings of the method."
+        "Nothing was solved: a setting is out of range, which under jit or vmap cannot raise an "
+        "error. Check p, tol and the settings of the method."
     ),
 }

@@ -1,1 +1,1 @@
-"""One HTML page about a design: ``page`` writes it, with the pictures of ``figures``."""
+"""One HTML page about a design: ``page`` writes it, with the ``tables`` and the ``figures``."""

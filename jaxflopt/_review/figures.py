@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from jaxflopt import plot
 from jaxflopt._design.results.result import DesignResult, TradeOff, YieldResult
-from jaxflopt.plot import _canvas, _designs, _responses, _spreads
+from jaxflopt.plot import _canvas, _designs, _responses, _spreads, _waveforms
 
 _WIDTH = 3.2  # of a panel in inches, beside its margins: text is then legible on a phone
-_LOW = 2.2  # the height of a small one
+_LOW, _MIDDLING = 2.2, 3.0  # the heights of a small one, and of a waveform
 _TITLE = 0.15  # the height of a line of one
 _CELL = (0.75, 0.3, 0.24)  # of the sensitivities: its width with a number and without; its height
 _MOST_PARTS = 200  # in that chart
+MOST_CONDITIONS = len(_canvas.COLOURS)  # in a picture of a waveform
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SETTINGS: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxflopt"}
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
@@ -39,7 +40,28 @@ def of(result: DesignResult | YieldResult | TradeOff) -> list[Picture]:
         _designs.draw_group(panels[0], result, specs)
         _canvas.shared_legend(figure, panels)
         found.append(_picture(figure, f"{', '.join(s.name for s in specs)}, against the limits"))
+    for spec in _designs.fitted(result.specs):
+        figure, panels = _canvas.panels(1, _designs.height([]), _WIDTH)
+        _responses.draw_residuals(panels[0], spec._curves, spec.name)
+        _canvas.shared_legend(figure, panels)
+        found.append(_picture(figure, f"The residuals of {spec.name}"))
     return [*found, histogram(result)] if isinstance(result, YieldResult) else found
+
+
+def waveforms(result: DesignResult | YieldResult) -> list[Picture]:
+    """Of too many conditions, those under which a spec is worst are shown first."""
+    conditions, found = list(result._provenance.conditions), []
+    worst = [getattr(spec, "condition", None) for spec in result.specs]
+    shown = list(dict.fromkeys([*filter(None, worst), *conditions]))[:MOST_CONDITIONS]
+    if len(shown) < len(conditions):  # so that no two of them have one colour
+        conditions = shown
+    for panel in _waveforms.by_panel(result._provenance.waveforms(shown or [None])):
+        figure, panels = _canvas.panels(1, _MIDDLING, _WIDTH)
+        _waveforms.draw(panels[0], panel, conditions)
+        if conditions:
+            _canvas.shared_legend(figure, panels)
+        found.append(_picture(figure, f"{panel.first.ylabel} in {panel.first.file}"))
+    return found
 
 
 def histogram(result: YieldResult) -> Picture:
@@ -69,7 +91,7 @@ def sensitivities(result: DesignResult) -> Picture | None:
     width = max(specs * _CELL[specs > _designs.MOST_ANNOTATED] - 1, _WIDTH)
     figure, (axes,) = _canvas.panels(1, 1.4 + _CELL[2] * parts, width)
     _designs.draw_sensitivities(axes, result)
-    return _picture(figure, "The sensitivity of each specification to each part")
+    return _picture(figure, "The sensitivity of each spec to each part")
 
 
 def _picture(figure: Figure, text: str) -> Picture:

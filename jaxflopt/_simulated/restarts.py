@@ -17,7 +17,7 @@ from jaxflopt._simulated.trust_region.state import INITIAL_RADIUS
 
 MOST_DESCENTS = 10  # of a search with no budget; they come to some 30 runs for each variable
 NO_MODELS = (
-    "a simulator is explored on models, which need the default method, at most 50 free parts, and "
+    "this simulator cannot be explored: that needs the default method, at most 50 free parts, and "
     "a simulator that returns whole sweeps, has no jacobian and feeds no other; give x0, and try "
     "several starts with multistart, starts= or --starts"
 )

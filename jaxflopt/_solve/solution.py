@@ -193,15 +193,15 @@ class Solution:
             "status": self.status,
             "value": f"{float(self.value):.10g}",
             "x": format_tree(self.x),
-            "violation": f"{float(self.violation):.2g}",
-            "optimality": f"{float(self.optimality):.2g}",
-            "evaluations" if self.accuracy is None else "calls": int(self.num_evals),
+            "evaluations" if self.accuracy is None else "runs": int(self.num_evals),
         }
+        if self.violation:
+            rows["violation"] = f"{float(self.violation):.2g}, of the worst constraint"
         if self.accuracy is not None and self.success:
             rows["accuracy"] = (
                 f"{float(self.accuracy):.1g} in the value, as the simulator's noise allows"
             )
-        return "\n".join([*(f"{name:12} {text}" for name, text in rows.items()), self.message])
+        return "\n".join([self.message, *(f"{name:12} {text}" for name, text in rows.items())])
 
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution))

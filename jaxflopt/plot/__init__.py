@@ -28,14 +28,16 @@ __all__ = ["convergence", "errors", "optima", "responses", "result"]
 
 def responses(design: DesignResult | YieldResult) -> Figure:
     """Each response against its limits: a curve for each condition, its range over the corners, its
-    start and the active peaks. Measurements get bars for their margins. For a yield the range is
-    over builds, and a histogram of their margins follows. With a ``sigma``, or a yield with
-    draws, each specification also gets its own histogram, and bars for the shares of its variance.
+    start and its worst points. Measurements get bars for their margins, and a fit gets its
+    residuals. For a yield the range is over builds, and a histogram of their margins follows. With
+    a ``sigma``, or a yield with draws, each spec also gets its own histogram, and bars for the
+    shares of its variance.
     """
     _expect("design", design, DesignResult, YieldResult)
     groups, is_yield = _responses.by_panel(design.specs), isinstance(design, YieldResult)
     size = _designs.height(design.specs), _canvas.WIDTH + _designs.labels_width(design.specs)
-    spread, count = _spreads.shown(design.specs), len(groups) + is_yield
+    spread, fits = _spreads.shown(design.specs), _designs.fitted(design.specs)
+    count = len(groups) + len(fits) + is_yield
     first = count + count % 2 * bool(spread)  # so that each has a row to itself
     figure, panels = _canvas.panels(first + 2 * len(spread), *size)
     for spec, left, right in zip(spread, panels[first::2], panels[first + 1 :: 2], strict=True):
@@ -47,6 +49,8 @@ def responses(design: DesignResult | YieldResult) -> Figure:
         _designs.draw_yield(panels[count - 1], design)
     for axes, specs in zip(panels, groups, strict=False):
         _designs.draw_group(axes, design, specs)
+    for axes, spec in zip(panels[len(groups) :], fits, strict=False):
+        _responses.draw_residuals(axes, spec._curves, spec.name)
     _canvas.shared_legend(figure, panels)
     return figure
 

@@ -67,7 +67,7 @@ def finite(values: Numeric) -> np.ndarray:
 
 def mark_active(axes: Axes, x: PyTree, y: Numeric) -> None:
     if len(x):
-        axes.plot(x, y, "o", color=ACTIVE, markersize=5, label="active", zorder=4)
+        axes.plot(x, y, "o", color=ACTIVE, markersize=5, label="worst points", zorder=4)
 
 
 def label_axis(axis: Any, label: Label, named: bool = True) -> None:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxflopt._design.results.data_sheet import limit_text, verdict, yield_text
+from jaxflopt._design.results import verdicts
+from jaxflopt._design.results.data_sheet import limit_text
 from jaxflopt._design.results.result import DesignResult, TradeOff, YieldResult
+from jaxflopt._design.results.verdicts import yield_text
 from jaxflopt._design.statement.labels import Label
 from jaxflopt._design.statement.variables import flat
 from jaxflopt.plot import _responses
@@ -15,6 +17,7 @@ from jaxflopt.plot._canvas import (
     ACTIVE,
     AS_TYPED,
     COLOURS,
+    FAINT,
     LIMIT,
     LINE,
     START,
@@ -57,11 +60,18 @@ def draw_group(axes: Axes, design: DesignResult | YieldResult, specs: Sequence[A
         _draw_bars(axes, specs, varied)
 
 
+def fitted(specs: Sequence[Any]) -> list[Any]:
+    """The fits along one axis, each of which gets a panel for its residuals."""
+    return [own for own in specs if getattr(own, "_is_fit", False) and len(own._curves.axes) == 1]
+
+
 def _title(spec: Any) -> str:
     if not hasattr(spec, "met"):
         return f"{spec.name}: yield {yield_text(spec.value)}"
-    clearance = spec._curves.quantity(spec.clearance, 3)
-    return f"{spec.name}: {'pass' if spec.met else verdict(spec)}, clearance {clearance}"
+    verdict, quantity = verdicts.of_spec(spec), spec._curves.quantity
+    if verdict == verdicts.FIT:
+        return f"{spec.name}: largest residual {quantity(abs(spec.clearance), 3)}"
+    return f"{spec.name}: {verdict}, clearance {quantity(spec.clearance, 3)}"
 
 
 def _draw_bars(axes: Axes, specs: Sequence[Any], varied: str | None) -> None:
@@ -70,7 +80,9 @@ def _draw_bars(axes: Axes, specs: Sequence[Any], varied: str | None) -> None:
     margins = np.array([own.margins(own.spread.least, own.spread.greatest) for own in drawn])
     worst = margins.min(axis=1)
     passes = np.array([getattr(s, "met", m >= 0) for s, m in zip(specs, worst, strict=True)])
-    for chosen, colour, label in ((passes, LINE, "passes"), (~passes, ACTIVE, "fails")):
+    fits = ~passes & np.array([getattr(spec, "_is_fit", False) for spec in specs])
+    kinds = (passes, LINE, "passes"), (fits, FAINT, "residual"), (~passes & ~fits, ACTIVE, "fails")
+    for chosen, colour, label in kinds:
         if chosen.any():
             axes.barh(
                 places[chosen], finite(worst[chosen]), 0.6, color=colour, alpha=0.4, label=label
@@ -99,7 +111,7 @@ def _draw_bars(axes: Axes, specs: Sequence[Any], varied: str | None) -> None:
     right.set_yticks(places, [*map(_standing, specs)], fontsize="small", **AS_TYPED)
     right.spines["right"].set_visible(False)
     right.tick_params(length=0)
-    axes.set_xlabel("weighted margin" + f", {varied}" * bool(varied))
+    axes.set_xlabel("margin" + f", {varied}" * bool(varied))
 
 
 def _standing(spec: Any) -> str:

@@ -15,7 +15,7 @@ def draw_history(axes: Axes, found: ExploreResult) -> None:
         axes.text(0.5, 0.5, "no feasible point", ha="center", transform=axes.transAxes)
         return
     axes.step(seconds, values, where="post", color=LINE)
-    axes.plot(seconds[-1], values[-1], "o", color=ACTIVE, label=f"polished: {values[-1]:.7g}")
+    axes.plot(seconds[-1], values[-1], "o", color=ACTIVE, label=f"final: {values[-1]:.7g}")
     if values[0] > 30 * values[-1] > 0:
         axes.set_yscale("log")
     axes.set_xlim(left=0)
@@ -31,5 +31,5 @@ def draw_optima(axes: Axes, found: ExploreResult) -> None:
         axes.annotate(str(optimum.count), place, (0, 7), textcoords="offset points", ha="center")
     axes.margins(0.15)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    title = f"Distinct optima: {len(values)} polished"
+    title = f"Distinct optima: {len(values)}"
     axes.set(title=title, xlabel="rank; above each, the starts that reached it", ylabel="value")

@@ -62,9 +62,12 @@ def _draw_lines(axes: Axes, members: list[Curves], whole: Any, varied: str | Non
         _draw_spread(axes, whole[0], whole[1], members[0], varied, continuous=True)
     for curves in members:
         if not (whole and curves.continuous):
-            _draw_spread(axes, curves.axes[0], curves.spread, curves, varied, curves.continuous)
+            _draw_spread(axes, curves.axes[0], curves.spread, curves, varied, _is_joined(curves))
     bottom, top = _range(members, whole)
     for curves in members:
+        if curves.is_target:
+            _draw_target(axes, curves)
+            continue
         for limits, edge in ((curves.upper, top), (curves.lower, bottom)):
             for limit in np.unique(limits, axis=0):
                 _draw_limit(axes, curves, finite(limit), edge)
@@ -82,15 +85,9 @@ def _draw_lines(axes: Axes, members: list[Curves], whole: Any, varied: str | Non
 def _draw_spread(
     axes: Axes, axis: Axis, spread: Spread, curves: Curves, varied: str | None, continuous: bool
 ) -> None:
-    """Colours tell the conditions apart, or if there are none, the elements."""
     w, (count, elements, _) = axis.values, spread.nominal.shape
     for condition, element in np.ndindex(count, elements):
-        own, number, label = (condition, element), 0, "response"
-        if curves.conditions:
-            number, label = condition, as_label(curves.conditions[condition])
-        elif elements > 1 and not curves.is_range:
-            number, label = element, f"element {element}" if element < len(COLOURS) else ""
-        colour = COLOURS[number % len(COLOURS)]
+        own, (colour, label) = (condition, element), _colour(curves, condition, element)
         if varied:
             ends = finite(spread.least[own]), finite(spread.greatest[own])
             shade, width = (axes.fill_between, 0) if continuous else (axes.vlines, 5)
@@ -103,6 +100,45 @@ def _draw_spread(
             axes.plot(w, finite(spread.start[own]), style, **START)
         style = "-" if continuous else "s"
         axes.plot(w, finite(spread.nominal[own]), style, color=colour, markersize=4, label=label)
+
+
+def _colour(curves: Curves, condition: int, element: int) -> tuple[str, str]:
+    """With its label. Colours tell the conditions apart, or if there are none, the elements."""
+    number, label = 0, "response"
+    if curves.conditions:
+        number, label = condition, as_label(curves.conditions[condition])
+    elif curves.spread.nominal.shape[1] > 1 and not curves.is_range:
+        number, label = element, f"element {element}" if element < len(COLOURS) else ""
+    return COLOURS[number % len(COLOURS)], label
+
+
+def _is_joined(curves: Curves) -> bool:
+    """Whether its response is drawn as a line. That of a fit is, if its points lie in order."""
+    steps = np.diff(curves.axes[0].values)
+    is_ordered = len(steps) > 1 and bool(np.all(steps > 0) or np.all(steps < 0))
+    return curves.continuous or (curves.is_target and is_ordered)
+
+
+def _draw_target(axes: Axes, curves: Curves) -> None:
+    style = ":" if curves.continuous else "o"
+    looks: dict[str, Any] = {"color": LIMIT, "markersize": 4, "markerfacecolor": "none"}
+    for target in curves.target:
+        axes.plot(curves.axes[0].values, target, style, label="target", **looks)
+
+
+def draw_residuals(axes: Axes, curves: Curves, name: str) -> None:
+    (axis,), residuals = curves.axes, curves.residuals
+    if axis.log:
+        axes.set_xscale("log")
+    style = "-" if curves.continuous else ".-" if _is_joined(curves) else "o"
+    for own in np.ndindex(residuals.shape[:2]):
+        colour, label = _colour(curves, *own)
+        axes.plot(axis.values, finite(residuals[own]), style, color=colour, lw=1, label=label)
+    axes.axhline(0, color=LIMIT, linewidth=1)
+    axes.set_title(f"{name}: response less target", fontsize="medium", **AS_TYPED)
+    unit = curves.ylabel.unit
+    label_axis(axes.xaxis, axis.label)
+    label_axis(axes.yaxis, Label("residual" + f" ({unit})" * bool(unit), unit))
 
 
 def _draw_limit(axes: Axes, curves: Curves, limit: np.ndarray, edge: float) -> None:

@@ -55,7 +55,9 @@ def draw_rounds(axes: Axes, design: Any) -> None:
     value, working, evaluations, _ = np.array(design.history).reshape(-1, 4).T
     spent = np.cumsum(evaluations)
     axes.plot(spent, finite(value), "o-", color=LINE, label="over the bands")
-    axes.plot(spent, finite(working), ".--", color=ACTIVE, label="on the working set")
+    axes.plot(
+        spent, finite(working), ".--", color=ACTIVE, label="at the points that the round used"
+    )
     axes.set(
         title="Convergence",
         xlabel="evaluations",

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import functools
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -115,6 +116,17 @@ def simulate(
             if (code := run.process.returncode) >= 0:
                 raise
             raise RunFailed(f"it crashed: {signal.strsignal(-code)}. {error}".strip()) from None
+
+
+def version() -> str:
+    """As in "ngspice 39"."""
+    try:
+        command = [_program(os.environ.get("PATH")), "--version"]
+        run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=30)
+    except (OSError, subprocess.TimeoutExpired):
+        return "ngspice"
+    number = re.search(r"ngspice-(\S+)", run.stdout.decode(errors="replace"))
+    return f"ngspice {number[1]}" if number else "ngspice"
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """The responses of a circuit: as the user gets them, and as they are fitted to a design."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -18,17 +17,10 @@ from jaxflopt.spice._asking import Asking
 from jaxflopt.spice._bench import Bench, current_fidelity, is_tracing
 from jaxflopt.spice._reading import expressions
 from jaxflopt.spice._results.checks import NotGiven
-from jaxflopt.spice._results.quantities import Quantity
+from jaxflopt.spice._results.quantities import Quantity, scale_label, unit_of
 from jaxflopt.spice._results.queries import Query
 from jaxflopt.spice._running.settings import Condition, inputs_of, read_condition, read_parts
 
-_SCALES = {
-    "ac": "frequency (Hz)",
-    "noise": "frequency (Hz)",
-    "sp": "frequency (Hz)",
-    "tran": "time (s)",
-}
-_UNITS = {"vdb": "dB", "db": "dB", "v": "V", "vm": "V", "i": "A"}
 _OF_TRANSIENT = 1e-3  # ngspice's own tolerance, within which the choice of time steps shows
 
 
@@ -168,7 +160,7 @@ class Fitted(Adaptive):
         fidelity: Fidelity,
     ) -> None:
         self.probe, self._askings, self._groups, self._fidelity = probe, askings, groups, fidelity
-        whole = askings.get(probe.quantity.expression)
+        self.name, whole = probe.quantity.name, askings.get(probe.quantity.expression)
         self.query = whole.query if whole else None
         self.is_range = bool(self.query and self.query.is_range)
         if self.query and (self.query.plot or "").startswith("tran"):
@@ -243,13 +235,12 @@ def _labelled(spec: Spec, response: Fitted) -> Spec:
     plot = (query and query.plot) or ""
     if query and spec.band is not None and (query.is_range or not _asking.limits_vary(spec)):
         response.grid = query.grid
-    form = re.fullmatch(r"(\w+)\([^()]*\)|(db)\(.*\)", quantity.expression)
-    unit = form and _UNITS.get(form[1] or form[2])
+    unit = unit_of(quantity.expression)
     return dataclasses.replace(
         spec,
         response=response,
         name=spec.name or quantity.name,
-        xlabel=spec.xlabel or _SCALES.get(plot.rstrip("0123456789"), "sweep"),
+        xlabel=spec.xlabel or scale_label(plot),
         ylabel=spec.ylabel or (f"{quantity.name} ({unit})" if unit else None),
         log=spec.log or bool(query and plot and _asking.is_wide(plot, *query.grid[[0, -1]])),
     )

@@ -134,6 +134,7 @@ def test_a_project_is_sized_by_one_command(project, tmp_path):
         ("height = [1, 2]", "height = []", "1 to 1000 combinations"),
         ('r = [100, "100k"]', "r = { bound = [1, 2] }", "no setting 'bound'; is 'bounds' meant"),
         ("benches/step", r"benches\test", "write / in its place"),
+        ("benches/step", r"benches\step", "not valid TOML.*write / in its place"),
     ],
 )
 def test_a_text_means_what_it_says_or_is_refused(project, tmp_path, old, new, expected):

@@ -10,10 +10,8 @@ _LEAST_SHARE = 1e-3  # of a specification that is named in a conflict
 
 def on_failure(result: DesignResult) -> list[str]:
     """Which specifications conflict, which bounds hold the design, and what to ease first."""
-    specs, missed = (
-        result.specs,
-        [spec for spec in result.specs if spec.margin < 0 and not spec.met],
-    )
+    specs = result.specs
+    missed = [spec for spec in specs if spec.margin < 0 and not (spec.met or spec._is_fit)]
     if not missed or result.status is None or not np.isfinite(result.value):
         return []
     bounds = [
@@ -21,11 +19,10 @@ def on_failure(result: DesignResult) -> list[str]:
         for part in result._parts
         if part.at_bound and part.lower < part.upper
     ]
-    held = [
-        f"It is held by {listed(bounds)}; widen {'those' if bounds[1:] else 'that'} if you can."
-    ]
-    held, worst = held * bool(bounds), min(missed, key=lambda spec: spec.margin)
-    misses = f"It misses {listed([repr(spec.name) for spec in missed])}."
+    widen = f"Widen {'those' if bounds[1:] else 'that'} if you can."
+    held = [f"The design is held back by {listed(bounds)}. {widen}"] * bool(bounds)
+    worst = min(missed, key=lambda spec: spec.margin)
+    misses = f"The design misses {listed([repr(spec.name) for spec in missed])}."
     if not result._may_ease:
         return [misses, *held]
     if (prices := specs[0]._on_demand.prices(False).prices) is None:
@@ -40,15 +37,16 @@ def on_failure(result: DesignResult) -> list[str]:
         return [cause, *held, f"Ease {tied} first, and together."]
     spec = specs[first]
     amount = spec._curves.quantity(-spec.clearance / prices.shares[first], 2)
-    return [cause, *held, f"Ease {spec.name!r} first, by about {amount} if its price holds."]
+    return [cause, *held, f"Ease {spec.name!r} first; about {amount} may be enough."]
 
 
 def on_prices(result: DesignResult) -> list[str]:
     prices, why_none = result.specs[0]._on_demand.prices(False)
     if prices is None or why_none:
         return [f"There are no prices, since {why_none}."]
-    goal = "value" if result.objective is None else result._objective_name
-    notes = [f"A price is the fall of the {goal} for each unit by which that spec is eased."]
+    has_objective = result.objective is not None
+    gain = f"{result._objective_name} would fall" if has_objective else "least margin would rise"
+    notes = [f"A price is how far the {gain} for each unit by which that spec is eased."]
     if tied := [repr(result.specs[k].name) for k in np.flatnonzero(np.isnan(prices.values))]:
         cause = "tie, so easing one alone buys less than tightening it costs"
         if len(tied) == 1:

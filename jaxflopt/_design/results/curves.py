@@ -65,6 +65,21 @@ class Curves(NamedTuple):
             ]
         return np.where(self.applies, np.min(sides, axis=(0, 2, 3)), np.inf)
 
+    @property
+    def is_target(self) -> bool:
+        """Whether its two limits are equal wherever anything is asked, as those of a fit are."""
+        return bool(np.all((self.upper == self.lower) | (self.weight == 0)))
+
+    @property
+    def target(self) -> np.ndarray:
+        """NaN where nothing is asked."""
+        return np.where(self.weight > 0, self.upper, np.nan)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """Of the nominal response from that target, by condition, element and sample."""
+        return self.spread.nominal - self.target
+
     def quantity(self, value: float, digits: int = 6) -> str:
         """Of the response. A measurement has a prefix if its limit would."""
         if self.axes:

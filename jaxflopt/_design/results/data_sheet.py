@@ -4,21 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxflopt._design.results import advice
+from jaxflopt._design.results import advice, verdicts
 from jaxflopt._design.results.blame import Histogram
 from jaxflopt._design.results.curves import Curves
 from jaxflopt._design.results.result import DesignResult, Part, SpecResult, TradeOff, YieldResult
-from jaxflopt._design.results.sheet import Sheet, Table, sheet_of
+from jaxflopt._design.results.sheet import Marked, Sheet, Table, sheet_of
+from jaxflopt._design.results.verdicts import yield_text
 from jaxflopt._design.sigmas.distance import FARTHEST
 from jaxflopt._design.statement.labels import Label, percent
 
 _MOST_PARTS = 40  # in a printed table, beside those at a bound
 MOST_BLAMED, LEAST_BLAMED = 4, 0.02  # names for each specification, and the share that one needs
 _CELLS, _HEIGHTS = 24, "_.:*#"  # of a histogram in text
-_UNDECIDED = "NOT CHECKED"
+_INSIDE = "No build that was sampled inside the tolerances is worse than the worst corner."
+HISTOGRAM = "builds, with limits as |"  # the head of a column
 _CORNERS = {
-    "listed": "all {} were listed",
-    "searched": "searched, by slopes and a local search; 2^{} are too many to list",
+    "listed": "all {} corners were checked",
+    "searched": "the worst of 2^{} corners were searched for, since they are too many to check",
 }
 
 number = Label.of("").number
@@ -26,48 +28,81 @@ number = Label.of("").number
 
 @sheet_of.register
 def of_design(result: DesignResult) -> Sheet:
-    toleranced = len(result._varies.corner)
-    count = 2**toleranced if result.corner_method == "listed" else toleranced
-    tables = {"specs": _specs(result), **_spreads(result), "parts": parts_table(result)}
+    fits = [spec for spec in result.specs if verdicts.of_spec(spec) == verdicts.FIT]
+    limited = [spec for spec in result.specs if spec not in fits]
+    tables = {"specs": _specs(result, limited)} if limited else {}
+    tables |= {"fits": _fits(fits)} if fits else {}
+    tables |= {**_spreads(result), "parts": parts_table(result)}
     if result.corner_method:
         tables["corners"] = _worst_corners(result)
-    tables["facts"] = _facts(
-        {
-            "status": result.status is not None and result.status.name,
-            "met": "yes" if result.met else "not known" if is_undecided(result) else "no",
-            result._objective_name: result.objective is not None and f"{result.objective:.10g}",
-            "value": f"{result.value:.10g}",
-            "violation": result.violation and f"{result.violation:.2g}",
-            "corners": result.corner_method and _CORNERS[result.corner_method].format(count),
-            "draws": result._varies.draws,
-            "sigma": result._varies.sigma and f"{result._varies.sigma:g}",
-            "evaluations": result.num_evals,
-            "accuracy": result.success and result.accuracy and f"{result.accuracy:.1g}",
-        }
-    )
-    inside = ["No sample inside the tolerance box is worse than its corners."]
-    notes = [result.message, *advice.on_failure(result), *advice.on_prices(result)]
-    return Sheet(tables, notes + inside * bool(result.corners_hold))
+    tables["facts"] = _facts(_of_search(result, has_margin=not fits))
+    notes = [result.message, *advice.on_failure(result)]
+    notes += advice.on_prices(result) if limited else []
+    notes += [_INSIDE] * bool(result.corners_hold)
+    return Sheet(verdicts.sentence(result), tables, notes)
 
 
-def _specs(result: DesignResult) -> Table:
-    specs = result.specs
-    prices = [spec._on_demand.price(spec._number, False) for spec in specs]
+def _of_search(result: DesignResult, has_margin: bool) -> dict[str, Any]:
+    toleranced = len(result._varies.corner)
+    count = 2**toleranced if result.corner_method == "listed" else toleranced
+    has_objective = result.objective is not None
+    return {
+        "least margin": has_margin and not has_objective and f"{0.0 - result.value:.10g}",
+        result._objective_name: has_objective and f"{result.objective:.10g}",
+        "accurate to": result.success and result.accuracy and f"{result.accuracy:.1g}",
+        "constraints broken by": not result._is_feasible and f"{result.violation:.2g}",
+        "tolerances": result.corner_method and _CORNERS[result.corner_method].format(count),
+        "random draws": result._varies.draws,
+        "sigma": result._varies.sigma and f"{result._varies.sigma:g}",
+        "search": result.status is not None and result.status.name,
+        "simulator runs" if result._provenance.is_simulated else "evaluations": result.num_evals,
+    }
+
+
+def _specs(result: DesignResult, specs: list[SpecResult]) -> Table:
     has_prices = not specs[0]._on_demand.prices(False).why_none
     interior = [spec.interior_margin for spec in specs if result.corners_hold is False]
     return Table.of(
         {
             "spec": [spec.name for spec in specs],
+            "result": [_result(verdicts.of_spec(spec), " (hard)" * spec.hard) for spec in specs],
             "band": [band_text(spec._curves) for spec in specs],
             "limit": [limit_text(spec._curves, *spec._limits) for spec in specs],
             "worst": [spec._curves.quantity(spec.response) for spec in specs],
             "at": [spec._where for spec in specs],
             "condition": [spec.condition or "" for spec in specs],
             "clearance": [spec._curves.quantity(spec.clearance, 3) for spec in specs],
-            "margin": [f"{spec.margin:.6g}" for spec in specs],
-            "interior margin": [f"{margin:.6g}" for margin in interior],
-            "result": [verdict(spec) + " (hard)" * spec.hard for spec in specs],
-            "price": [_price(*pair) for pair in zip(specs, prices, strict=True) if has_prices],
+            "margin": [f"{spec.margin:.3g}" for spec in specs],
+            "interior margin": [f"{margin:.3g}" for margin in interior],
+            "price": [_price(spec) for spec in specs if has_prices],
+        }
+    )
+
+
+def _result(verdict: str, more: str = "") -> str:
+    if verdict not in (verdicts.PASS, verdicts.FAIL):
+        return verdict + more
+    return Marked.of(verdict + more, verdict == verdicts.PASS)
+
+
+def _fits(specs: list[SpecResult]) -> Table:
+    """A residual is the response less its target."""
+
+    def rms(curves: Curves) -> str:
+        residuals = curves.residuals[np.isfinite(curves.residuals)]
+        return curves.quantity(np.sqrt(np.mean(residuals**2)), 3) if residuals.size > 1 else ""
+
+    return Table.of(
+        {
+            "fit": [spec.name for spec in specs],
+            "over": [band_text(spec._curves) for spec in specs],
+            "largest residual": [
+                own._curves.quantity(own.response - own.limit, 3) for own in specs
+            ],
+            "at": [spec._where for spec in specs],
+            "condition": [spec.condition or "" for spec in specs],
+            "target there": [spec._curves.quantity(spec.limit) for spec in specs],
+            "RMS residual": [rms(spec._curves) for spec in specs],
         }
     )
 
@@ -81,8 +116,8 @@ def _spreads(result: DesignResult | YieldResult) -> dict[str, Table]:
     columns = {
         "spec": [spec.name for spec in specs],
         "sigmas": [sigmas_text(blame.sigma(k, False)) for k in numbers],
-        "builds against | limits": [_bars(blame.histogram(k, False)) for k in numbers],
-        "most of the variance": [
+        HISTOGRAM: [_bars(blame.histogram(k, False)) for k in numbers],
+        "what causes the spread": [
             ", ".join(most_to_blame(blame.contributions(k, False))) for k in numbers
         ],
     }
@@ -118,18 +153,9 @@ def _bars(histogram: Histogram | None) -> str:
     return "".join(marks)
 
 
-def verdict(spec: SpecResult) -> str:
-    return "PASS" if spec.met else _UNDECIDED if spec._is_undecided else "FAIL"
-
-
-def is_undecided(result: DesignResult) -> bool:
-    """Whether its check was cut short before it had found any fault."""
-    return all(spec._is_undecided for spec in result.specs)
-
-
-def _price(spec: SpecResult, price: float) -> str:
-    unit = spec._curves.ylabel.unit
-    return "tied" if np.isnan(price) else f"{price:.3g}" + f" /{unit}" * bool(unit and price)
+def _price(spec: SpecResult, if_none: str = "tied") -> str:
+    price, unit = spec._on_demand.price(spec._number, False), spec._curves.ylabel.unit
+    return if_none if np.isnan(price) else f"{price:.3g}" + f" /{unit}" * bool(unit and price)
 
 
 def limit_text(curves: Curves, lower: float, upper: float) -> str:
@@ -189,7 +215,7 @@ def _worst_corners(result: DesignResult) -> Table:
         return ", ".join(result._varies.corner[k] for k in np.flatnonzero(signs == sign)) or "none"
 
     rows = [(spec.name, named(spec._signs, 1), named(spec._signs, -1)) for spec in result.specs]
-    return Table(("worst corner", "high", "low"), list(rows))
+    return Table(("worst corner for", "parts that are high", "parts that are low"), list(rows))
 
 
 def _facts(facts: dict[str, Any]) -> Table:
@@ -211,35 +237,29 @@ def of_yield(result: YieldResult) -> Sheet:
     )
     facts = {
         "builds": f"{result.samples}" + f", {result.distribution}" * is_usual,
-        "draws": result._varies.draws,
-        "not finite": result.failures,
+        "random draws": result._varies.draws,
+        "builds with no result": result.failures,
     }
     tables = {"specs": Table.of(specs), **_spreads(result), "parts": parts_table(result)}
-    return Sheet(tables | {"facts": _facts(facts)}, [result.message])
-
-
-def yield_text(share: float) -> str:
-    """With at least two digits of what fails, so that it is 100 % only if nothing does."""
-    if not 0.999 < share < 1:
-        return percent(share)
-    return f"{100 * share:.{int(1 - np.floor(np.log10(100 * (1 - share))))}f} %"
+    return Sheet(verdicts.sentence(result), tables | {"facts": _facts(facts)}, [result.message])
 
 
 @sheet_of.register
 def of_trade_off(curve: TradeOff) -> Sheet:
     results, specs = curve.results, [result.specs[curve._number] for result in curve.results]
-    prices = [spec._on_demand.price(spec._number, False) for spec in specs]
-    goal = "value" if results[0].objective is None else "objective"
+    has_objective = results[0].objective is not None
     rows = [
         (
             limit_text(spec._curves, *spec._limits),
-            f"{value:.6g}",
-            "PASS" if result.met else _UNDECIDED if is_undecided(result) else "FAIL",
+            _result(verdicts.of_design(result)),
+            f"{value if has_objective else 0.0 - value:.6g}",
+            _price(spec, if_none=""),
             "" if result.status is None else result.status.name,
-            "" if np.isnan(price) else _price(spec, price),
             str(result.num_evals),
         )
-        for spec, value, result, price in zip(specs, curve.values, results, prices, strict=True)
+        for spec, value, result in zip(specs, curve.values, results, strict=True)
     ]
-    head = (curve.spec, goal, "result", "status", "price", "evaluations")
-    return Sheet({"limits": Table(head, list(rows))}, [])
+    goal = "objective" if has_objective else "least margin"
+    spent = "runs" if results[0]._provenance.is_simulated else "evaluations"
+    table = Table((curve.spec, "result", goal, "price", "search", spent), list(rows))
+    return Sheet(verdicts.sentence(curve), {"limits": table}, [])

@@ -20,11 +20,11 @@ from jaxflopt._simulated.models.models import Models
 _PERCENT = 0.01
 _AGREED = 0.05  # of the largest sensitivity, by fits to half the points, which err more than all
 
-_NOT_OPTIMISED = "x was not optimised"
+_NOT_OPTIMISED = "the design was only checked"
 _NOT_CONVERGED = "the search did not end at an optimum"
-_DISCRETE = "among allowed values the optimum moves in jumps"
-_NO_BALANCE = "the slopes at x are not known well enough"
-_TAKES_RUNS = "they take further runs of the simulator; ask for specs[i].price"
+_DISCRETE = "among allowed values the best design changes in jumps"
+_NO_BALANCE = "the effects of the parts are not known well enough"
+_TAKES_RUNS = "they take further runs of the simulator, which a review or specs[i].price makes"
 
 
 class Answer(NamedTuple):

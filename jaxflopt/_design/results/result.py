@@ -9,6 +9,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.results.blame import Blame
 from jaxflopt._design.results.curves import Curves
 from jaxflopt._design.results.on_demand import OnDemand
+from jaxflopt._design.results.provenance import Provenance
 from jaxflopt._design.results.sheet import sheet_of
 from jaxflopt._design.search.budget import Round
 from jaxflopt._design.search.plan import Search
@@ -37,6 +38,13 @@ class Varies(NamedTuple):
     corner: tuple[str, ...]  # the name of each deviate of one
     draws: int
     sigma: float | None
+
+
+class Under(NamedTuple):
+    """A spec under one condition, where it is worst."""
+
+    response: float
+    is_missed: bool
 
 
 class _Shown:
@@ -107,6 +115,7 @@ class SpecResult(_Blamed):
     hard: bool
     condition: str | None
     _is_undecided: bool = dataclasses.field(repr=False)  # no fault yet, in an unfinished check
+    _under: dict[str | None, Under] = dataclasses.field(repr=False)  # each of its conditions
     _where: str = dataclasses.field(repr=False)
     _limits: tuple[float, float] = dataclasses.field(repr=False)  # lower and upper, there
     _signs: np.ndarray = dataclasses.field(repr=False)
@@ -115,6 +124,11 @@ class SpecResult(_Blamed):
     _blame: Blame = dataclasses.field(repr=False)
     _number: int = dataclasses.field(repr=False)
     _x: PyTree = dataclasses.field(repr=False)
+
+    @property
+    def _is_fit(self) -> bool:
+        """A target is not expected to be hit, unless it is hard. What is left is its residual."""
+        return self._curves.is_target and not self.hard and bool(np.isfinite(self.margin))
 
     @property
     def price(self) -> float:
@@ -181,6 +195,8 @@ class DesignResult(_Shown):
     at_bounds: PyTree
     _parts: tuple[Part, ...]
     _varies: Varies = dataclasses.field(kw_only=True)
+    _provenance: Provenance = dataclasses.field(kw_only=True)
+    _is_feasible: bool = dataclasses.field(kw_only=True)  # whether ``ineq`` and ``eq`` hold
     # Whether the search went far enough for the advice to ease a spec that is missed.
     _may_ease: bool = dataclasses.field(default=True, kw_only=True)
 
@@ -245,6 +261,7 @@ class YieldResult(_Shown):
     message: str
     _parts: tuple[Part, ...]
     _varies: Varies
+    _provenance: Provenance
 
     _is_design: ClassVar[bool] = True
 

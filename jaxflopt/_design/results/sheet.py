@@ -5,7 +5,18 @@ import html
 from typing import NamedTuple
 
 _STYLE = "text-align: left; white-space: pre"  # notebooks set a table's cells to the right
-_MARKS = {"PASS": "pass", "FAIL": "fail"}
+
+
+class Marked(str):
+    """A cell that a page shows as passing or failing."""
+
+    mark: str
+
+    @classmethod
+    def of(cls, text: str, passes: bool) -> "Marked":
+        cell = cls(text)
+        cell.mark = "pass" if passes else "fail"
+        return cell
 
 
 class Table(NamedTuple):
@@ -30,9 +41,9 @@ class Table(NamedTuple):
     def html(self) -> str:
         def line(tag: str, row: tuple[str, ...]) -> str:
             cells = (
-                f'<{tag} class="{_MARKS.get(text[:4], "") * (head == "result")}" style="{_STYLE}">'
+                f'<{tag} class="{getattr(text, "mark", "")}" style="{_STYLE}">'
                 f"{html.escape(text)}</{tag}>"
-                for head, text in zip(self.head or [""] * len(row), row, strict=True)
+                for text in row
             )
             return f"<tr>{''.join(cells)}</tr>"
 
@@ -43,16 +54,19 @@ class Table(NamedTuple):
 
 
 class Sheet(NamedTuple):
+    verdict: str
     tables: dict[str, Table]  # by what they show
     notes: list[str]
 
     def text(self) -> str:
-        tables = "\n\n".join(table.text() for table in self.tables.values())
-        return "\n".join([tables, *map(_on_one_line, self.notes)])
+        tables = [table.text() for table in self.tables.values()]
+        notes = "\n".join(map(_on_one_line, self.notes))
+        return "\n\n".join(filter(None, [_on_one_line(self.verdict), *tables, notes]))
 
     def html(self) -> str:
         """The classes keep a notebook from reading dollar signs as mathematics."""
-        parts = [table.html() for table in self.tables.values()]
+        parts = [f"<p><strong>{html.escape(self.verdict)}</strong></p>"]
+        parts += [table.html() for table in self.tables.values()]
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

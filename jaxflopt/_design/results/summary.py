@@ -15,7 +15,15 @@ from jaxflopt._design.results import curves
 from jaxflopt._design.results.blame import Blame
 from jaxflopt._design.results.curves import Axis, Curves, Spread
 from jaxflopt._design.results.on_demand import OnDemand, Subject
-from jaxflopt._design.results.result import DesignResult, Part, SpecResult, ToleranceResult, Varies
+from jaxflopt._design.results.provenance import Provenance
+from jaxflopt._design.results.result import (
+    DesignResult,
+    Part,
+    SpecResult,
+    ToleranceResult,
+    Under,
+    Varies,
+)
 from jaxflopt._design.search.budget import Budget
 from jaxflopt._design.search.confirmation import Answer
 from jaxflopt._design.search.plan import Search
@@ -40,15 +48,15 @@ _MOST_TOLD = 4  # numbers of a point
 _DRAWN_CORNERS = 64  # between the bands
 _TIED = 1e3  # a peak within this many slacks of the worst is drawn as active
 _CORNERS_FAIL = (
-    " But a sample inside the tolerance box is worse than every corner, so the true margins are "
-    "smaller than the corners'; see interior_margin."
+    " But a build inside the tolerances is worse than any with its parts at their ends, so the "
+    "true margins are smaller; see interior_margin."
 )
 _UNCHECKED = (
-    " The check of the corners was not finished, so the true margins may be smaller than these."
+    " The check of the tolerances was not finished, so the true margins may be smaller than these."
 )
 _AT_BOUND = 1e-7  # of a part's size: the report's methods come no nearer
-_UNMET = " No design near x can meet every specification, and x is the nearest."
-_ELSEWHERE = " A quite different design may do better. Before you ease a specification, "
+_UNMET = " No nearby design can meet every spec, and this one comes nearest."
+_ELSEWHERE = " A quite different design may do better. Before you ease a spec, "
 
 
 def of_answer(answer: Answer, is_discrete: bool) -> DesignResult:
@@ -92,9 +100,13 @@ def result(
     # A search on models that has come to its end has also looked from afar.
     may_ease = not evaluator.simulated or (models is not None and status != Status.MAX_EVALS)
     message += _UNCHECKED * (not best.complete)
-    message += _UNMET * (status == Status.CONVERGED and bool(np.any(best.values > slacks)))
+    is_missed = any(
+        np.any(best.values[cases] > slacks[cases]) and not spec._is_fit
+        for spec, cases in zip(specs, groups, strict=True)
+    )
+    message += _UNMET * (status == Status.CONVERGED and is_missed)
     message += _CORNERS_FAIL * (tried and best.finite and not corners_hold)
-    if status is not None and best.finite and np.any(best.values > slacks):
+    if status is not None and best.finite and is_missed:
         message += _elsewhere(evaluator, may_ease)
     fields: dict[str, Any] = dict(
         x=jax.tree.map(jnp.asarray, nominal(best.z)),
@@ -115,6 +127,8 @@ def result(
         at_bounds=unravel(evaluator.request.x0, np.array([part.at_bound for part in listed])),
         _parts=listed,
         _varies=what_varies(evaluator.request),
+        _provenance=Provenance(evaluator, best.z),
+        _is_feasible=bool(best.feasible),
         _may_ease=may_ease,
     )
     if not isinstance(best.z, Toleranced):
@@ -130,7 +144,7 @@ def _elsewhere(evaluator: Evaluator, may_ease: bool) -> str:
     """For a design that misses its specifications, which may only be in a poor local optimum."""
     request = evaluator.request
     if request.options.explore or request.options.cost is not None:
-        return " To meet the specifications, relax the limits, tolerances or bounds." * may_ease
+        return " To meet the specs, ease the limits, tolerances or bounds." * may_ease
     if evaluator.simulated and not evaluator.suits_models:
         return f"{_ELSEWHERE}try other starts, with starts= or --starts."
     has_ranges = np.isfinite(request.variables.bounds).all()
@@ -223,6 +237,12 @@ def _spec_result(
         hard=hard or bool(response.spec.hard),
         condition=response.condition.name,
         _is_undecided=not (best.complete or is_missed),
+        _under={
+            evaluator.responses[case].condition.name: Under(
+                float(best.surveys[case].peaks[0].response), not best.values[case] <= slacks[case]
+            )
+            for case in cases
+        },
         _where=", ".join(where),
         _limits=(float(terms.lower[0]), float(terms.upper[0])),
         _signs=deviates[0],

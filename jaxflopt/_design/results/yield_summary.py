@@ -8,6 +8,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.results import curves, summary
 from jaxflopt._design.results.blame import Blame
 from jaxflopt._design.results.curves import Spread
+from jaxflopt._design.results.provenance import Provenance
 from jaxflopt._design.results.result import SpecYield, YieldResult
 from jaxflopt._design.statement.tolerance import distribution_name
 from jaxflopt._design.worst_case.evaluator import Evaluator
@@ -16,10 +17,10 @@ from jaxflopt._design.yields.estimate import estimate, is_worth_a_study
 from jaxflopt._design.yields.sampling import Builds
 
 _DRAWN_BUILDS, _IN_HISTOGRAM = 30, 2000
-_FEWER = " The budget of calls allowed only {} builds."
+_FEWER = " max_evals allowed only {} builds."
 _RARE = (
-    " Failures are rare, so {} of the builds were drawn near the worst-case points, and weighted. "
-    "About 1 build in {:.3g} fails."
+    " Failures are rare, so {} of the builds were drawn where they are likeliest, and each was "
+    "weighted by its true chance. About 1 build in {:.3g} fails."
 )
 
 
@@ -52,6 +53,7 @@ def result(
         message=message,
         _parts=summary.parts(request, x),
         _varies=summary.what_varies(request),
+        _provenance=Provenance(evaluator, x),
     )
 
 

@@ -48,7 +48,7 @@ def explore(
             assert search.best is not None
             missing, _, worst = search.order
             lacking = f", {missing} without a value" if missing else ""
-            evaluator.show(f"descent {search.descents}, worst violation {worst:.4g}{lacking}")
+            evaluator.show(f"try {search.descents}, worst violation {worst:.4g}{lacking}")
             record.after_descending(search.best, np.inf if missing else worst)
             if budget.is_late:
                 break
@@ -109,5 +109,5 @@ def _better_from_afar(exchange: Exchange, outcome: Outcome, bounds: Bounds | Non
     return found.z if judge.order(found) < wanted else None
 
 
-_FOUND = "Exploring met the specifications, without any tolerances, in descent {}."
-_NOT_FOUND = "Exploring found no design that meets the specifications in {} descents."
+_FOUND = "Exploring found a design that meets the specs without their tolerances, on try {}."
+_NOT_FOUND = "Exploring found no design that meets the specs in {} tries."

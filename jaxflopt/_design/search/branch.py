@@ -69,7 +69,9 @@ class Tree:
                 self.diving = self._visit(node) if node.bound < self._cutoff else None
                 self._on_node()
                 best = self.judge.goal(self.best.best) if self.best else np.nan
-                self._report.state(f"{self.nodes} nodes, {len(self.open)} open, best {best:.7g}")
+                self._report.state(
+                    f"{self.nodes} trials, {len(self.open)} waiting, best {best:.7g}"
+                )
         except Spent:
             pass
         finally:

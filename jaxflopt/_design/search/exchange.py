@@ -248,8 +248,8 @@ class _Rounds:
             self.judge.goal(latest), solved.value, corners, solved.evaluations
         )
         self.evaluator.report.line(
-            f"round {len(self.budget.history)}: {name} {row.value:.9g}, on the working set "
-            f"{row.working_value:.9g}, {row.evaluations} evaluations"
+            f"round {len(self.budget.history)}: {name} {row.value:.9g}, "
+            f"{row.evaluations} evaluations"
         )
         self.evaluator.show(f"{name} {self.judge.goal(surveyed[0]):.7g}")
         self.on_round(latest)
@@ -276,20 +276,24 @@ def where_not_finite(evaluator: Evaluator, candidate: Candidate) -> str:
     return _NONFINITE.format(name=response.title, where=response.domain.text(w), advice=advice)
 
 
-SPENT = "The budget of evaluations ran out; raise max_evals, or design again from this x."
-MET = (
-    "x meets every specification, so the search stopped; without until_met it may gain more margin."
+SPENT = (
+    "The search was cut short, since max_evals ran out. Raise it, or design again from this result."
 )
-CONVERGED = "Converged: x is optimal on the working set, and no point of a band is worse."
+MET = (
+    "The search stopped at the first design that meets every spec. Without until_met it may gain "
+    "more margin."
+)
+CONVERGED = "No nearby design is better."
 _NONFINITE = (
-    "The response of {name} is NaN, or infinitely far outside its limit, at {where}; "
-    "{advice}keep x where the response is finite."
+    "The response of {name} is NaN, or infinitely far outside its limit, at {where}; {advice}keep "
+    "the parts where the response is finite."
 )
 _NO_RESULT = (
-    "The response of {name} has no value at x; check the simulator there, or start from a design "
-    "that works. {failure}"
+    "The response of {name} has no value for this design. Check the simulator with these parts, or "
+    "start from a design that works. {failure}"
 )
 _UNSETTLED = (
-    "After {} rounds new peaks still appear between the working points; look for "
-    "poles or noise in a response, give bounds, raise samples or tol, or design again from this x."
+    "The search did not settle: after {} rounds, each change of the design still raises a new peak "
+    "in a band. Look for poles or noise in a response, give bounds, raise samples or tol, or "
+    "design again from this result."
 )

@@ -11,8 +11,8 @@ from jaxflopt._external.session import Spent
 from jaxflopt._problem.status import Status
 
 _NO_TOLERANCES = (
-    "No design near here can meet every specification, even with the tightest tolerances, and x is "
-    "the nearest design; relax the limits or bounds, or try another start."
+    "No nearby design can meet every spec, even with the tightest tolerances, and this one comes "
+    "nearest. Ease the limits, widen the bounds, or try another start."
 )
 
 

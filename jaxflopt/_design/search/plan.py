@@ -188,9 +188,7 @@ class Plan:
             outcome = outcome._replace(status=Status.MAX_EVALS, message=SPENT)
         if nearest.status != Status.CONVERGED:
             return min(outcome, nearest, key=lambda outcome: self.judge.order(outcome.best))
-        return Outcome(
-            nearest.best, Status.INFEASIBLE, self._unmet(nearest.best, "design near here")
-        )
+        return Outcome(nearest.best, Status.INFEASIBLE, self._unmet(nearest.best, "nearby design"))
 
     def _exchanged(
         self, exchange: Exchange, start: PyTree, bounds: Bounds | None, until_met: bool
@@ -206,10 +204,8 @@ class Plan:
         missed = nearest.values > self.judge.guard_bands(nearest)
         cases = self.request.cases
         names = dict.fromkeys(repr(cases[k].spec.name) for k in self.judge.aim.hard if missed[k])
-        return (
-            f"No {kind} can meet {' and '.join(names) or 'the constraints'}, and x is the nearest "
-            "design."
-        )
+        wanted = " and ".join(names) or "the constraints"
+        return f"No {kind} can meet {wanted}, and this design comes nearest."
 
     def _search(
         self,
@@ -248,7 +244,9 @@ class Plan:
         if not best.finite:
             return Outcome(best, Status.NONFINITE, where_not_finite(self.evaluator, best))
         if not search.complete:
-            hope = f"reach {search.bound:.6g}" if np.isfinite(search.bound) else "do better"
+            hope = "do better"
+            if np.isfinite(search.bound):
+                hope = f"reach {self.judge.goal_text(search.bound)}"
             return Outcome(best, Status.MAX_EVALS, _INCOMPLETE.format(search, hope))
         if any(self.judge.order(best)[:-1]):
             message = self._unmet(best, "choice of the allowed values")
@@ -275,14 +273,21 @@ def _if_any(allowed: Allowed | None) -> Allowed | None:
     return allowed if any(values is not None for values in allowed or ()) else None
 
 
-_NOISE = " Noise in the results blurs the value by about {:.2g}, and may hold the search back. {}"
+_NOISE = (
+    " Noise in the results blurs the margins or the objective by about {:.2g}, and may hold the "
+    "search back. {}"
+)
 _ANY_CURE = "If the simulator takes time steps, make them smaller, or tighten its tolerance."
-_COMPLETE = "The search was complete: after {0.nodes} nodes, no other allowed values do better."
+_COMPLETE = (
+    "No other choice of the allowed values does better. The search took {0.nodes} trials, and was "
+    "complete."
+)
 _INCOMPLETE = (
-    "The search was not complete: x is the best of {0.nodes} nodes, and other allowed values might "
-    "{1}; raise max_nodes, or max_evals or max_time if that was given."
+    "The search among the allowed values was not complete. This is the best design from {0.nodes} "
+    "trials, and another choice might {1}. To go on, raise max_nodes, or max_evals or max_time if "
+    "that was given."
 )
 _NO_CHOICE = (
-    "The search was not complete: the budget ran out before any allowed values were tried, so x "
-    "does not have them; raise max_evals."
+    "The search was not complete: max_evals ran out before any allowed values were tried, so the "
+    "parts do not have such values. Raise max_evals."
 )

@@ -34,12 +34,13 @@ _FIRST_REACH, _LEAST_REACH = 1.5, 0.05  # how far a scaled part may move in a ro
 _NEARLY, _POOR = 0.04, 0.3
 _FAR = 2.0  # times the usual back-off, as the worst violation
 _UNSETTLED = (
-    "The worst-case points do not settle; look for noise or jumps in a response, as between a "
-    "model's bins, or design again from this x."
+    "The search did not settle: the worst builds within sigma kept changing. Look for noise or "
+    "jumps in a response, as where a transistor passes from one of its model's size ranges to the "
+    "next, or design again from this result."
 )
 _LOST = (
-    "{} has no value for some builds within sigma of the mean; check the simulator there, or start "
-    "from a design that works for them."
+    "{} has no value for some builds within sigma of the mean. Check the simulator on such builds, "
+    "or start from a design that works for them."
 )
 
 

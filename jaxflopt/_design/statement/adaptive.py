@@ -25,6 +25,7 @@ class Job(NamedTuple):
 class Adaptive:
     """It adapts itself to what a design asks, before anything is traced. It takes any condition."""
 
+    name = ""  # as the user would call it
     grid: np.ndarray | None = None  # the points of its band at which it can be worst
     is_range = False  # whether its two elements are the greatest and least of one trace near w
     precision = 1e-5  # the share of its size by which two right answers may differ

@@ -28,7 +28,9 @@ from jaxflopt._solve.progress import Report
 
 _RECENT = 8  # points whose calls are remembered
 _NUDGE = 0.01  # of each variable, so that no two are equal by chance
-_HELD = "{} were held at their means; for a design that yields, give sigma."
+_HELD = (
+    "{} were held at their means, so mismatch is not counted. For a design that yields, give sigma."
+)
 _NOTHING_DRAWN = (
     "sigma has no effect, since nothing is drawn: a tolerance is taken at its corners, unless it "
     "is a Tolerance with a distribution."
@@ -178,7 +180,7 @@ class Evaluator:
                 yield
             except Spent:
                 raise ValueError(
-                    f"max_evals is {budget}, which is too few calls even to survey the start"
+                    f"max_evals is {budget}, which is too few calls even to check the start"
                 ) from None
             finally:
                 if self._is_outermost:

@@ -136,6 +136,9 @@ class Judge:
     def goal_name(self) -> str:
         return "worst violation" if self.aim.soft else "objective"
 
+    def goal_text(self, goal: float) -> str:
+        return f"a margin of {-goal:.6g}" if self.aim.soft else f"an objective of {goal:.6g}"
+
     def goal(self, candidate: Candidate) -> float:
         """What is minimised."""
         return self.value(candidate) if self.aim.soft else float(candidate.objective or 0)

@@ -28,8 +28,11 @@ _WIDTHS = (0.3, 0.1, 0.03)  # of the margins' deviation; at the last, some hundr
 _NEIGHBOURS = 6  # runs for each part, that are kept for three steps among allowed values
 _FEW_PASS = 0.1  # of the builds
 _TOL = 1e-4  # of the yield's logarithm, and of a nominal design: far below the error of the samples
-_INFEASIBLE = "No centre near x meets the constraints; relax them, or try another start."
-_STUCK = "The models do not predict new builds; look for noise or failed runs in the simulator."
+_INFEASIBLE = "No nearby design keeps the constraints. Ease them, or try another start."
+_STUCK = (
+    "New builds did not come out as the earlier runs predicted. Look for noise or failed runs in "
+    "the simulator."
+)
 
 
 class Centring:
@@ -115,7 +118,7 @@ def centre(evaluator: Evaluator, builds: sampling.Builds, allowed: Allowed) -> t
 
 
 def _standing(stage: int, loss: float) -> str:
-    return f"stage {stage} of {len(_WIDTHS)}: smoothed yield {100 * np.exp(1 - loss):.2f} %"
+    return f"stage {stage} of {len(_WIDTHS)}: yield about {100 * np.exp(1 - loss):.2f} %"
 
 
 def _start(evaluator: Evaluator, pilot: np.ndarray) -> PyTree:

@@ -192,7 +192,7 @@ class Tally:
         fails = np.vstack([worst > 0, np.any(worst > 0, axis=0)])
         self.count, self.passed = self.count + len(deviates), self.passed + (~fails).sum(axis=1)
         self.failures += int(np.any(worst == np.inf, axis=0).sum())
-        standing = "near the worst-case points"
+        standing = "where failures are likeliest"
         if is_plain:
             kept = -worst[:, : _KEPT_MARGINS - self.margins.shape[1]]
             self.margins = np.hstack([self.margins, kept])

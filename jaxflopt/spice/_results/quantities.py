@@ -17,6 +17,8 @@ _OF_SWEEP = re.compile(
     r"\b(?:vecm(?:ax|in)|m(?:ax|in)imum|mean|avg|stddev|length|integ|deriv|norm)\(|\) ?\["
 )
 _ALIKE = 1e-3  # ngspice's own relative tolerance, within which two results are the same
+_SCALES = {"tran": "time (s)"} | dict.fromkeys(("ac", "noise", "sp"), "frequency (Hz)")
+_UNITS = {"vdb": "dB", "db": "dB", "v": "V", "vm": "V", "i": "A"}
 ANY_PLOT = ".*"
 
 
@@ -98,7 +100,7 @@ class Term(NamedTuple):
         *_, last = found.values()
         makers = {output.makers.get(plot, plot) for plot in found}
         is_one = len(makers) == 1 or expression in output.updated  # as in a loop
-        if not (is_one or all(_are_alike(own, last) for own in found.values())):
+        if not (is_one or all(are_alike(own, last) for own in found.values())):
             names = " or ".join(f"'{plot}.{expression}'" for plot in sorted(found))
             raise Ambiguous(
                 f"{self.quantity.name!r} is a result of several analyses; write {names}"
@@ -123,7 +125,7 @@ class Term(NamedTuple):
         others = [
             v for plot, v in self.vectors(output).items() if not (is_ac(plot) or plot == "const")
         ]
-        if own and not all(_are_alike(other.values, own.values[0]) for other in others):
+        if own and not all(are_alike(other.values, own.values[0]) for other in others):
             raise Ambiguous(
                 f"{name!r} is both a node and a part; write 'v({name})' or {self.part!r}"
             )
@@ -169,7 +171,18 @@ def is_ac(plot: str) -> bool:
     return plot.startswith(("ac", "sp"))
 
 
-def _are_alike(values: complex | np.ndarray, other: complex) -> bool:
+def scale_label(plot: str) -> str:
+    """Of the axis along which that plot is swept."""
+    return _SCALES.get(plot.rstrip("0123456789"), "sweep")
+
+
+def unit_of(expression: str) -> str | None:
+    """If its form tells."""
+    form = re.fullmatch(r"(\w+)\([^()]*\)|(db)\(.*\)", expression)
+    return _UNITS.get(form[1] or form[2]) if form else None
+
+
+def are_alike(values: complex | np.ndarray, other: complex) -> bool:
     return bool(np.allclose(values, other, _ALIKE, 0, equal_nan=True))
 
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxflopt._external.managed import Fidelity, Managed, Varying, Verdict
+from jaxflopt._external.managed import Fidelity, Managed, Source, Varying, Verdict, Waveform
 from jaxflopt.spice import _ngspice
 from jaxflopt.spice._ngspice import RunFailed
 from jaxflopt.spice._reading.files import Files, check_unchanged
 from jaxflopt.spice._reading.netlist import Netlist, Variant
 from jaxflopt.spice._reading.startup import Startup
+from jaxflopt.spice._results import waveforms
 from jaxflopt.spice._results.output import Output, Rejected
 from jaxflopt.spice._results.queries import Query
 from jaxflopt.spice._running import deck, former_identity, saving, sweeps
@@ -215,6 +216,22 @@ class Runner(Managed):
 
     def remarks(self, *args: Any) -> list[str]:
         return [_FALLEN_BACK.format(path=self.netlist.path.name)] * self.needs_whole
+
+    def source(self) -> Source:
+        own = self.netlist
+        includes = dict.fromkeys(path.name for path in own.paths if path != own.path)
+        title = own.main.title.lstrip("* ")
+        return Source(own.path.name, title, tuple(includes), _ngspice.version())
+
+    def waveforms(self, *args: Any) -> list[Waveform]:
+        parts, others, order = args
+        declared = self.netlist.variant(order.setting.sections).declared
+        needed = waveforms.candidates(order.queries, declared)
+        try:
+            output = self.survey(order, np.append(parts, others).astype(float), needed, [])
+        except RunFailed:
+            return []
+        return waveforms.behind(order.queries, declared, output, self.netlist.path.name)
 
     def verify(self, *args: Any, result: np.ndarray, always: bool) -> Verdict:
         """Runs the files that would be written for those parts, with nothing cut out of them."""

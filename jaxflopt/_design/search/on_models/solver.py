@@ -52,12 +52,15 @@ _NEAR_RADIUS = 0.03  # from a start that is near the answer
 _NODE_RADIUS, _NODE_ITERATIONS = 0.3, 8  # the radius is somewhat more than a step of E12
 _MOST_ROUGH = 4  # iterations of a rough search, for each variable and one more
 _NOTICEABLE = 1e-3  # of the value: more noise than printed digits bring
-_LATE = "The time ran out; raise max_time, or design again from this x."
+_LATE = (
+    "The search was cut short, since max_time ran out. Raise it, or design again from this result."
+)
 _MESSAGES = {
-    Reason.INFEASIBLE: "No design near x meets the constraints; relax them, or try other starts.",
+    Reason.INFEASIBLE: "No nearby design keeps the constraints. Ease them, or try other starts.",
     Reason.HIDDEN_CONSTRAINT: Cause(Reason.HIDDEN_CONSTRAINT, "", False, False).message,
     Reason.NOISY: (
-        "The simulator's noise hides the optimum; have it print more digits, or converge further."
+        "The simulator's noise hides whether a nearby design is better. Have it print more digits, "
+        "or work to a tighter tolerance."
     ),
 }
 

@@ -1,0 +1,93 @@
+"""The tables that a review has, and a printout does not."""
+
+import datetime
+import platform
+
+import numpy as np
+
+from jaxflopt._core import versions
+from jaxflopt._design.results.data_sheet import limit_text, number
+from jaxflopt._design.results.provenance import Provenance
+from jaxflopt._design.results.result import DesignResult, SpecResult
+from jaxflopt._design.results.sheet import Marked, Table
+from jaxflopt._design.statement.variables import flat
+from jaxflopt._problem.by_name import listed
+
+_NAMED = 3  # parts that matter most to each spec
+_MOST_COLUMNS = 8  # of conditions, which fill a printed page; more are set as rows
+
+
+def head(provenance: Provenance) -> list[tuple[str, str]]:
+    """What was simulated, by what, and when."""
+    sources, rows = provenance.sources, []
+    for source in sources:
+        rows.append(("Netlist", source.file + f" ({source.title})" * bool(source.title)))
+    if includes := list(dict.fromkeys(name for own in sources for name in own.includes)):
+        rows.append(("Includes", listed(includes, most=5)))
+    if sources:
+        rows.append(("Simulator", listed(list(dict.fromkeys(own.program for own in sources)))))
+    return [*rows, ("Date", datetime.date.today().isoformat())]
+
+
+def objective(result: DesignResult) -> list[tuple[str, str]]:
+    if result.objective is None:
+        return []
+    name = result._provenance.objective or result._objective_name
+    return [("Minimised", f"{name} = {number(result.objective)}")]
+
+
+def made_with() -> str:
+    names = ("jaxflopt", "jax", "jaxlib", "numpy", "scipy", "matplotlib")
+    return ", ".join([*map(versions.named, names), f"Python {platform.python_version()}"])
+
+
+def conditions(provenance: Provenance) -> Table | None:
+    """A row for each, with the values that it sets."""
+    if not (given := provenance.conditions):
+        return None
+    keys = list(dict.fromkeys(key for values in given.values() for key in values))
+    units = {"temp": " (°C)"} if provenance.sources else {}
+    rows = [(name, *(values.get(key, "") for key in keys)) for name, values in given.items()]
+    return Table(("condition", *(key + units.get(key.lower(), "") for key in keys)), list(rows))
+
+
+def under_conditions(result: DesignResult) -> Table | None:
+    """The worst response of every spec under every condition."""
+    if not (names := list(result._provenance.conditions)):
+        return None
+    rows = [("spec", "limit", *names)]
+    for spec in result.specs:
+        limit = "largest residual" if spec._is_fit else limit_text(spec._curves, *spec._limits)
+        rows.append((spec.name, limit, *(_under(spec, name) for name in names)))
+    if len(names) > max(_MOST_COLUMNS, len(result.specs)):
+        rows = list(zip(("condition", *rows[0][1:]), *rows[1:], strict=True))
+    return Table(rows[0], rows[1:])
+
+
+def _under(spec: SpecResult, condition: str) -> str:
+    if (under := spec._under.get(condition)) is None:
+        return "not asked"
+    if spec._is_fit:
+        residuals = spec._curves.residuals[spec._curves.conditions.index(condition)]
+        return spec._curves.quantity(np.fmax.reduce(np.abs(residuals), axis=None), 3)
+    text = "no value" if np.isnan(under.response) else spec._curves.quantity(under.response, 4)
+    if spec._is_undecided:
+        return text
+    # A word as well as a colour, for a page that is printed in black.
+    return Marked.of(text + " FAIL" * under.is_missed, not under.is_missed)
+
+
+def parts_that_matter(result: DesignResult) -> Table:
+    def row(spec: SpecResult) -> tuple[str, ...]:
+        changes = np.nan_to_num(flat(spec.sensitivities))
+        order = [k for k in np.argsort(-np.abs(changes), kind="stable")[:_NAMED] if changes[k]]
+        texts = [
+            f"{result._parts[k].name}: "
+            + "+" * int(changes[k] > 0)
+            + spec._curves.quantity(changes[k], 3)
+            for k in order
+        ]
+        return spec.name, *texts, *[""] * (_NAMED - len(texts))
+
+    columns = map(list, zip(*map(row, result.specs), strict=True))
+    return Table.of(dict(zip(("spec", "matters most", "next", "then"), columns, strict=True)))
