@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
+from jaxflopt._external.managed import Managed
 from jaxflopt._external.threads import Daemons
 
 # A call that has passed its time limit is taken to have hung for good once it has run on for so
@@ -77,7 +78,9 @@ class Guarded:
         try:
             result = self.function(*args, **kwargs)
         except self.failures as error:
-            return Failed(f"raised {type(error).__name__}: {error}", isinstance(error, TimedOut))
+            is_ours = isinstance(self.function, Managed)  # whose exception the user does not know
+            verb = "failed" if is_ours else f"raised {type(error).__name__}"
+            return Failed(f"{verb}: {error}", isinstance(error, TimedOut))
         try:
             return copy.deepcopy(result)
         except TypeError:  # it is no numbers, which the ledger will say

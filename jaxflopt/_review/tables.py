@@ -70,7 +70,7 @@ def _under(spec: SpecResult, condition: str) -> str:
     if spec._is_fit:
         residuals = spec._curves.residuals[spec._curves.conditions.index(condition)]
         return spec._curves.quantity(np.fmax.reduce(np.abs(residuals), axis=None), 3)
-    text = "no value" if np.isnan(under.response) else spec._curves.quantity(under.response, 4)
+    text = spec._curves.quantity(under.response, 4)
     if spec._is_undecided:
         return text
     # A word as well as a colour, for a page that is printed in black.

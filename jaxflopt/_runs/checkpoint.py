@@ -1,6 +1,6 @@
 """A checkpoint: its header, its refusals, trees of arrays in it, and when it is saved.
 
-``docs/long-runs.md`` gives the format. ``records`` holds the user's part of it.
+``docs/how-it-works/checkpoints.md`` gives the format. ``records`` holds the user's part of it.
 """
 
 import hashlib

@@ -85,17 +85,19 @@ def test_another_method_claims_nothing_of_a_rounded_input():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["minimize", pytest.param("scipy", marks=pytest.mark.slow)])
 def test_a_value_that_must_rise_costs_the_same_in_any_unit(method):
-    def calls(unit):
+    def calls(unit, start):
         box, ineq = Logged(lambda x: x @ x / unit), lambda x: x[0] + x[1] - 200
         if method == "scipy":
             limit = {"type": "ineq", "fun": ineq}
-            found = minimize(box, [0.1, 0.1], method=jf.scipy_method, constraints=limit)
+            found = minimize(box, [start, 0.1], method=jf.scipy_method, constraints=limit)
         else:
-            found = jf.minimize(jf.external(box), np.array([0.1, 0.1]), ineq=ineq)
+            found = jf.minimize(jf.external(box), np.array([start, 0.1]), ineq=ineq)
         assert found.success and np.asarray(found.x) == pytest.approx([100, 100], rel=1e-4)
         return len(box.points)
 
-    counts = [calls(2.0**power) for power in (0, 10, -20)]
+    # From about one start in ten, rounding doubles the count.
+    starts = (0.1, 0.11, 0.12)
+    counts = [np.median([calls(2.0**power, own) for own in starts]) for power in (0, 10, -20)]
     assert max(counts) <= 1.1 * min(counts) and max(counts) < 70
 
 

@@ -82,6 +82,8 @@ class Curves(NamedTuple):
 
     def quantity(self, value: float, digits: int = 6) -> str:
         """Of the response. A measurement has a prefix if its limit would."""
+        if np.isnan(value):
+            return "no value"
         if self.axes:
             return self.ylabel.quantity(value, digits)
         limits = np.abs([self.upper, self.lower])
