@@ -80,4 +80,4 @@ def test_the_first_netlist_of_the_manual_is_sized(tmp_path):
     command = re.search(r"```sh\n(.*?)```", text, re.S)[1].split()
     ended = subprocess.run([sys.executable, "-m", *command], cwd=tmp_path, capture_output=True)
     assert ended.returncode == 0 and ended.stdout.startswith(b"PASS"), ended
-    assert plain_ngspice(tmp_path / "sized.cir")["corner"] >= 4e3
+    assert plain_ngspice(tmp_path / "sized.cir")["cutoff"] >= 4e3

@@ -44,14 +44,14 @@ def test_specs_that_share_a_response_share_a_panel(design):
     (axes,) = jf.plot.responses(design).axes
     assert axes.get_xscale() == "log"
     assert [line.split(",")[0] for line in axes.get_title().split("\n")] == [
-        "fit: pass",
-        "spec 2: pass",
+        "fit: PASS",
+        "spec 2: PASS",
     ]
     w, response = drawn(axes, "response")[0].T
     assert np.sum((w > 1) & (w < 2)) > 10  # the transition band
     np.testing.assert_allclose(response, misfit(np.asarray(design.x), w), atol=1e-14)
     assert [limit[0, 1] for limit in drawn(axes, "limit")] == [0.2, -0.2, 0]
-    active = np.vstack(drawn(axes, "active"))
+    active = np.vstack(drawn(axes, "worst points"))
     np.testing.assert_allclose(np.abs(active[:, 1]), np.full(3, 0.2 + design.value))
     assert len(shaded(axes, "forbidden")) == 3 and shaded(axes, "over the corners")
 
@@ -63,7 +63,7 @@ def test_the_users_text_is_drawn_as_typed_and_units_get_prefixes(tmp_path):
     figure = jf.plot.result(result)
     figure.savefig(tmp_path / "picture.png")
     (axes,) = figure.axes
-    assert axes.get_title() == f"{name}: pass, clearance 1 mV"
+    assert axes.get_title() == f"{name}: PASS, clearance 1 mV"
     assert "2 GHz" in repr(result) and "frequency" in axes.get_xlabel()
     assert "G" in axes.get_xlabel() + axes.get_xticklabels()[-1].get_text()
 
@@ -87,7 +87,7 @@ def test_a_yield_gets_the_spread_and_a_histogram():
 
 def test_errors_mark_the_active_ones(multistart):
     (axes,) = jf.plot.errors(multistart.best).axes
-    np.testing.assert_allclose(drawn(axes, "active")[0], [[0, multistart.best.value]])
+    np.testing.assert_allclose(drawn(axes, "worst points")[0], [[0, multistart.best.value]])
 
 
 def test_convergence_ends_at_the_value(design, multistart):

@@ -138,3 +138,13 @@ def test_a_fit_is_shown_with_its_residuals_and_not_as_a_failure(tmp_path):
 def test_a_fit_does_not_hide_a_failure_beside_it(other, verdict):
     result = jf.check_design([FIT, jf.Spec(lambda x: x[1], **other)], [-1 / 8, 1.0])
     assert str(result).startswith(verdict)
+
+
+def test_a_yield_with_other_tolerances_than_its_design_says_so(tmp_path):
+    spec = jf.Spec(lambda x: x, upper=1.05)
+    checked = jf.check_design(spec, 1.0, tolerances=0.01)
+    for tolerance in (0.01, 0.125):
+        sampled = jf.estimate_yield(spec, checked, tolerances=tolerance, samples=100)
+        jf.review(checked, tmp_path / "page.html", sampled=sampled)
+        text = (tmp_path / "page.html").read_text("utf-8")
+        assert ("other tolerances" in text) == ("±12.5 %" in text) == (tolerance == 0.125)

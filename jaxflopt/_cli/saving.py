@@ -84,7 +84,7 @@ def _drawn(figure: Any, path: str) -> bytes:
 
 def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> list[str]:
     """Returns a message for each file that could not be saved. That does not stop the others."""
-    title = f"Design review: {Path(flags.problem).stem}"
+    title = f"Design review: {Path(flags.problem).name}"
     savers: list[tuple[str, str | None, Callable[[str], None]]] = [
         ("--write", flags.write, lambda path: _write(job.circuit, result.x, path)),
         ("--plot", flags.plot, lambda path: _plot(result, path)),

@@ -13,6 +13,7 @@ from jaxflopt._cli.files import NETLIST_SUFFIXES, Mistake, read_bytes
 from jaxflopt._core.encodings import decoded, tidied
 from jaxflopt._design.statement.spec import Spec
 from jaxflopt._design.statement.tolerance import DISTRIBUTIONS, Tolerance
+from jaxflopt._problem import by_name
 from jaxflopt._problem.by_name import closest, nearest
 from jaxflopt.spice import Circuit
 
@@ -154,13 +155,13 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
     """Each setting of a part comes from its own name, or else from the closest pattern."""
     if not (given := _flattened(given)):
         raise ValueError('it has no [parts]; add one with its bounds, such as R1 = ["1k", "100k"]')
-    tables = {key: _part(key, own) for key, own in given.items()}
+    tables = _by_key(given)
     # A part whose value is an expression is not sized, but it may have a tolerance.
     following = {
         key: circuit._expressions(key) if own and own.keys() <= set(_OF_TOLERANCE) else []
         for key, own in tables.items()
     }
-    given = {key: own for key, own in given.items() if not following[key]}
+    given = {key: own for key, own in tables.items() if not following[key]}
     if not given:  # a design has at least one part, so here it is one that stays as it is
         name, value = next(iter(circuit.values().items()))
         given[name] = tables[name] = {"bounds": [value, value]}
@@ -170,9 +171,6 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
         key: [by_slot[circuit._slot_of(name).name.lower()] for name in circuit.values(key)]
         for key in given
     } | {key: own for key, own in following.items() if own}
-    for key, table in tables.items():
-        if "lot" in table:  # whose parts vary together
-            table["lot"] = table["lot"], key
 
     def setting(name: str) -> dict[str, Any]:
         keys = [key for key in members if name in tables[key]]
@@ -194,6 +192,20 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
         | _tolerances(found, setting("lot"), setting("distribution"))
         | {"x0": x0 | setting("start")}
     )
+
+
+def _by_key(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The settings of each name or pattern. An entry such as ``"Rin, Rfb"`` has several."""
+    tables: dict[str, dict[str, Any]] = {}
+    for entry, own in given.items():
+        table = _part(entry, own)
+        if "lot" in table:  # whose parts vary together
+            table["lot"] = table["lot"], entry
+        for key in by_name.members(entry):
+            for name in table.keys() & tables.setdefault(key, {}).keys():
+                raise ValueError(f"[parts] gives {name} twice for {key!r}")
+            tables[key] |= table
+    return tables
 
 
 def _tolerances(

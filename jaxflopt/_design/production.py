@@ -78,7 +78,7 @@ def estimate_yield(
     builds = sampling.read_builds(evaluator, samples)
     with evaluator.running():
         evaluator, remarks = _verified(evaluator, request.x0)
-        message = f"The design was sampled as it stands.{remarks}"
+        message = f"The yield was estimated from random builds of this design.{remarks}"
         return yield_summary.result(evaluator, request.x0, builds, None, message)
 
 

@@ -59,7 +59,7 @@ class Limits(NamedTuple):
 
 def summary(ending: Ending, found: Findings) -> str:
     """Why the search stopped, and how far its best value can be trusted."""
-    stopped = f"The search stopped after {found.descents} tries, since {ending.value}."
+    stopped = f"Exploring stopped after {found.descents} tries, since {ending.value}."
     if found.best.value == np.inf:
         return f"{stopped} No point that it tried had a finite value and gradient."
     if found.best.violation:
@@ -70,5 +70,5 @@ def summary(ending: Ending, found: Findings) -> str:
     count = 1 if is_beaten and not found.best.is_near(found.optima[0]) else len(found.reached)
     reached = f"{stopped} The best value was reached from {count} of {found.starts} random starts"
     if count < _ENOUGH_STARTS and ending is not Ending.TARGET:
-        return f"{reached}, so a longer search may well find a better one."
+        return f"{reached}, so exploring for longer may well find a better one."
     return f"{reached}."

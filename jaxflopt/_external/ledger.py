@@ -17,6 +17,7 @@ from jaxflopt._external.managed import Managed
 from jaxflopt._external.signature import Flat, Signature, read_jacobian, read_result
 from jaxflopt._problem.names import element_names
 
+_NOT_FOUND = " That happens if a measurement does not find what it looks for within the sweep."
 _LONGEST_QUOTE, _MOST_NAMED = 500, 5  # characters of an error, and outputs, in a message
 _POLL = 0.1  # seconds, since on some systems Ctrl-C does not end a wait
 
@@ -146,7 +147,8 @@ class Ledger:
             names = element_names("result", self.outputs[signature].tree(result), len(flags))
         lacking = list(dict.fromkeys(itertools.compress(names, flags)))
         listed = ", ".join(lacking[:_MOST_NAMED]) + " and more" * (len(lacking) > _MOST_NAMED)
-        return f"{name} gave NaN or Inf for {listed}." if lacking else ""
+        cause = _NOT_FOUND if isinstance(fn, Managed) else ""
+        return f"{name} gave NaN or Inf for {listed}.{cause}" if lacking else ""
 
     def simulate(self, keys: Iterable[Key]) -> None:
         """Make the calls that have not been made, side by side where their workers allow."""

@@ -121,6 +121,10 @@ class Managed:
     def source(self) -> Source:
         raise NotImplementedError
 
+    def usual_value(self, key: str) -> float | str | None:
+        """Of that key of a condition, where a condition leaves it out. None if it is not known."""
+        raise NotImplementedError
+
     def waveforms(self, *args: Any) -> list[Waveform]:
         """Makes the call again, for the traces behind its results. If that fails there are none."""
         raise NotImplementedError

@@ -1,8 +1,8 @@
-"""Settings that name the parts of a dict, exactly or by patterns such as ``"R*"``."""
+"""Settings that name the parts of a dict, exactly, by patterns such as ``"R*"``, or in lists."""
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxflopt._core.types import PyTree
 
 _WILDCARDS = re.compile(r"\*|\?|\[[^]]*\]")
 _MOST_LISTED = 12  # names, in a message
+_AS_A_LIST = 'to name several parts, write them in one string, as in "R1, R2"'
 
 
 def names_parts(given: Any, x: PyTree) -> bool:
@@ -22,17 +23,35 @@ def by_part(given: Mapping[Any, Any], x: PyTree, setting: str) -> list[tuple[Any
     """The name, setting and value of each part, in JAX's order. One that is left out gets None."""
     places = jax.tree.leaves_with_path(x, is_leaf=lambda node: node is not x)
     parts = {place[0].key: part for place, part in places}
+    given = one_by_one(given, parts, setting)
     matched = {key: matching(key, parts) for key in given}
     for key, names in matched.items():
         if not names:
-            raise ValueError(
-                f"{setting} names {key!r}, which matches no part of x0; {nearest(key, parts)}"
-            )
+            hint = _AS_A_LIST if isinstance(key, tuple) else nearest(key, parts)
+            raise ValueError(f"{setting} names {key!r}, which matches no part of x0; {hint}")
 
     def setting_of(name: Any) -> Any:
         return closest({key: given[key] for key in given if name in matched[key]}, name, setting)
 
     return [(name, setting_of(name), part) for name, part in parts.items()]
+
+
+def members(key: Any) -> list[Any]:
+    """Of a key such as ``"Rin, Rfb"``. A comma within brackets belongs to a pattern."""
+    if not isinstance(key, str) or "," not in key:
+        return [key]
+    return [own.strip() for own in re.split(r",(?![^[]*\])", key) if own.strip()] or [key]
+
+
+def one_by_one(given: Mapping[Any, Any], names: Container[Any], setting: str) -> dict[Any, Any]:
+    """With a key of its own for each member of a list, unless that list is itself a name."""
+    found = {}
+    for key, value in given.items():
+        for member in [key] if key in names else members(key):
+            if member in found:
+                raise ValueError(f"{setting} names {member!r} twice")
+            found[member] = value
+    return found
 
 
 def closest(offers: Mapping[Any, Any], name: Any, setting: str) -> Any:

@@ -1,5 +1,6 @@
 """``review``. Its libraries are optional, and are imported when it is called."""
 
+import errno
 import importlib.resources
 import importlib.util
 import math
@@ -75,6 +76,7 @@ def _fields(
             "colour": _COLOURS.get(verdicts.of_design(result), ""),
             "advice": advice.on_failure(result),
             "under_conditions": tables.under_conditions(result),
+            "definitions": tables.definitions(result),
             "has_hard": any(spec.hard for spec in result.specs),
             "head": fields["head"] + tables.objective(result),
         }
@@ -82,6 +84,7 @@ def _fields(
             fields["chart"] = figures.sensitivities(result)
             fields["matter"] = tables.parts_that_matter(result)
     if not isinstance(result, TradeOff):
+        fields["messages"] = [own.message for own in (result, sampled) if own]
         fields["parts"] = data_sheet.parts_table(result, in_full=True)
         fields |= {
             "waveforms": figures.waveforms(result),
@@ -89,6 +92,8 @@ def _fields(
         }
     if sampled:
         fields |= {"sampled": sheet_of(sampled), "histogram": figures.histogram(sampled)}
+    if sampled and not isinstance(result, TradeOff):
+        fields["other_tolerances"] = tables.other_tolerances(sampled, result)
     # A yield has more builds to show than a design's own check.
     blamed = next(
         (own for own in (sampled, result) if own and "spreads" in sheet_of(own).tables), None
@@ -120,5 +125,7 @@ def check_path(path: Any) -> None:
     if os.path.isdir(path):
         raise IsADirectoryError(f"{os.fspath(path)!r} is a folder; name a file")
     if not os.path.isdir(Path(path).parent):
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}")
+        raise FileNotFoundError(
+            errno.ENOENT, f"there is no folder {Path(path).parent}", os.fspath(path)
+        )
     files.check_can_replace(path)

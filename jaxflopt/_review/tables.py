@@ -6,13 +6,14 @@ import platform
 import numpy as np
 
 from jaxflopt._core import versions
-from jaxflopt._design.results.data_sheet import limit_text, number
+from jaxflopt._design.results.data_sheet import limit_text, number, parts_table
 from jaxflopt._design.results.provenance import Provenance
-from jaxflopt._design.results.result import DesignResult, SpecResult
+from jaxflopt._design.results.result import DesignResult, SpecResult, YieldResult
 from jaxflopt._design.results.sheet import Marked, Table
 from jaxflopt._design.statement.variables import flat
 from jaxflopt._problem.by_name import listed
 
+_ON_TOLERANCES = ("part", "tolerance", "varies with")  # columns
 _NAMED = 3  # parts that matter most to each spec
 _MOST_COLUMNS = 8  # of conditions, which fill a printed page; more are set as rows
 
@@ -25,6 +26,7 @@ def head(provenance: Provenance) -> list[tuple[str, str]]:
     if includes := list(dict.fromkeys(name for own in sources for name in own.includes)):
         rows.append(("Includes", listed(includes, most=5)))
     if sources:
+        rows.append(("Values", "as listed under Parts, in place of those in the netlist"))
         rows.append(("Simulator", listed(list(dict.fromkeys(own.program for own in sources)))))
     return [*rows, ("Date", datetime.date.today().isoformat())]
 
@@ -45,10 +47,33 @@ def conditions(provenance: Provenance) -> Table | None:
     """A row for each, with the values that it sets."""
     if not (given := provenance.conditions):
         return None
-    keys = list(dict.fromkeys(key for values in given.values() for key in values))
+    keys = list(next(iter(given.values())))
     units = {"temp": " (°C)"} if provenance.sources else {}
-    rows = [(name, *(values.get(key, "") for key in keys)) for name, values in given.items()]
+    rows = [(name, *values.values()) for name, values in given.items()]
     return Table(("condition", *(key + units.get(key.lower(), "") for key in keys)), list(rows))
+
+
+def definitions(result: DesignResult) -> Table:
+    def weight(spec: SpecResult) -> str:
+        weights = np.unique(spec._curves.weight[spec._curves.weight > 0])
+        unit = spec._curves.ylabel.unit
+        return "varies" if len(weights) > 1 else f"{weights[0]:.4g}" + f" /{unit}" * bool(unit)
+
+    return Table.of(
+        {
+            "spec": [spec.name for spec in result.specs],
+            "weight": [*map(weight, result.specs)],
+            "measured as": result._provenance.definitions,
+        }
+    )
+
+
+def other_tolerances(sampled: YieldResult, result: DesignResult | YieldResult) -> Table | None:
+    """Those of a yield, if they are not those that the page lists with the parts."""
+    ours, theirs = (
+        parts_table(own, in_full=True).only(*_ON_TOLERANCES) for own in (sampled, result)
+    )
+    return None if ours == theirs else ours
 
 
 def under_conditions(result: DesignResult) -> Table | None:

@@ -168,6 +168,16 @@ class Fitted(Adaptive):
         if any("tran" in own.bench.netlist.nominal.effects.analyses for own in askings.values()):
             self.cure_for_noise = _SMALLER_STEPS
 
+    @property
+    def definition(self) -> str:  # type: ignore[override]
+        """The netlist's own line for it, or else the expression, with the bench of each term."""
+        lines = []
+        for text, (bench, _) in self._askings.items():
+            cards = bench.netlist.nominal.declared.get(text)
+            line = " ".join(cards[-1].text.split()) if cards else text
+            lines.append(line + f" (in {bench.netlist.path.name})" * (len(self.probe.circuit) > 1))
+        return "; ".join(lines if self.query else [self.name, *lines])
+
     def adapt(self, job: Job) -> Job:
         return self.probe.adapt(job)
 

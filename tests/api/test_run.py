@@ -26,7 +26,7 @@ def test_an_unfinished_run_gives_the_best_so_far():
     run = jf.Run(jf.minimax, errors, X0).advance(10)
     solution, now = run.solution, run.snapshot
     assert not run.done and not solution.success
-    assert "not finished" in solution.message and "not done" in repr(run)
+    assert "Not finished" in solution.message and "not done" in repr(run)
     assert 10 <= now.evals == solution.num_evals < 14
     assert now.maximum == solution.value == pytest.approx(jnp.max(errors(solution.x)))
     with pytest.raises(ValueError, match="read-only"):

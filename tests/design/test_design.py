@@ -188,9 +188,9 @@ def test_henries_farads_and_a_stepped_limit():
     assert passing.margin == pytest.approx(10 * (float(lowest) + 1), rel=1e-7)
     assert stopping.margin == pytest.approx(-30 - float(gain(corners[0], 3.05e9)), rel=1e-9)
     assert result.value == -min(spec.margin for spec in result.specs)
-    table = [line.split("  ")[0] for line in repr(result).splitlines()[1:4]]
+    table = [line.split("  ")[0] for line in repr(result).splitlines()[3:6]]
     assert table == ["pass band", "spec 2", "spec 3"]
-    assert "PASS" in repr(result).splitlines()[3]
+    assert "PASS" in repr(result).splitlines()[5]
 
 
 def resonance(x, w, q):
@@ -222,7 +222,7 @@ def test_a_worst_case_inside_the_box_is_reported():
     assert result.corners_hold is False
     assert not result.met
     assert result.specs[0].interior_margin < -0.49
-    assert "inside the tolerance box is worse than every corner" in repr(result)
+    assert "a build inside the tolerances is worse" in repr(result)
 
 
 def line(x, w):

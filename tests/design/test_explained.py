@@ -126,21 +126,22 @@ def test_a_price_that_does_not_exist_is_nan_and_says_why():
     assert tied.specs[2].price == pytest.approx(0.75) and "'one' and 'same' tie" in str(tied)
     for result, why in [
         (jf.design(specs[0], [1.0, 2.0], objective=length, values=[1, 2, 3]), "allowed values"),
-        (jf.check_design(specs[0], [1.0, 2.0]), "not optimised"),
+        (jf.check_design(specs[0], [1.0, 2.0]), "only checked"),
         (
             jf.design(specs[0], [1.0, 2.0], objective=length, bounds=(0, 1.5)),
             "not end at an optimum",
         ),
     ]:
         assert np.isnan(result.specs[0].price) and why in str(result)
-    assert "held by the upper bound of x[0] and" in str(result) and "about 1.8 " in str(result)
+    assert "held back by the upper bound of x[0] and" in str(result) and "about 1.8 " in str(result)
 
 
 def test_the_printed_result_reads_like_a_data_sheet():
     result = jf.design(SPECS, START, conditions=LOADS, bounds={"C1": (0, 3.5e-12)})
-    lines = [line.split() for line in str(result).splitlines()]
-    assert lines[0][:6] == ["spec", "band", "limit", "worst", "at", "condition"]
-    assert " ".join(lines[1]).startswith("pass 0 Hz to 1 GHz >= -1 dB")
+    verdict, _, *lines = [line.split() for line in str(result).splitlines()]
+    assert verdict[0] == "PASS:" and result.met
+    assert lines[0][:7] == ["spec", "result", "band", "limit", "worst", "at", "condition"]
+    assert " ".join(lines[1]).startswith("pass PASS 0 Hz to 1 GHz >= -1 dB")
     assert result.specs[1].condition in lines[2] and "3 GHz" in " ".join(lines[2])
     assert ["C1", "3.5p", "at", "upper"] in lines and "{" not in str(result)
     assert "<td" in result._repr_html_() and "&gt;= -1 dB" in result._repr_html_()

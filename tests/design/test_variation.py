@@ -30,7 +30,7 @@ def test_a_lot_moves_together_and_multiplies():
     result = jf.check_design(specs, PAIR, tolerances={"R*": lot})
     assert result.specs[0].response == pytest.approx(2 * 1.001 / 0.999, rel=1e-12)
     assert result.specs[1].response == pytest.approx(1.001 * 1.01, rel=1e-12)
-    assert "lot of R1 and R2" in str(result) and "all 8 were listed" in str(result)
+    assert "lot of R1 and R2" in str(result) and "all 8 corners were checked" in str(result)
     apart = jf.check_design(specs, PAIR, tolerances={"R1": lot, "R2": lot})
     assert apart.specs[0].response == pytest.approx(2 * 1.001 * 1.01 / (0.999 * 0.99), rel=1e-12)
 
@@ -210,3 +210,26 @@ def test_a_bad_tolerance_is_refused(make, error, words):
 def test_bad_variation_is_refused(keywords, error, words):
     with pytest.raises(error, match=words):
         jf.check_design(jf.Spec(ratio, upper=3), PAIR, **keywords)
+
+
+def test_a_list_of_names_is_one_lot_and_the_table_says_so():
+    x, matched = {"Rin": 1.0, "Rfb": 2.0, "Rload": 1.0}, jf.Tolerance(0.001, lot=0.1)
+    spec = jf.Spec(lambda x: x["Rfb"] / x["Rin"], upper=2.1)
+    together = jf.check_design(spec, x, tolerances={"Rin, Rf*": matched})
+    assert together.specs[0].response == pytest.approx(2 * 1.001 / 0.999)
+    apart = jf.check_design(spec, x, tolerances={"Rin": matched, "Rfb": matched})
+    assert apart.specs[0].response == pytest.approx(2 * 1.001 / 0.999 * 1.1 / 0.9)
+    assert "lot ±10 %  Rfb" in str(together) and "lot ±10 %  no other part" in str(apart)
+    for given, message in (
+        ({"Rin, Rbf": matched}, "'Rbf', which matches no part"),
+        ({"Rin, Rfb": matched, "Rin": 0.1}, "names 'Rin' twice"),
+        ({("Rin", "Rfb"): matched}, "in one string"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jf.check_design(spec, x, tolerances=given)
+
+
+def test_a_design_that_only_its_tolerances_break_says_so():
+    spec = jf.Spec(lambda x: x, lower=0.99, upper=1.01)
+    assert "With exact parts it would pass" in str(jf.design(spec, 1.2, tolerances=0.05))
+    assert "exact parts" not in str(jf.design(spec, 1.2, tolerances=0.05, bounds=(1.1, 2)))

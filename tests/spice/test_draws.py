@@ -12,6 +12,7 @@ from netlists import KIT, KIT_STARTUP, control, needs_kit, needs_ngspice, save
 from scipy import stats
 
 import jaxflopt as jf
+from jaxflopt._cli import sizing_file
 
 slow = pytest.mark.slow
 
@@ -183,7 +184,7 @@ common = { of = "v(out)", lower = -0.01, upper = 0.01 }
     assert 1 - result["yield"]["value"] == pytest.approx(
         2 * stats.norm.sf(0.01 / deviation), rel=0.6
     )
-    assert "Spread over the draws" in (tmp_path / "a.html").read_text("utf-8")
+    assert "Spread between builds" in (tmp_path / "a.html").read_text("utf-8")
 
 
 @slow
@@ -210,3 +211,13 @@ def test_a_foundrys_mismatch_has_the_spread_that_ngspice_draws(tmp_path):
     assert len(theirs) == 60 and (worst - float(own["v(d)"]({}))) / 3 == pytest.approx(
         theirs.std(), rel=0.35
     )
+
+
+def test_a_toml_entry_may_list_the_parts_of_a_lot(tmp_path):
+    netlist = "Divider\n.param r=1k\nV1 in 0 1\nRtop in out 1k\nRlow out 0 {r}\n.op\n.end\n"
+    parts = '"Rtop, Rlow" = { tolerance = "1%", lot = "20%" }\nRtop = [100, "10k"]'
+    job = f'[parts]\n{parts}\n[specs]\n"v(out)" = {{ upper = 1 }}\n'
+    save(tmp_path, {"a.cir": netlist, "a.toml": job})
+    names = sizing_file.read(str(tmp_path / "a.toml"), None, None).names
+    checked = jf.check_design(names["specs"], names["x0"], tolerances=names["tolerances"])
+    assert checked.specs[0].response == pytest.approx(1.01 / 2)

@@ -83,8 +83,15 @@ def test_every_spec_is_shown_under_every_condition(result):
     assert table.rows[2][2:] == ("not asked", f"{-np.degrees(np.arctan(2e3 * np.pi * TAU)):.4g}")
     assert tables.conditions(result._provenance) == (
         ("condition", "temp (°C)", "volts"),
-        [("low", "-40", "1"), ("high", "", "2.5")],
+        [("low", "-40", "1"), ("high", "27", "2.5")],
     )
+
+
+def test_each_spec_is_defined_by_its_line(result):
+    assert tables.definitions(result).rows[::3] == [
+        ("power (W)", "500 /W", "let power = -i(v1) * v(in) (in ac.cir)"),
+        ("late", "2", ".meas tran late find v(out) at=0.2m (in step.cir)"),
+    ]
 
 
 @pytest.mark.slow

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxflopt._design.results.result import DesignResult
+from jaxflopt._design.results.result import DesignResult, SpecResult
 from jaxflopt._problem.by_name import listed
 
 _LEAST_SHARE = 1e-3  # of a specification that is named in a conflict
+_EXACT = "With exact parts it would pass, so tighter or better matched parts may be enough."
 
 
 def on_failure(result: DesignResult) -> list[str]:
@@ -21,6 +22,7 @@ def on_failure(result: DesignResult) -> list[str]:
     ]
     widen = f"Widen {'those' if bounds[1:] else 'that'} if you can."
     held = [f"The design is held back by {listed(bounds)}. {widen}"] * bool(bounds)
+    held += [_EXACT] * bool(result.corner_method and all(map(_passes_if_exact, missed)))
     worst = min(missed, key=lambda spec: spec.margin)
     misses = f"The design misses {listed([repr(spec.name) for spec in missed])}."
     if not result._may_ease:
@@ -29,6 +31,7 @@ def on_failure(result: DesignResult) -> list[str]:
         return [misses, *held, f"Ease {worst.name!r} first, which misses by most."]
     order = np.argsort(-prices.shares, kind="stable")
     holds = (prices.shares > _LEAST_SHARE) | np.isnan(prices.values)
+    holds |= [spec in missed for spec in specs]
     names = listed([repr(specs[k].name) for k in order if holds[k]])
     cause = f"{names} conflict." if holds.sum() > 1 else f"No other spec holds {names} back."
     first = next((k for k in order if specs[k] in missed and holds[k]), order[0])
@@ -38,6 +41,11 @@ def on_failure(result: DesignResult) -> list[str]:
     spec = specs[first]
     amount = spec._curves.quantity(-spec.clearance / prices.shares[first], 2)
     return [cause, *held, f"Ease {spec.name!r} first; about {amount} may be enough."]
+
+
+def _passes_if_exact(spec: SpecResult) -> bool:
+    nominal = spec._curves.spread.nominal
+    return bool(spec._curves.margins(nominal, nominal).min() >= 0)
 
 
 def on_prices(result: DesignResult) -> list[str]:

@@ -12,6 +12,7 @@ from jaxflopt._design.results.sheet import Marked, Sheet, Table, sheet_of
 from jaxflopt._design.results.verdicts import yield_text
 from jaxflopt._design.sigmas.distance import FARTHEST
 from jaxflopt._design.statement.labels import Label, percent
+from jaxflopt._problem.by_name import listed
 
 _MOST_PARTS = 40  # in a printed table, beside those at a bound
 MOST_BLAMED, LEAST_BLAMED = 4, 0.02  # names for each specification, and the share that one needs
@@ -47,9 +48,9 @@ def _of_search(result: DesignResult, has_margin: bool) -> dict[str, Any]:
     count = 2**toleranced if result.corner_method == "listed" else toleranced
     has_objective = result.objective is not None
     return {
-        "least margin": has_margin and not has_objective and f"{0.0 - result.value:.10g}",
+        "least margin": has_margin and not has_objective and f"{0.0 - result.value:.6g}",
         result._objective_name: has_objective and f"{result.objective:.10g}",
-        "accurate to": result.success and result.accuracy and f"{result.accuracy:.1g}",
+        "which is accurate to": result.success and result.accuracy and f"{result.accuracy:.1g}",
         "constraints broken by": not result._is_feasible and f"{result.violation:.2g}",
         "tolerances": result.corner_method and _CORNERS[result.corner_method].format(count),
         "random draws": result._varies.draws,
@@ -184,6 +185,7 @@ def parts_table(result: DesignResult | YieldResult, in_full: bool = False) -> Ta
             "part": [part.name for part in shown],
             "value": [value(part.value) for part in shown],
             "tolerance": [_tolerance(part) for part in shown],
+            "varies with": [_lot(part, parts) for part in shown],
             "start": [value(part.start) for part in shown if in_full and has_moved],
             "range": [_range(part) for part in shown if in_full],
             "bound": [_mark(part) for part in shown],
@@ -201,6 +203,19 @@ def _tolerance(part: Part) -> str:
     return " ".join(both + [f"±{number(part.absolute, 4)}"] * (part.absolute > 0))
 
 
+def _lot(part: Part, parts: tuple[Part, ...]) -> str:
+    """The other parts of its lot."""
+    if not (part.tolerance and part.tolerance.lot):
+        return ""
+    lot = part.tolerance._entry
+    others = [
+        own.name
+        for own in parts
+        if own is not part and own.tolerance and own.tolerance._entry == lot
+    ]
+    return listed(others, most=4) or "no other part"
+
+
 def _range(part: Part) -> str:
     ends = (("from", part.lower), ("to", part.upper))
     return " ".join(f"{word} {number(end)}" for word, end in ends if np.isfinite(end))
@@ -214,7 +229,8 @@ def _worst_corners(result: DesignResult) -> Table:
     def named(signs: np.ndarray, sign: int) -> str:
         return ", ".join(result._varies.corner[k] for k in np.flatnonzero(signs == sign)) or "none"
 
-    rows = [(spec.name, named(spec._signs, 1), named(spec._signs, -1)) for spec in result.specs]
+    specs = [spec for spec in result.specs if not np.isnan(spec.response)]
+    rows = [(spec.name, named(spec._signs, 1), named(spec._signs, -1)) for spec in specs]
     return Table(("worst corner for", "parts that are high", "parts that are low"), list(rows))
 
 
@@ -238,6 +254,7 @@ def of_yield(result: YieldResult) -> Sheet:
     facts = {
         "builds": f"{result.samples}" + f", {result.distribution}" * is_usual,
         "random draws": result._varies.draws,
+        "conditions": listed(list(result._provenance.conditions)),
         "builds with no result": result.failures,
     }
     tables = {"specs": Table.of(specs), **_spreads(result), "parts": parts_table(result)}

@@ -26,19 +26,34 @@ class Provenance:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has no waveforms, since compiled code cannot be pickled."""
-        known = {"conditions": self.conditions, "sources": self.sources}
+        known = {name: getattr(self, name) for name in ("conditions", "sources", "definitions")}
         return vars(self) | known | {"_subject": None}
 
     @functools.cached_property
     def conditions(self) -> dict[str, dict[str, str]]:
-        """For each condition, the text of each value that it sets."""
-        conditions = self._subject[0].request.conditions
-        return {own.name: _texts(own.args[0]) for own in conditions if own.args}
+        """For each condition, the text of each value. One that it leaves out is the netlist's."""
+        given = {c.name: _texts(c.args[0]) for c in self._subject[0].request.conditions if c.args}
+        usual = {key: self._usual(key) for values in given.values() for key in values}
+        return {name: usual | values for name, values in given.items()}
+
+    def _usual(self, key: str) -> str:
+        values = {own.usual_value(key) for own in self._simulators} - {None}
+        return _text(*values) if len(values) == 1 else "as in the netlist" * bool(self._simulators)
 
     @functools.cached_property
     def sources(self) -> list[Source]:
-        simulators = (own.simulator.fn for own in self._subject[0].session.ledger.signatures)
-        return [own.source() for own in dict.fromkeys(filter(_is_managed, simulators))]
+        return [own.source() for own in self._simulators]
+
+    @property
+    def _simulators(self) -> list[Managed]:
+        every = (own.simulator.fn for own in self._subject[0].session.ledger.signatures)
+        return list(dict.fromkeys(filter(_is_managed, every)))
+
+    @functools.cached_property
+    def definitions(self) -> list[str]:
+        """How each spec is measured, as far as that is known."""
+        responses = (spec.response for spec in self._subject[0].request.specs)
+        return [own.definition if isinstance(own, Adaptive) else "" for own in responses]
 
     def waveforms(self, names: Sequence[str | None]) -> dict[str | None, list[Waveform]]:
         """Of the nominal design under the conditions with those names. Each takes one more run of
@@ -56,7 +71,15 @@ class Provenance:
         evaluator, z = self._subject
         for signature, inputs in evaluator.calls(z, None, condition):
             if _is_managed(simulator := signature.simulator.fn) and np.isfinite(inputs).all():
-                yield from simulator.waveforms(*signature.arguments(inputs)[0])
+                for found in simulator.waveforms(*signature.arguments(inputs)[0]):
+                    yield from (found._replace(result=own) for own in self._specs_of(found.result))
+
+    def _specs_of(self, result: str) -> list[str]:
+        """The names of the specs on that result of a simulator; or if there are none, its own."""
+        specs = (
+            own for own in self._subject[0].request.specs if isinstance(own.response, Adaptive)
+        )
+        return [own.name for own in specs if own.response.name == result] or [result]
 
 
 def _is_managed(simulator: object) -> bool:

@@ -29,9 +29,12 @@ class Table(NamedTuple):
         kept = {name: column for name, column in columns.items() if any(column)}
         return cls(tuple(kept), list(zip(*kept.values(), strict=True)))
 
-    def without(self, name: str) -> "Table":
+    def only(self, *names: str) -> "Table":
         columns = zip(self.head, zip(*self.rows, strict=True), strict=True)
-        return Table.of({head: list(column) for head, column in columns if head != name})
+        return Table.of({head: list(column) for head, column in columns if head in names})
+
+    def without(self, name: str) -> "Table":
+        return self.only(*(head for head in self.head if head != name))
 
     def text(self) -> str:
         rows = [[_on_one_line(cell) for cell in row] for row in (self.head, *self.rows) if row]

@@ -279,8 +279,8 @@ _NOISE = (
 )
 _ANY_CURE = "If the simulator takes time steps, make them smaller, or tighten its tolerance."
 _COMPLETE = (
-    "No other choice of the allowed values does better. The search took {0.nodes} trials, and was "
-    "complete."
+    "Among the allowed values, the search was complete: in {0.nodes} trials it found no better "
+    "choice near this design."
 )
 _INCOMPLETE = (
     "The search among the allowed values was not complete. This is the best design from {0.nodes} "

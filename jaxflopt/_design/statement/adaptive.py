@@ -26,6 +26,7 @@ class Adaptive:
     """It adapts itself to what a design asks, before anything is traced. It takes any condition."""
 
     name = ""  # as the user would call it
+    definition = ""  # how it is measured, for a review
     grid: np.ndarray | None = None  # the points of its band at which it can be worst
     is_range = False  # whether its two elements are the greatest and least of one trace near w
     precision = 1e-5  # the share of its size by which two right answers may differ

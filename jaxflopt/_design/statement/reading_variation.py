@@ -13,7 +13,7 @@ from jaxflopt._design.statement.allowed import choices_by_part
 from jaxflopt._design.statement.tolerance import STANDARD, Tolerance, as_tolerance, widths
 from jaxflopt._design.statement.variation import Quantity, Variation
 from jaxflopt._external.managed import Varying
-from jaxflopt._problem.by_name import matching, names_parts
+from jaxflopt._problem.by_name import matching, members, names_parts, one_by_one
 from jaxflopt._problem.inputs import check_count, spread_over
 
 
@@ -86,6 +86,8 @@ def _with_others(
     is an expression. Those are returned too, each as a factor of 1."""
     if not names_parts(given, x):
         return given, {}
+    lots = {key: _as_one_lot(value, key) for key, value in given.items() if members(key)[1:]}
+    given = one_by_one({**given, **lots}, x, "tolerances")
     own = {key: value for key, value in given.items() if matching(key, x)}
     if netlists is None:
         return own, {}
@@ -94,12 +96,16 @@ def _with_others(
         found = [name for netlist in netlists for name in netlist.parts_named(str(key), list(x))]
         others |= dict.fromkeys(found, np.ones(()))
         # The netlist's names ignore case, so each is spelt out. A later and closer key wins.
-        value = given[key]
-        if isinstance(value, Tolerance) and value._entry is None:
-            value = dataclasses.replace(value, _entry=key)
+        value = _as_one_lot(given[key], key)
         is_name = len(found) == 1 and found[0].lower() == str(key).lower()
         own |= {name: value for name in found if is_name or name not in own} or {key: value}
     return own, others
+
+
+def _as_one_lot(value: Any, key: Any) -> Any:
+    """So that the parts of that key stay together once each has a key of its own."""
+    is_unmarked = isinstance(value, Tolerance) and value._entry is None
+    return dataclasses.replace(value, _entry=key) if is_unmarked else value
 
 
 def _relative(x: PyTree, given: PyTree) -> tuple[np.ndarray, list[Entry | None]]:

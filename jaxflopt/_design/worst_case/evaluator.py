@@ -281,8 +281,9 @@ def _check_variation(request: Request) -> None:
     options, advice = request.options, "give tolerances, abs_tolerances or draws"
     if not request.variation.quantities and (options.sigma or options.distribution):
         raise ValueError(
-            f"{'sigma' if options.sigma else 'a yield'} needs parts that vary: {advice}. The "
-            "draws of a netlist count, if its library section has them switched on, as tt_mm does"
+            f"{'sigma' if options.sigma else 'a yield'} needs parts that vary: {advice} to this "
+            "call, since none are taken from an earlier result. For a foundry's mismatch, choose "
+            "the section of its library that has it, such as tt_mm"
         )
 
 

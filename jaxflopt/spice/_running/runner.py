@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import re
 import threading
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -25,6 +26,7 @@ from jaxflopt.spice._running.draws import Draws
 from jaxflopt.spice._running.settings import Setting
 from jaxflopt.spice._running.varying import VaryingNetlist
 
+_ROOM = 27.0  # °C, at which ngspice simulates unless it is told otherwise
 _KEPT = 16  # outputs of runs made outside a solve, which has a ledger of its own
 _READING = 900.0  # seconds that are added to the time limit of a run with a whole library
 # Between two runs of one circuit, relative to the size of a result. They nearly always agree in
@@ -222,6 +224,15 @@ class Runner(Managed):
         includes = dict.fromkeys(path.name for path in own.paths if path != own.path)
         title = own.main.title.lstrip("* ")
         return Source(own.path.name, title, tuple(includes), _ngspice.version())
+
+    def usual_value(self, key: str) -> float | str | None:
+        variant = self.netlist.nominal
+        if key.lower() == "lib":
+            return " ".join(dict.fromkeys(own.section for own in variant.circuit.choices)) or None
+        if key.lower() == "temp":
+            sets_its_own = any(re.search(r"\btemp\b", card.line) for card in variant.circuit.cards)
+            return None if sets_its_own or "temp" in self.netlist.files.startup.text else _ROOM
+        return next((slot.value for slot in variant.set_by(key.lower())[-1:]), None)
 
     def waveforms(self, *args: Any) -> list[Waveform]:
         parts, others, order = args
