@@ -147,4 +147,5 @@ def test_a_yield_with_other_tolerances_than_its_design_says_so(tmp_path):
         sampled = jf.estimate_yield(spec, checked, tolerances=tolerance, samples=100)
         jf.review(checked, tmp_path / "page.html", sampled=sampled)
         text = (tmp_path / "page.html").read_text("utf-8")
+        assert "&lt;= 1.05" in sampled._repr_html_()
         assert ("other tolerances" in text) == ("±12.5 %" in text) == (tolerance == 0.125)

@@ -66,11 +66,11 @@ class ExploreResult:
     Attributes:
         best: The lowest feasible solution, or else the one with the least violation. Its
             ``success`` says that no nearby point is better, and nothing about the rest of the box.
-        optima: The distinct points that were polished and passed the test, the lowest first. The
+        optima: The distinct points that were shown to be optima, the lowest first. The
             ``count`` and ``starts`` of each are the random starts from which the search reached it.
         history: The best ``value`` so far, against ``evaluations`` and ``seconds``.
         message: Why the search stopped, and how often it reached the best value.
-        num_evals: The evaluations of the search and the polishing together.
+        num_evals: The evaluations of the search, and of refining its best points.
     """
 
     best: Solution
@@ -101,14 +101,14 @@ def explore(
 ) -> ExploreResult:
     """Search all of ``bounds`` for the least maximum of ``errors(x, *args)``. It needs no start.
 
-    Many descents run at once, on every core or device, from random points and from hops around the
-    best optima so far. The best are then polished and tested by the solver of ``minimax``. No
+    It goes downhill from many points at once, on every core or device. Some are random, and most
+    lie near the best optima so far. The solver of ``minimax`` then refines and tests the best. No
     search can prove that there is no better optimum, so the message says how often the best was
     reached.
 
     Args:
         errors: As for ``minimax``, as are ``args``, ``absolute``, ``ineq`` and ``eq``. They may be
-            NaN in much of the box. With a simulator, one descent runs at a time, on local models.
+            NaN in much of the box. With a simulator, it goes downhill from one point at a time.
         bounds: They must be finite. With no ``x0`` they give x its shape: a dict of
             ``(low, high)`` pairs, a list of pairs, or ``(lower, upper)``. A positive range whose
             ends differ by more than a factor of 4 is searched in logarithms.

@@ -111,7 +111,7 @@ def multistart(
 ) -> MultistartResult:
     """``minimax`` from each of ``starts``, a pytree like ``x0`` with a leading axis.
 
-    A few starts are stepped. Enough to repay compiling use every core, or every device that JAX
+    A few starts are solved in turn. Many are compiled, and use every core or device that JAX
     has. After ``jax.distributed.initialize``, call it with the same arguments on every host; each
     gets the whole result. The other arguments are ``minimax``'s, for one start.
     ``sample_starts`` makes starts.

@@ -142,6 +142,7 @@ def _add_flags(add: Callable[..., object], command: str) -> None:
     if command == "yield":
         add("--maximize", action="store_true", help="choose the parts for the most yield")
     add("--review", metavar="FILE", help="write one HTML page about the design")
+    add("--title", metavar="TEXT", help="the title of that page")
     add("--workers", metavar="N", type=_at_least(1), help="runs of a netlist, side by side")
     if command not in ("check", "trade-off"):
         add("--write", metavar="FILE", help="save the netlist with the values found")

@@ -12,12 +12,14 @@ import numpy as np
 
 from jaxflopt._cli.deck import Deck, read_deck
 from jaxflopt._cli.files import Mistake, read_bytes
+from jaxflopt._cli.streams import warn
 from jaxflopt._core.encodings import unmarked, wide_encoding
 from jaxflopt._core.types import Numeric, PyTree
 from jaxflopt._design.statement.adaptive import Adaptive
 from jaxflopt._design.statement.spec import is_measurement, read_specs
 from jaxflopt._design.worst_case.programs import accepts
 from jaxflopt._methods.settings import FiaccoMcCormick, Flopt2
+from jaxflopt._problem.by_name import listed
 from jaxflopt._problem.inputs import read_start
 from jaxflopt._problem.ranges import centre
 from jaxflopt._solve.layout import unravel
@@ -96,7 +98,18 @@ def from_netlist(paths: list[str], call: str, values: str | None, workers: int |
     if call in _WITH_VALUES:
         keywords["values"] = names.get("values") if values in (None, "file") else values
         keywords["steps"] = names.get("steps")
+        _warn_of_unbounded(path, names)
     return Job(call, names["specs"], names["x0"], keywords, circuit=circuit)
+
+
+def _warn_of_unbounded(path: str, names: dict[str, Any]) -> None:
+    """One who gives a part only a tolerance may well mean it to keep its value."""
+    limited = {part for name in ("bounds", "values", "steps") for part in names.get(name, {})}
+    if free := [part for part in names["x0"] if part not in limited]:
+        warn(
+            f"jaxflopt: {path}: no bounds are given for {listed(free)}, which may be sized to any "
+            "value; to keep a part as it is, add fixed = true to its table"
+        )
 
 
 def from_file(

@@ -20,6 +20,8 @@ def check(job: Job, flags: Namespace) -> None:
     be one that is read, or one that another flag names."""
     if flags.review is not None and not job.has_specs:
         raise Mistake("--review is for a file with specs")
+    if flags.title is not None and flags.review is None:
+        raise Mistake("--title is for a review page; add --review FILE")
     if job.circuit is None and (flags.write is not None or flags.workers):
         raise Mistake("--write and --workers are for a netlist")
     taken = [flags.problem, flags.second, flags.checkpoint]
@@ -84,7 +86,7 @@ def _drawn(figure: Any, path: str) -> bytes:
 
 def save(result: Any, sampled: Any, job: Job, flags: Namespace) -> list[str]:
     """Returns a message for each file that could not be saved. That does not stop the others."""
-    title = f"Design review: {Path(flags.problem).name}"
+    title = flags.title or f"Design review: {Path(flags.problem).name}"
     savers: list[tuple[str, str | None, Callable[[str], None]]] = [
         ("--write", flags.write, lambda path: _write(job.circuit, result.x, path)),
         ("--plot", flags.plot, lambda path: _plot(result, path)),

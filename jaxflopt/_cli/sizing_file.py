@@ -20,7 +20,16 @@ from jaxflopt.spice import Circuit
 _SETTINGS = ("tol", "max_evals", "max_nodes", "until_met", "explore", "max_time", "sigma")
 _TOP = ("netlist", "parts", "specs", "conditions", "objective", "workers", "timeout", *_SETTINGS)
 _OF_TOLERANCE = ("tolerance", "lot", "distribution")
-_OF_PART = ("bounds", "start", "values", "step", "abs_tolerance", "choices", *_OF_TOLERANCE)
+_OF_PART = (
+    "bounds",
+    "fixed",
+    "start",
+    "values",
+    "step",
+    "abs_tolerance",
+    "choices",
+    *_OF_TOLERANCE,
+)
 _OF_SPEC = ("of", "lower", "upper", "band", "at", "weight", "hard", "unit", "bench", "conditions")
 _SYNONYMS = {"min": "lower", "max": "upper", "tol": "tolerance", "tolerances": "tolerance"}
 _SYNONYMS |= {"gauss": "normal", "gaussian": "normal", "flat": "uniform"}
@@ -158,7 +167,7 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
     tables = _by_key(given)
     # A part whose value is an expression is not sized, but it may have a tolerance.
     following = {
-        key: circuit._expressions(key) if own and own.keys() <= set(_OF_TOLERANCE) else []
+        key: circuit._expressions(key) if own and own.keys() <= {"fixed", *_OF_TOLERANCE} else []
         for key, own in tables.items()
     }
     given = {key: own for key, own in tables.items() if not following[key]}
@@ -187,11 +196,13 @@ def _parts(circuit: Circuit, given: dict[str, Any]) -> dict[str, Any]:
         "choices": "choices",
     }
     found = {keyword: own for keyword, name in keywords.items() if (own := setting(name))}
-    return (
-        found
-        | _tolerances(found, setting("lot"), setting("distribution"))
-        | {"x0": x0 | setting("start")}
-    )
+    x0 |= setting("start")
+    for part in (part for part, is_fixed in setting("fixed").items() if is_fixed):
+        found.setdefault("bounds", {})[part] = [x0[part], x0[part]]
+        for keyword in found.keys() & {"values", "steps"}:  # as from a pattern for all resistors
+            found[keyword].pop(part, None)
+    found = {keyword: own for keyword, own in found.items() if own}
+    return found | _tolerances(found, setting("lot"), setting("distribution")) | {"x0": x0}
 
 
 def _by_key(given: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -247,6 +258,10 @@ def _part(name: str, given: Any) -> dict[str, Any]:
         )
     own = _table({"bounds": given} if isinstance(given, list) else given, where, _OF_PART)
     words = {"values": own["values"]} if isinstance(own.get("values"), str) else {}
+    if "fixed" in own:
+        words["fixed"] = own["fixed"]
+        if not isinstance(own["fixed"], bool):
+            raise TypeError(f"fixed of {where} must be true or false, not {own['fixed']!r:.80}")
     if "distribution" in own:
         words["distribution"] = _distribution(own["distribution"], where)
     return {

@@ -92,17 +92,17 @@ def design(
             well as from ``x0``. With a simulator, search them until the specifications are met.
         method: As for ``minimax``.
         tol: The relative accuracy of the value to aim at.
-        max_evals: The budget of evaluations of the working set, for all solves together; or of a
-            simulator's calls.
+        max_evals: The most runs of a simulator. Without one, the most evaluations in all the
+            solves together, not counting the scans of the bands.
         max_time: Explore, and return after about this many seconds.
-        max_nodes: Of the search over ``values`` and ``steps``; by default 5000, or 200 with a
+        max_nodes: The most trials among ``values`` and ``steps``: by default 5000, or 200 with a
             simulator.
         until_met: Stop at the first design that is seen to meet every specification. Its status
             is ``MET``, and it is no ``success``.
         progress: Show the rounds and the search on stderr. By default exploring and a
             simulator's runs are shown in a terminal or notebook, after a few seconds.
         checkpoint: A file to save to as the run goes, and to go on from if it is there.
-        seed: For the starts, and the samples inside the tolerance box.
+        seed: For the random starts, and the builds that are tried inside the tolerances.
         jit: As for ``minimax``.
 
     Returns:

@@ -103,7 +103,7 @@ def maximize_yield(
     progress: bool | None = None,
     jit: bool | None = None,
 ) -> YieldResult:
-    """The centre with the highest yield, from a start whose own may be 0.
+    """Find the nominal parts with the highest yield. The yield of the start may be 0.
 
     The yield of the result comes from ``samples`` builds that the search never saw. The arguments
     are those of ``estimate_yield`` and ``design``; with ``values`` or ``steps``, it is the best
@@ -170,7 +170,7 @@ def assign_tolerances(
     seed: int = 0,
     jit: bool | None = None,
 ) -> ToleranceResult:
-    """The centre and the loosest relative tolerances at which every corner meets every spec.
+    """Find the loosest tolerances, and the parts, with which every corner meets every spec.
 
     Args:
         specs: As for ``design``, as are all the arguments but two.

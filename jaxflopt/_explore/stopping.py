@@ -59,7 +59,8 @@ class Limits(NamedTuple):
 
 def summary(ending: Ending, found: Findings) -> str:
     """Why the search stopped, and how far its best value can be trusted."""
-    stopped = f"Exploring stopped after {found.descents} tries, since {ending.value}."
+    when = f"after {found.descents} tries" if found.descents else "during its first tries"
+    stopped = f"Exploring stopped {when}, since {ending.value}."
     if found.best.value == np.inf:
         return f"{stopped} No point that it tried had a finite value and gradient."
     if found.best.violation:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxflopt._core.types import ArrayModule, Numeric, PyTree
+from jaxflopt._problem.by_name import one_by_one
 from jaxflopt._problem.inputs import as_arrays, read_bounds
 from jaxflopt._problem.names import element_names
 
@@ -74,6 +75,12 @@ def centre(bounds: Any) -> PyTree:
 
 def _zeros_like(bounds: Any) -> PyTree:
     if isinstance(bounds, Mapping):
+        bounds = one_by_one(bounds, (), "bounds")
+        for key in (key for key in bounds if isinstance(key, str) and {"*", "?"} & set(key)):
+            raise ValueError(
+                f"bounds has the pattern {key!r}, but with no start there are no names for it to "
+                'match; name the parts, as in "R1, R2"'
+            )
         return {name: _zeros_like((None, None) if b is None else b) for name, b in bounds.items()}
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
         bounds = (bounds.lb, bounds.ub)

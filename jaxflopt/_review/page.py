@@ -63,10 +63,10 @@ def _fields(
     """What ``page.html`` shows. It leaves out a section whose fields are missing."""
     from jaxflopt._review import figures
 
-    provenance = (result.results[0] if isinstance(result, TradeOff) else result)._provenance
+    first = result.results[0] if isinstance(result, TradeOff) else result
     fields: dict[str, Any] = {
-        "head": tables.head(provenance),
-        "conditions": tables.conditions(provenance),
+        "head": tables.head(first._provenance, first._parts if first is result else ()),
+        "conditions": tables.conditions(first._provenance),
         "figures": figures.of(result),
         "versions": tables.made_with(),
     }
@@ -76,7 +76,6 @@ def _fields(
             "colour": _COLOURS.get(verdicts.of_design(result), ""),
             "advice": advice.on_failure(result),
             "under_conditions": tables.under_conditions(result),
-            "definitions": tables.definitions(result),
             "has_hard": any(spec.hard for spec in result.specs),
             "head": fields["head"] + tables.objective(result),
         }
@@ -84,6 +83,7 @@ def _fields(
             fields["chart"] = figures.sensitivities(result)
             fields["matter"] = tables.parts_that_matter(result)
     if not isinstance(result, TradeOff):
+        fields["definitions"] = tables.definitions(result)
         fields["messages"] = [own.message for own in (result, sampled) if own]
         fields["parts"] = data_sheet.parts_table(result, in_full=True)
         fields |= {
@@ -101,7 +101,10 @@ def _fields(
     if blamed and not isinstance(blamed, TradeOff):
         fields["spread"] = sheet_of(blamed).tables["spreads"].without(data_sheet.HISTOGRAM)
         fields["spreads"] = figures.spreads(blamed)
-    return fields | {"sheet": sheet_of(result)}
+    sheet = sheet_of(result)
+    if facts := sheet.tables.get("facts"):  # the message says in words how the search ended
+        fields["facts"] = facts._replace(rows=[row for row in facts.rows if row[0] != "search"])
+    return fields | {"sheet": sheet}
 
 
 def _is_same(one: YieldResult, other: DesignResult | YieldResult) -> bool:

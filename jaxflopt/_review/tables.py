@@ -2,31 +2,34 @@
 
 import datetime
 import platform
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxflopt._core import versions
-from jaxflopt._design.results.data_sheet import limit_text, number, parts_table
+from jaxflopt._design.results.data_sheet import limit_text, number, parts_table, per
 from jaxflopt._design.results.provenance import Provenance
-from jaxflopt._design.results.result import DesignResult, SpecResult, YieldResult
+from jaxflopt._design.results.result import DesignResult, Part, SpecResult, SpecYield, YieldResult
 from jaxflopt._design.results.sheet import Marked, Table
 from jaxflopt._design.statement.variables import flat
 from jaxflopt._problem.by_name import listed
 
 _ON_TOLERANCES = ("part", "tolerance", "varies with")  # columns
+_NEGLIGIBLE = 1e-3  # of the largest sensitivity: less than that may be a simulator's noise
 _NAMED = 3  # parts that matter most to each spec
 _MOST_COLUMNS = 8  # of conditions, which fill a printed page; more are set as rows
 
 
-def head(provenance: Provenance) -> list[tuple[str, str]]:
+def head(provenance: Provenance, parts: Sequence[Part]) -> list[tuple[str, str]]:
     """What was simulated, by what, and when."""
     sources, rows = provenance.sources, []
     for source in sources:
         rows.append(("Netlist", source.file + f" ({source.title})" * bool(source.title)))
     if includes := list(dict.fromkeys(name for own in sources for name in own.includes)):
         rows.append(("Includes", listed(includes, most=5)))
-    if sources:
+    if sources and any(provenance.written_values[part.name] != part.value for part in parts):
         rows.append(("Values", "as listed under Parts, in place of those in the netlist"))
+    if sources:
         rows.append(("Simulator", listed(list(dict.fromkeys(own.program for own in sources)))))
     return [*rows, ("Date", datetime.date.today().isoformat())]
 
@@ -53,11 +56,11 @@ def conditions(provenance: Provenance) -> Table | None:
     return Table(("condition", *(key + units.get(key.lower(), "") for key in keys)), list(rows))
 
 
-def definitions(result: DesignResult) -> Table:
-    def weight(spec: SpecResult) -> str:
+def definitions(result: DesignResult | YieldResult) -> Table:
+    def weight(spec: SpecResult | SpecYield) -> str:
         weights = np.unique(spec._curves.weight[spec._curves.weight > 0])
         unit = spec._curves.ylabel.unit
-        return "varies" if len(weights) > 1 else f"{weights[0]:.4g}" + f" /{unit}" * bool(unit)
+        return "varies" if len(weights) > 1 else f"{weights[0]:.4g}" + per(unit)
 
     return Table.of(
         {
@@ -105,7 +108,12 @@ def _under(spec: SpecResult, condition: str) -> str:
 def parts_that_matter(result: DesignResult) -> Table:
     def row(spec: SpecResult) -> tuple[str, ...]:
         changes = np.nan_to_num(flat(spec.sensitivities))
-        order = [k for k in np.argsort(-np.abs(changes), kind="stable")[:_NAMED] if changes[k]]
+        least = _NEGLIGIBLE * np.abs(changes).max()
+        order = [
+            k
+            for k in np.argsort(-np.abs(changes), kind="stable")[:_NAMED]
+            if abs(changes[k]) > least
+        ]
         texts = [
             f"{result._parts[k].name}: "
             + "+" * int(changes[k] > 0)
@@ -115,4 +123,6 @@ def parts_that_matter(result: DesignResult) -> Table:
         return spec.name, *texts, *[""] * (_NAMED - len(texts))
 
     columns = map(list, zip(*map(row, result.specs), strict=True))
-    return Table.of(dict(zip(("spec", "matters most", "next", "then"), columns, strict=True)))
+    return Table.of(
+        dict(zip(("spec", "part with the most effect", "second", "third"), columns, strict=True))
+    )

@@ -17,9 +17,10 @@ from jaxflopt._simulated.trust_region.state import INITIAL_RADIUS
 
 MOST_DESCENTS = 10  # of a search with no budget; they come to some 30 runs for each variable
 NO_MODELS = (
-    "this simulator cannot be explored: that needs the default method, at most 50 free parts, and "
-    "a simulator that returns whole sweeps, has no jacobian and feeds no other; give x0, and try "
-    "several starts with multistart, starts= or --starts"
+    "this function cannot be explored. If it is a formula, write it with jax.numpy in place of "
+    "NumPy or math. If it is a simulator, one run must give all its frequencies; and it must have "
+    "at most 50 free parts, no jacobian, and no other simulator that it feeds. The method must be "
+    "the default. Otherwise give a start x0, and try several with starts=, --starts or multistart"
 )
 
 # A factor of 7 in a part, or half of a usual range. Models over so much of the box see its trends

@@ -17,6 +17,7 @@ from jaxflopt.spice._asking import Asking
 from jaxflopt.spice._bench import Bench, current_fidelity, is_tracing
 from jaxflopt.spice._reading import expressions
 from jaxflopt.spice._results.checks import NotGiven
+from jaxflopt.spice._results.output import names_in
 from jaxflopt.spice._results.quantities import Quantity, scale_label, unit_of
 from jaxflopt.spice._results.queries import Query
 from jaxflopt.spice._running.settings import Condition, inputs_of, read_condition, read_parts
@@ -170,11 +171,13 @@ class Fitted(Adaptive):
 
     @property
     def definition(self) -> str:  # type: ignore[override]
-        """The netlist's own line for it, or else the expression, with the bench of each term."""
+        """The expression, and the netlist's own line for each name in it, with its bench."""
         lines = []
         for text, (bench, _) in self._askings.items():
-            cards = bench.netlist.nominal.declared.get(text)
-            line = " ".join(cards[-1].text.split()) if cards else text
+            declared = bench.netlist.nominal.declared
+            cards = [declared[name][-1] for name in sorted(names_in(text)) if name in declared]
+            own = [" ".join(card.text.split()) for card in cards]
+            line = "; ".join(own if text in declared else [text, *own])
             lines.append(line + f" (in {bench.netlist.path.name})" * (len(self.probe.circuit) > 1))
         return "; ".join(lines if self.query else [self.name, *lines])
 

@@ -108,3 +108,11 @@ def test_what_cannot_be_explored_is_refused_before_a_file_is_written(path):
     with pytest.raises(TypeError, match="simulator"):
         jf.design(simulated, None, bounds=BOUNDS, method=jf.Flopt2(), checkpoint=path)
     assert not path.exists()
+
+
+def test_with_no_start_the_bounds_may_list_names_but_have_no_pattern():
+    spec = jf.Spec(lambda x: x["R1"] + 2 * x["R2"], lower=2.5)
+    result = jf.design(spec, None, bounds={"R1, R2": (0, 1)})
+    assert result.x == pytest.approx({"R1": 1, "R2": 1})
+    with pytest.raises(ValueError, match="no names for it to match"):
+        jf.design(spec, None, bounds={"R*": (0, 1)})

@@ -141,7 +141,9 @@ def test_only_a_search_that_has_looked_from_afar_advises_easing_a_spec():
     for explore in (False, True):
         printout = str(jf.design(spec, 1.0, bounds=(0.1, 10), max_evals=6, explore=explore))
         assert (
-            "The design misses" in printout and "Ease" not in printout and "relax" not in printout
+            "The design misses" in printout
+            and "Ease" not in printout
+            and "ease the limits" not in printout
         )
 
 

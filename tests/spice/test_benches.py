@@ -9,7 +9,7 @@ import pytest
 from netlists import needs_ngspice, plain_ngspice, save
 
 import jaxflopt as jf
-from jaxflopt._cli import sizing_file
+from jaxflopt._cli import jobs, sizing_file
 from jaxflopt._cli.files import Mistake
 
 pytestmark = needs_ngspice
@@ -144,3 +144,16 @@ def test_a_text_means_what_it_says_or_is_refused(project, tmp_path, old, new, ex
             sizing_file.read(str(path), None, None)
     else:
         assert sizing_file.read(str(path), None, None).names[expected[0]] == expected[1]
+
+
+def test_a_fixed_part_keeps_its_value_and_one_without_bounds_gets_a_warning(tmp_path, capsys):
+    netlist = "Divider\nV1 in 0 1\nR1 in out 1.05k\nR2 out 0 1k\n.op\n.end\n"
+    job = '[specs]\n"v(out)" = { lower = 0.7, upper = 0.8 }\n[parts]\nR1 = { tolerance = "1%" }\n'
+    sized = '"R*" = { bounds = [100, "10k"], values = "E24" }\n'
+    fixed = job.replace('"1%" }', '"1%", fixed = true }') + sized
+    save(tmp_path, {"a.cir": netlist, "a.toml": fixed, "b.cir": netlist, "b.toml": job})
+    read = jobs.from_netlist([str(tmp_path / "a.toml")], "design", None, None)
+    result = jf.design(read.function, read.x0, **read.keywords)
+    assert result.met and result.x["R1"] == 1050 and not capsys.readouterr().err
+    jobs.from_netlist([str(tmp_path / "b.toml")], "design", None, None)
+    assert "no bounds are given for R1" in capsys.readouterr().err

@@ -105,5 +105,6 @@ def test_the_page_says_what_was_simulated(result, tmp_path):
         assert "ac.cir (Sweep &lt;b&gt;)" in text and "step.cir (Step)" in text and "rc.inc" in text
         assert f"ngspice {version}" in text and str(datetime.date.today().year) in text
         assert str(tmp_path) not in text and "FAIL: the design misses 1 of 5 specs." in text
+        assert "in place of those in the netlist" not in text  # since it was only checked
         pictures.append(text.count("<figure>"))
     assert pictures[0] - pictures[1] == 4  # a copy cannot run ngspice for the waveforms

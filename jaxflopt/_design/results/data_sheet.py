@@ -47,10 +47,10 @@ def _of_search(result: DesignResult, has_margin: bool) -> dict[str, Any]:
     toleranced = len(result._varies.corner)
     count = 2**toleranced if result.corner_method == "listed" else toleranced
     has_objective = result.objective is not None
+    within = f", to within {result.accuracy:.1g}" if result.success and result.accuracy else ""
     return {
-        "least margin": has_margin and not has_objective and f"{0.0 - result.value:.6g}",
-        result._objective_name: has_objective and f"{result.objective:.10g}",
-        "which is accurate to": result.success and result.accuracy and f"{result.accuracy:.1g}",
+        "least margin": has_margin and not has_objective and f"{0.0 - result.value:.6g}{within}",
+        result._objective_name: has_objective and f"{result.objective:.10g}{within}",
         "constraints broken by": not result._is_feasible and f"{result.violation:.2g}",
         "tolerances": result.corner_method and _CORNERS[result.corner_method].format(count),
         "random draws": result._varies.draws,
@@ -156,7 +156,11 @@ def _bars(histogram: Histogram | None) -> str:
 
 def _price(spec: SpecResult, if_none: str = "tied") -> str:
     price, unit = spec._on_demand.price(spec._number, False), spec._curves.ylabel.unit
-    return if_none if np.isnan(price) else f"{price:.3g}" + f" /{unit}" * bool(unit and price)
+    return if_none if np.isnan(price) else f"{price:.3g}" + per(unit) * bool(price)
+
+
+def per(unit: str) -> str:
+    return f" /({unit})" if "/" in unit else f" /{unit}" * bool(unit)
 
 
 def limit_text(curves: Curves, lower: float, upper: float) -> str:
@@ -244,6 +248,11 @@ def of_yield(result: YieldResult) -> Sheet:
     specs = {
         "spec": [*(spec.name for spec in result.specs), "all"],
         "band": [*(band_text(spec._curves) for spec in result.specs), ""],
+        "limit": [*(_whole_limit(spec._curves) for spec in result.specs), ""],
+        "nominal": [
+            *(_span(spec._curves, spec._curves.spread.nominal) for spec in result.specs),
+            "",
+        ],
         "yield": [yield_text(share.value) for share in shares],
         "95 % interval": [" to ".join(map(yield_text, share.interval)) for share in shares],
     }
@@ -252,13 +261,25 @@ def of_yield(result: YieldResult) -> Sheet:
         _tolerance(own) and not (own.tolerance and own.tolerance.distribution) for own in every
     )
     facts = {
-        "builds": f"{result.samples}" + f", {result.distribution}" * is_usual,
+        "builds": result.samples,
+        "spread of the parts": is_usual and result.distribution,
         "random draws": result._varies.draws,
         "conditions": listed(list(result._provenance.conditions)),
         "builds with no result": result.failures,
     }
     tables = {"specs": Table.of(specs), **_spreads(result), "parts": parts_table(result)}
     return Sheet(verdicts.sentence(result), tables | {"facts": _facts(facts)}, [result.message])
+
+
+def _whole_limit(curves: Curves) -> str:
+    ends = [np.unique(own[curves.weight > 0]) for own in (curves.lower, curves.upper)]
+    return limit_text(curves, *np.concatenate(ends)) if all(len(e) == 1 for e in ends) else "varies"
+
+
+def _span(curves: Curves, values: np.ndarray) -> str:
+    """From the least to the greatest, over the band and the conditions."""
+    ends = (curves.quantity(own.reduce(values, axis=None), 4) for own in (np.fmin, np.fmax))
+    return " to ".join(dict.fromkeys(ends))
 
 
 @sheet_of.register

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.adaptive import Adaptive
-from jaxflopt._design.statement.labels import Label, function_name
+from jaxflopt._design.statement.labels import Label, function_name, part_names
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._external.managed import Managed, Source, Waveform
 
@@ -26,19 +26,25 @@ class Provenance:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has no waveforms, since compiled code cannot be pickled."""
-        known = {name: getattr(self, name) for name in ("conditions", "sources", "definitions")}
+        names = "conditions", "written_values", "sources", "definitions"
+        known = {name: getattr(self, name) for name in names}
         return vars(self) | known | {"_subject": None}
 
     @functools.cached_property
     def conditions(self) -> dict[str, dict[str, str]]:
         """For each condition, the text of each value. One that it leaves out is the netlist's."""
         given = {c.name: _texts(c.args[0]) for c in self._subject[0].request.conditions if c.args}
-        usual = {key: self._usual(key) for values in given.values() for key in values}
+        usual = {key: _text(self._usual(key)) for values in given.values() for key in values}
         return {name: usual | values for name, values in given.items()}
 
-    def _usual(self, key: str) -> str:
+    @functools.cached_property
+    def written_values(self) -> dict[str, Any]:
+        """Of the parts, in the user's own netlists."""
+        return {name: self._usual(name) for name in part_names(self._subject[0].request.x0)}
+
+    def _usual(self, key: str) -> Any:
         values = {own.usual_value(key) for own in self._simulators} - {None}
-        return _text(*values) if len(values) == 1 else "as in the netlist" * bool(self._simulators)
+        return values.pop() if len(values) == 1 else "as in the netlist" * bool(self._simulators)
 
     @functools.cached_property
     def sources(self) -> list[Source]:

@@ -92,7 +92,7 @@ class SpecResult(_Blamed):
         response: The response there.
         corner: Shaped like ``x``: 1 where a variable is at the top of its tolerance there, -1 at
             the bottom, and 0 if it has none. None without tolerances.
-        interior_margin: The least margin at samples inside the tolerance box, or None.
+        interior_margin: The least margin of the builds that were tried inside the tolerances.
         limit: That limit there.
         clearance: The margin in the response's own units: its distance from that limit.
         element: The index of the worst element of an array response, or None.
@@ -152,22 +152,22 @@ class DesignResult(_Shown):
     """The result of ``design`` and ``check_design``. Print it for a table of margins.
 
     Attributes:
-        x: The nominal design, shaped like ``x0``. After a failure it is the best one surveyed.
+        x: The nominal design, shaped like ``x0``. After a failure it is the best one checked.
         value: The worst weighted violation over the bands and corners. Negative is margin. Hard
             specifications count only if there are no others.
         met: Whether ``x`` meets every specification and constraint, in a check that was finished.
-        success: Whether the last solve converged and no point of a band is worse than it saw;
+        success: Whether no nearby design is better, which need not mean that this one is ``met``;
             with ``values``, also whether the search was complete. ``check_design`` optimises
             nothing, so there it is False.
         status: A ``Status``; None from ``check_design``.
         message: What happened and what to try.
         violation: The worst violation of ``ineq`` and ``eq``.
-        num_evals: The evaluations of the working set, over all solves; or a simulator's calls.
+        num_evals: The runs of a simulator, or without one, the evaluations in all the solves.
         history: A row for each round: ``value``, ``working_value``, ``evaluations``, ``corners``.
         specs: A ``SpecResult`` for each specification, in order.
-        corners_hold: Whether no sample inside the tolerance box is worse than the corners, for any
-            specification. None without tolerances.
-        corner_method: ``"listed"`` if every corner was surveyed, ``"searched"`` if there were too
+        corners_hold: Whether no build that was tried inside the tolerances is worse than the
+            corners. None without tolerances.
+        corner_method: ``"listed"`` if every corner was checked, ``"searched"`` if there were too
             many, and None without tolerances.
         objective: The value of ``objective``, or None.
         search: With ``values``: whether it was ``complete``, its ``nodes``, and the ``bound`` that

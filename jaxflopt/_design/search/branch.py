@@ -147,7 +147,7 @@ class Tree:
         if z[self.discrete].tobytes() in self._tried:
             return
         fixed = (np.where(self.discrete, z, bounds[0]), np.where(self.discrete, z, bounds[1]))
-        if self.discrete.all():
+        if np.equal(*fixed).all():  # nothing is left to choose
             candidate = self.exchange.solver.check(self.request.variables.tree(z), self._is_better)
             outcome = Outcome(
                 candidate, Status.CONVERGED if candidate.finite else Status.NONFINITE, ""

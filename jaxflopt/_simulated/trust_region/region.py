@@ -30,7 +30,7 @@ class Region(NamedTuple):
     ) -> "Region":
         free = bounds[0] < bounds[1]
         metric, identity = metric[np.ix_(free, free)], np.eye(free.sum())
-        metric = metric / (np.mean(np.diag(metric)) or 1) + _ROUNDING * identity
+        metric = metric / (np.trace(metric) / max(len(metric), 1) or 1) + _ROUNDING * identity
         axes = radius * np.eye(len(free))[:, free] @ power(metric, -_SHAPING / 2)
         return cls(scaling, centre, bounds, axes, identity[:0])
 
