@@ -53,7 +53,7 @@ def conditions(provenance: Provenance) -> Table | None:
     keys = list(next(iter(given.values())))
     units = {"temp": " (°C)"} if provenance.sources else {}
     rows = [(name, *values.values()) for name, values in given.items()]
-    return Table(("condition", *(key + units.get(key.lower(), "") for key in keys)), list(rows))
+    return Table(("condition", *(key + units.get(key, "") for key in keys)), list(rows))
 
 
 def definitions(result: DesignResult | YieldResult) -> Table:
@@ -96,8 +96,9 @@ def _under(spec: SpecResult, condition: str) -> str:
     if (under := spec._under.get(condition)) is None:
         return "not asked"
     if spec._is_fit:
-        residuals = spec._curves.residuals[spec._curves.conditions.index(condition)]
-        return spec._curves.quantity(np.fmax.reduce(np.abs(residuals), axis=None), 3)
+        curves, place = spec._curves, spec._curves.conditions.index(condition)
+        ends = np.array([curves.spread.least[place], curves.spread.greatest[place]])
+        return curves.quantity(np.fmax.reduce(np.abs(ends - curves.target), axis=None), 3)
     text = spec._curves.quantity(under.response, 4)
     if spec._is_undecided:
         return text

@@ -31,9 +31,9 @@ def on_failure(result: DesignResult) -> list[str]:
         return [misses, *held, f"Ease {worst.name!r} first, which misses by most."]
     order = np.argsort(-prices.shares, kind="stable")
     holds = (prices.shares > _LEAST_SHARE) | np.isnan(prices.values)
-    holds |= [spec in missed for spec in specs]
-    names = listed([repr(specs[k].name) for k in order if holds[k]])
-    cause = f"{names} conflict." if holds.sum() > 1 else f"No other spec holds {names} back."
+    involved = [repr(specs[k].name) for k in order if holds[k] or specs[k] in missed]
+    names = listed(involved)
+    cause = f"{names} conflict." if involved[1:] else f"No other spec holds {names} back."
     first = next((k for k in order if specs[k] in missed and holds[k]), order[0])
     if np.isnan(prices.values[first]):
         tied = listed([repr(specs[k].name) for k in order if np.isnan(prices.values[k])])

@@ -12,6 +12,8 @@ from jaxflopt._design.statement.labels import Label, function_name, part_names
 from jaxflopt._design.worst_case.evaluator import Evaluator
 from jaxflopt._external.managed import Managed, Source, Waveform
 
+_LONGEST = 80  # characters of a value, which may be any object
+
 
 class Provenance:
     """What takes time is worked out only when it is asked for."""
@@ -33,7 +35,12 @@ class Provenance:
     @functools.cached_property
     def conditions(self) -> dict[str, dict[str, str]]:
         """For each condition, the text of each value. One that it leaves out is the netlist's."""
-        given = {c.name: _texts(c.args[0]) for c in self._subject[0].request.conditions if c.args}
+        key_of = str.lower if self._simulators else str  # as a netlist's names ignore case
+        given = {
+            own.name: {key_of(key): text for key, text in _texts(own.args[0]).items()}
+            for own in self._subject[0].request.conditions
+            if own.args
+        }
         usual = {key: _text(self._usual(key)) for values in given.values() for key in values}
         return {name: usual | values for name, values in given.items()}
 
@@ -101,7 +108,7 @@ def _texts(value: Any) -> dict[str, str]:
 def _text(value: Any) -> str:
     is_array = hasattr(value, "dtype")
     if isinstance(value, bool) or not (is_array or isinstance(value, int | float)):
-        return str(value)
+        return f"{value!s:.{_LONGEST}}"
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
         return np.array2string(np.asarray(value), threshold=8, precision=6)
     return Label.of("").number(float(value))
