@@ -57,8 +57,10 @@ class Modelled(Default):
         search, self.has_handed_over = self.search, True
         memory = search.curvature()
         x = search.history.incumbent.x if memory is None else search.centre.x
-        steps = self.finisher.simulation.steps
-        shares = search.scaling.slopes(x) / steps.sizes(x)
+        steps, scaling = self.finisher.simulation.steps, search.scaling
+        # A size that came from the start is compared with the start. Otherwise a variable that has
+        # merely grown would seem to need short differences, which show little but rounding.
+        shares = scaling.slopes(x) / steps.sizes(np.where(scaling.is_log, x, scaling.origin))
         steps.shortening = steps.shortening * np.where(shares < _MUCH_SMALLER, shares, 1)
         self.finisher.simulation.measure_noise(x, is_clean=search.accuracy.has_noise is False)
         fresh = self.finisher.start(x, memory)  # type: ignore[arg-type]

@@ -95,10 +95,9 @@ def test_a_value_that_must_rise_costs_the_same_in_any_unit(method):
         assert found.success and np.asarray(found.x) == pytest.approx([100, 100], rel=1e-4)
         return len(box.points)
 
-    # From about one start in ten, rounding doubles the count.
-    starts = (0.1, 0.11, 0.12)
-    counts = [np.median([calls(2.0**power, own) for own in starts]) for power in (0, 10, -20)]
-    assert max(counts) <= 1.1 * min(counts) and max(counts) < 70
+    for start in (0.1, 0.11, 0.13):
+        counts = [calls(2.0**power, start) for power in (0, 10, -20)]
+        assert max(counts) <= 1.1 * min(counts) and max(counts) < 70
 
 
 @pytest.mark.slow

@@ -113,7 +113,7 @@ def test_draws_that_are_switched_off_count_only_where_a_condition_switches_them_
     own = circuit("t\n.param on=0\nI1 0 a 1\nR1 a 0 {1k+on*agauss(0,10,1)*2}\n.op\n")
     spec, x = jf.Spec(own["v(a)"], upper=2e3), {"I1": 1.0}
     assert own.draws == () and "means" not in jf.check_design(spec, x).message
-    with pytest.raises(ValueError, match="switched on"):
+    with pytest.raises(ValueError, match="sigma needs parts that vary"):
         jf.check_design(spec, x, sigma=3)
     result = jf.check_design(spec, x, sigma=3, conditions={"on": {"on": 1}})
     assert result.specs[0].response == pytest.approx(1060)
