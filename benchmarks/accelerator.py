@@ -19,7 +19,7 @@ from benchmarks.ranges.problems import PROBLEMS
 from benchmarks.timing import duration, once, table, warm
 from jaxflopt.problems import LUKSAN_VLCEK
 
-_PLATFORMS = ("cuda", "cpu")
+_PLATFORMS = ("cuda,cpu", "cpu")  # JAX uses the first, but its scan needs the CPU to be there
 _EXPLORED = ("radar20", "barker25", "coating17", "coupling8", "equaliser8", "cluster26")
 _SEEDS, _SECONDS = range(3), 30
 _STARTS = 65_536  # eight of the largest chunks that a GPU is given
