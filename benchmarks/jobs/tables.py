@@ -52,7 +52,8 @@ def _draw(found: dict[str, dict[str, list[_Run]]]) -> None:
         for solver, (run, *_) in by_solver.items():
             axes.step(np.arange(len(run.values)) + 1, run.values, where="post", label=solver)
         target, ours = sizing.SIZINGS[name].target, by_solver["jaxflopt"][0].values
-        height = min(np.nanmax(ours) - ours[-1], 1.5)
+        highest = np.nanmax(np.concatenate([runs[0].values for runs in by_solver.values()]))
+        height = min(highest - ours[-1], 1.5)
         axes.axhline(target, color="grey", linewidth=0.5)
         axes.set(title=name, xlim=(0, 3 * len(ours)), ylim=ours[-1] + height * np.array([-0.1, 1]))
     figure.axes[0].legend()
