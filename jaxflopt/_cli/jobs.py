@@ -103,7 +103,7 @@ def from_netlist(paths: list[str], call: str, values: str | None, workers: int |
 
 
 def _warn_of_unbounded(path: str, names: dict[str, Any]) -> None:
-    """One who gives a part only a tolerance may well mean it to keep its value."""
+    """A user who gives a part only a tolerance probably expects it to keep its value."""
     limited = {part for name in ("bounds", "values", "steps") for part in names.get(name, {})}
     if free := [part for part in names["x0"] if part not in limited]:
         warn(
@@ -138,7 +138,7 @@ def from_file(
         )
     if "x0" not in names:
         note = f"it defines no x0{_near(names, 'x0')}, so all of the bounds are explored"
-        print(f"jaxflopt: {path}: {note}", file=sys.stderr)
+        warn(f"jaxflopt: {path}: {note}")
         names["x0"] = None
     (kind,) = given
     if kind != "specs" and not callable(names[kind]):
@@ -189,7 +189,7 @@ def _values(path: str, names: dict[str, Any], flag: str | None) -> Any:
         return own
     if own is not None and not callable(own):
         hint = "to choose the parts from them, add --values file"
-        print(f"jaxflopt: {path}: values is not read; {hint}", file=sys.stderr)
+        warn(f"jaxflopt: {path}: values is not read; {hint}")
     return None
 
 
@@ -201,7 +201,7 @@ def _steps(path: str, names: dict[str, Any], flag: str | None) -> Any:
         return own if isinstance(own, dict) or "values" not in names else None
     if isinstance(own, dict):
         hint = "to keep the parts to them, add --values file"
-        print(f"jaxflopt: {path}: steps is not read; {hint}", file=sys.stderr)
+        warn(f"jaxflopt: {path}: steps is not read; {hint}")
     return None
 
 
@@ -220,7 +220,7 @@ def _conditions(path: str, names: dict[str, Any], flag: bool) -> Any:
     if any(_asks_for_more(spec.response, count + (not is_measurement(spec))) for spec in specs):
         return own
     hint = "no response needs one; to pass them all the same, add --conditions"
-    print(f"jaxflopt: {path}: conditions is not read, since {hint}", file=sys.stderr)
+    warn(f"jaxflopt: {path}: conditions is not read, since {hint}")
     return None
 
 
@@ -274,7 +274,7 @@ def _warn_of_near_misses(path: str, names: dict[str, Any], more: tuple[str, ...]
     for name in sorted(names.keys() - settings - {"abs_tolerances"}):
         spelling = _SYNONYMS.get(name.lower(), name.lower())
         if close := difflib.get_close_matches(spelling, unset, 1, 0.85):
-            print(f"jaxflopt: {path}: {name} is not read; is {close[0]} meant?", file=sys.stderr)
+            warn(f"jaxflopt: {path}: {name} is not read; is {close[0]} meant?")
 
 
 def _near(names: dict[str, Any], *wanted: str) -> str:

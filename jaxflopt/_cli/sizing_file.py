@@ -57,17 +57,17 @@ def read(path: str, netlist: str | None, workers: int | None) -> Sizing:
         return _sizing(Path(path), tomllib.loads(text), netlist, workers)
     except tomllib.TOMLDecodeError as error:
         hint = 'a value such as "10k" and a name such as "W*" need plain quotes'
-        if "\\" in "".join(line.partition("#")[0] for line in _blamed(text, error)):
+        if "\\" in _line_of(error, text):
             hint = _BACKSLASH
         raise Mistake(f"{path} is not valid TOML: {error}. Note that {hint}") from None
     except (ValueError, TypeError, OSError) as error:
         raise Mistake(f"{path}: {error}") from None
 
 
-def _blamed(text: str, error: Exception) -> list[str]:
-    """The line that the error names, if any."""
-    numbers = re.findall(r"at line (\d+)", str(error))
-    return [line for number in numbers for line in text.split("\n")[int(number) - 1 :][:1]]
+def _line_of(error: Exception, text: str) -> str:
+    """The line that the error names, less any comment. It is empty if the error names none."""
+    named = re.search(r"at line (\d+)", str(error))
+    return text.split("\n")[int(named[1]) - 1].partition("#")[0] if named else ""
 
 
 def _sizing(path: Path, given: dict[str, Any], netlist: str | None, workers: int | None) -> Sizing:

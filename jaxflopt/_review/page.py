@@ -90,18 +90,18 @@ def _fields(
             "waveforms": figures.waveforms(result),
             "most_conditions": figures.MOST_CONDITIONS,
         }
+    sheet = sheet_of(result)
+    blamed, blamed_sheet = result, sheet
     if sampled:
-        fields |= {"sampled": sheet_of(sampled), "histogram": figures.histogram(sampled)}
+        of_yield = sheet_of(sampled)
+        fields |= {"sampled": of_yield, "histogram": figures.histogram(sampled)}
+        if "spreads" in of_yield.tables:  # a yield has more builds to show than a design's check
+            blamed, blamed_sheet = sampled, of_yield
     if sampled and not isinstance(result, TradeOff):
         fields["other_tolerances"] = tables.other_tolerances(sampled, result)
-    # A yield has more builds to show than a design's own check.
-    blamed = next(
-        (own for own in (sampled, result) if own and "spreads" in sheet_of(own).tables), None
-    )
-    if blamed and not isinstance(blamed, TradeOff):
-        fields["spread"] = sheet_of(blamed).tables["spreads"].without(data_sheet.HISTOGRAM)
+    if "spreads" in blamed_sheet.tables and not isinstance(blamed, TradeOff):
+        fields["spread"] = blamed_sheet.tables["spreads"].without(data_sheet.HISTOGRAM)
         fields["spreads"] = figures.spreads(blamed)
-    sheet = sheet_of(result)
     if facts := sheet.tables.get("facts"):  # the message says in words how the search ended
         fields["facts"] = facts._replace(rows=[row for row in facts.rows if row[0] != "search"])
     return fields | {"sheet": sheet}

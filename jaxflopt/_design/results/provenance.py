@@ -10,6 +10,7 @@ from jaxflopt._core.types import PyTree
 from jaxflopt._design.statement.adaptive import Adaptive
 from jaxflopt._design.statement.labels import Label, function_name, part_names
 from jaxflopt._design.worst_case.evaluator import Evaluator
+from jaxflopt._design.worst_case.verification import managed, managed_calls
 from jaxflopt._external.managed import Managed, Source, Waveform
 
 _LONGEST = 80  # characters of a value, which may be any object
@@ -59,8 +60,8 @@ class Provenance:
 
     @property
     def _simulators(self) -> list[Managed]:
-        every = (own.simulator.fn for own in self._subject[0].session.ledger.signatures)
-        return list(dict.fromkeys(filter(_is_managed, every)))
+        signatures = self._subject[0].session.ledger.signatures
+        return list(dict.fromkeys(filter(None, map(managed, signatures))))
 
     @functools.cached_property
     def definitions(self) -> list[str]:
@@ -82,10 +83,9 @@ class Provenance:
 
     def _under(self, condition: int) -> Iterator[Waveform]:
         evaluator, z = self._subject
-        for signature, inputs in evaluator.calls(z, None, condition):
-            if _is_managed(simulator := signature.simulator.fn) and np.isfinite(inputs).all():
-                for found in simulator.waveforms(*signature.arguments(inputs)[0]):
-                    yield from (found._replace(result=own) for own in self._specs_of(found.result))
+        for signature, inputs in managed_calls(evaluator.calls(z, None, condition)):
+            for found in managed(signature).waveforms(*signature.arguments(inputs)[0]):
+                yield from (found._replace(result=own) for own in self._specs_of(found.result))
 
     def _specs_of(self, result: str) -> list[str]:
         """The names of the specs on that result of a simulator; or if there are none, its own."""
@@ -93,10 +93,6 @@ class Provenance:
             own for own in self._subject[0].request.specs if isinstance(own.response, Adaptive)
         )
         return [own.name for own in specs if own.response.name == result] or [result]
-
-
-def _is_managed(simulator: object) -> bool:
-    return isinstance(simulator, Managed)
 
 
 def _texts(value: Any) -> dict[str, str]:

@@ -46,7 +46,7 @@ class Doubt(NamedTuple):
 
 
 def can_verify(evaluator: Evaluator) -> bool:
-    return evaluator.simulated and any(map(_managed, evaluator.session.ledger.signatures))
+    return evaluator.simulated and any(map(managed, evaluator.session.ledger.signatures))
 
 
 def second_look(
@@ -58,17 +58,17 @@ def second_look(
         return Doubt([])
     aside = evaluator.session.aside()
     worst = evaluator.responses[int(np.argmax(found.values))].case.condition
-    calls = _managed_calls(evaluator.calls(found.z, None, worst) + evaluator.calls(found.z))
+    calls = managed_calls(evaluator.calls(found.z, None, worst) + evaluator.calls(found.z))
     verdicts = set()
     for signature, inputs in {call[0].simulator: call for call in reversed(calls)}.values():
         (result,) = aside.results([(signature, inputs, False)])
         args = signature.arguments(inputs)[0]
-        verdicts.add(_managed(signature).verify(*args, result=result, always=as_written))
+        verdicts.add(managed(signature).verify(*args, result=result, always=as_written))
     remarks = [_SENTENCES[own] for own in _SENTENCES if own in verdicts]
     if Verdict.NEEDS_WHOLE in verdicts:
         return Doubt(remarks, fidelity._replace(is_whole=True))
     doubt = Doubt(remarks, is_sound=Verdict.DIFFERENT not in verdicts)
-    is_swept = any(_managed(own).is_swept(*own.arguments(inputs)[0]) for own, inputs in calls)
+    is_swept = any(managed(own).is_swept(*own.arguments(inputs)[0]) for own, inputs in calls)
     if not is_swept or fidelity.level == _FINEST:
         return doubt
     return _on_finer_sweeps(judge, found, is_nominal, doubt)
@@ -93,8 +93,8 @@ def sentences(evaluator: Evaluator, found: Candidate, remarks: list[str]) -> str
     """All that the user should know of the runs, to follow a message."""
     remarks = [*evaluator.remarks, *remarks]
     if can_verify(evaluator):
-        for signature, inputs in _managed_calls(evaluator.calls(found.z)):
-            remarks += _managed(signature).remarks(*signature.arguments(inputs)[0])
+        for signature, inputs in managed_calls(evaluator.calls(found.z)):
+            remarks += managed(signature).remarks(*signature.arguments(inputs)[0])
         if found.finite:
             remarks += _on_equal_conditions(evaluator, found)
             remarks += _on_idle_parts(evaluator, found, " ".join(remarks))
@@ -130,7 +130,7 @@ def _on_finer_sweeps(judge: Judge, found: Candidate, is_nominal: bool, doubt: Do
 def _on_equal_conditions(evaluator: Evaluator, found: Candidate) -> Iterator[str]:
     seen: dict[tuple[bytes, ...], tuple[Any, list[Any]]] = {}
     for place, condition in enumerate(evaluator.request.conditions):
-        calls = _managed_calls(evaluator.calls(found.z, None, place))
+        calls = managed_calls(evaluator.calls(found.z, None, place))
         results = [evaluator.session.lookup(*call) for call in calls]
         if calls and not any(own is None for own in results):
             asked = [(signature, inputs.tobytes()) for signature, inputs in calls]
@@ -148,13 +148,13 @@ def _on_idle_parts(evaluator: Evaluator, found: Candidate, said: str) -> Iterato
     session, suspects = evaluator.session, dict[str, None]()
     firsts: dict[tuple[Signature, bytes], np.ndarray] = {}
     for signature, inputs, outputs in session.made(0):
-        if _managed(signature) and np.isfinite(outputs).any():
+        if managed(signature) and np.isfinite(outputs).any():
             differs = inputs != firsts.setdefault((signature, outputs.tobytes()), inputs)
             if differs.sum() == 1:
                 suspects |= dict.fromkeys(
                     itertools.compress(_part_names(signature, inputs), differs)
                 )
-    calls, aside = _managed_calls(evaluator.calls(found.z)), session.aside()
+    calls, aside = managed_calls(evaluator.calls(found.z)), session.aside()
     for name in (own for own in suspects if f"{own} has no effect" not in said):
         if all(_is_idle(aside, name, *call) for call in calls):
             yield f"{name} has no effect on any result that the simulator is asked for."
@@ -170,13 +170,15 @@ def _is_idle(session: Session, name: str, signature: Signature, inputs: np.ndarr
 
 
 def _part_names(signature: Signature, inputs: np.ndarray) -> list[str]:
-    return _managed(signature).part_names(*signature.arguments(inputs)[0])
+    return managed(signature).part_names(*signature.arguments(inputs)[0])
 
 
-def _managed(signature: Signature) -> Any:
+def managed(signature: Signature) -> Any:
+    """Its simulator if that is ``Managed``, as ngspice's runner is; otherwise None."""
     function: object = signature.simulator.fn
     return function if isinstance(function, Managed) else None
 
 
-def _managed_calls(calls: Calls) -> Calls:
-    return [call for call in calls if _managed(call[0]) and np.isfinite(call[1]).all()]
+def managed_calls(calls: Calls) -> Calls:
+    """Those of such simulators, less any with an input that is not finite."""
+    return [call for call in calls if managed(call[0]) and np.isfinite(call[1]).all()]
